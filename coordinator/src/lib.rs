@@ -1,0 +1,1 @@
+//! Views, ring leases and certificates for a coopcache ring.

@@ -1,0 +1,1 @@
+//! The coopcache protocol with no sockets: spec, ring, records, leases, blocks and parity.

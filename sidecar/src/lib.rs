@@ -1,0 +1,1 @@
+//! A sidecar that pools the memory of pods into one coherent S3 cache.

@@ -1,0 +1,1 @@
+//! Runs the coopcache engine on a simulated network and clock, for faults and traces.
