@@ -1,1 +1,6 @@
 //! Views, ring leases and certificates for a coopcache ring.
+
+mod coordinator;
+pub mod store;
+
+pub use coordinator::*;

@@ -1,0 +1,121 @@
+//! All that a member needs from the process that runs it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+
+use crate::membership::{CoordinatorAnswer, CoordinatorAsk};
+use crate::memory::Memory;
+use crate::origin::Origin;
+use crate::view::{Role, Seat};
+use crate::wire::{Reply, Request};
+use crate::{MemberId, Moment};
+
+/// A clock and a place to run tasks.
+pub trait Runtime: Send + Sync + 'static {
+    /// A monotonic clock that keeps running while the process is paused, and starts well above zero.
+    fn now(&self) -> Moment;
+    fn sleep_until(&self, moment: Moment) -> BoxFuture<'static, ()>;
+    fn spawn(&self, task: BoxFuture<'static, ()>);
+}
+
+impl dyn Runtime {
+    pub fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()> {
+        self.sleep_until(self.now() + duration)
+    }
+
+    /// The output of `future`, or `None` if `deadline` comes first.
+    pub async fn before<T>(&self, deadline: Moment, future: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            output = future => Some(output),
+            () = async { self.sleep_until(deadline).await } => None,
+        }
+    }
+}
+
+/// Requests to peers and to the coordinator.
+///
+/// A request may be lost or overtaken, but is delivered at most once, and only to the very member
+/// that it names. Callers set the deadline, and cancel by dropping the future.
+pub trait Network: Send + Sync + 'static {
+    fn call<'a>(&'a self, peer: &'a Seat, request: Request) -> BoxFuture<'a, Result<Reply, CallError>>;
+    fn call_coordinator(&self, ask: CoordinatorAsk) -> BoxFuture<'_, Result<CoordinatorAnswer, CallError>>;
+}
+
+/// Why a call brought no reply.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CallError {
+    /// The request was not delivered: the port refuses, or another member answers on it.
+    #[error("nobody by that name listens at the address")]
+    Refused,
+    /// The request may or may not have been delivered.
+    #[error("the connection failed: {0}")]
+    Broken(String),
+    #[error("no reply came in time")]
+    TimedOut,
+}
+
+/// One member's identity and its ways to the world.
+pub struct Host {
+    pub id: MemberId,
+    /// Where peers reach this member.
+    pub address: String,
+    /// Members on one node fail together.
+    pub node: String,
+    pub role: Role,
+    pub runtime: Arc<dyn Runtime>,
+    pub network: Arc<dyn Network>,
+    pub origin: Arc<dyn Origin>,
+    pub memory: Memory,
+    /// Seeds every random choice.
+    pub seed: u64,
+    pub safeguards: Safeguards,
+}
+
+impl Host {
+    pub fn now(&self) -> Moment {
+        self.runtime.now()
+    }
+
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.runtime.spawn(Box::pin(task));
+    }
+
+    /// Calls a peer, and waits no longer than `deadline`.
+    pub async fn call(&self, peer: &Seat, request: Request, deadline: Moment) -> Result<Reply, CallError> {
+        self.runtime
+            .before(deadline, self.network.call(peer, request))
+            .await
+            .unwrap_or(Err(CallError::TimedOut))
+    }
+}
+
+/// A step that the protocol is wrong without.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Safeguard {
+    Recall,
+    LeaseExpiry,
+    ViewChangeWait,
+    UncertainState,
+    ParityUpdate,
+    FlushCondition,
+}
+
+/// All safeguards, always, except in a simulation that tests its own checker.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Safeguards {
+    omitted: Option<Safeguard>,
+}
+
+impl Safeguards {
+    #[cfg(feature = "simulation")]
+    pub fn without(omitted: Safeguard) -> Self {
+        Self { omitted: Some(omitted) }
+    }
+
+    pub fn keeps(self, safeguard: Safeguard) -> bool {
+        self.omitted != Some(safeguard)
+    }
+}

@@ -1,0 +1,147 @@
+//! Which member is home to a point: rendezvous hashing, weighted by memory.
+//!
+//! Every member draws a number for the point and the best claim wins, so a join or a leave moves
+//! only the points that the one member wins. The draw depends on the pod alone: a restarted member
+//! gets its old points back. It is all integer arithmetic, so every machine agrees.
+
+use std::cmp::Ordering;
+
+use crate::view::{Epoch, Role, Seat, View};
+use crate::{KeyHash, MemberId, PodId};
+
+/// A view, arranged for lookups.
+#[derive(Debug)]
+pub struct Ring {
+    pub view: View,
+    /// Homes of equal memory compare by draw alone, so a lookup takes one logarithm a class.
+    classes: Vec<Class>,
+}
+
+#[derive(Debug)]
+struct Class {
+    memory: u64,
+    /// The salt of each home, and its index among the view's members.
+    homes: Vec<(u64, usize)>,
+}
+
+impl Ring {
+    pub fn new(view: View) -> Self {
+        let mut classes: Vec<Class> = Vec::new();
+        for (index, seat) in view.members.iter().enumerate().filter(|(_, seat)| seat.role == Role::Home) {
+            let home = (salt(seat.id.pod), index);
+            match classes.iter_mut().find(|class| class.memory == seat.memory) {
+                Some(class) => class.homes.push(home),
+                None => classes.push(Class { memory: seat.memory, homes: vec![home] }),
+            }
+        }
+        Self { view, classes }
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.view.epoch
+    }
+
+    /// The home of a point. `None` only when the view has no homes.
+    pub fn home(&self, point: KeyHash) -> Option<&Seat> {
+        let best_of = |class: &Class| {
+            let (draw, index) =
+                class.homes.iter().map(|&(salt, index)| (mix(point.0 ^ salt), index)).max()?;
+            Some((Claim { draw, memory: class.memory }, index))
+        };
+        self.classes.iter().filter_map(best_of).max().map(|(_, index)| &self.view.members[index])
+    }
+
+    pub fn is_home(&self, member: MemberId, point: KeyHash) -> bool {
+        self.home(point).is_some_and(|home| home.id == member)
+    }
+
+    /// All homes, the best claim first: the order in which they would inherit the point.
+    pub fn ranked(&self, point: KeyHash) -> Vec<&Seat> {
+        let mut homes: Vec<&Seat> = self.view.homes().collect();
+        homes.sort_by_key(|seat| std::cmp::Reverse(Claim::new(point, seat.id.pod, seat.memory)));
+        homes
+    }
+
+    /// The point's home, and the first view of its unbroken time as that under the current modes.
+    pub fn tenure(&self, point: KeyHash) -> Option<(&Seat, Epoch)> {
+        let home = self.home(point)?;
+        let claim = Claim::new(point, home.id.pod, home.memory);
+        let outranked = self.view.former_homes.iter().filter(|former| {
+            former.until > home.since && Claim::new(point, former.id.pod, former.memory) >= claim
+        });
+        Some((
+            home,
+            outranked.map(|former| former.until).fold(home.since.max(self.view.reset_at), Epoch::max),
+        ))
+    }
+
+    /// The member that was the point's home just before the present one, if it is still seated.
+    pub fn previous_home(&self, point: KeyHash) -> Option<&Seat> {
+        let (home, tenure) = self.tenure(point)?;
+        let seated = self.view.homes().filter(|seat| seat.since < tenure).map(|seat| (seat.id, seat.memory));
+        let gone =
+            self.view.former_homes.iter().filter(|former| former.since < tenure && tenure <= former.until);
+        let (previous, _) = seated
+            .chain(gone.map(|former| (former.id, former.memory)))
+            .max_by_key(|&(id, memory)| Claim::new(point, id.pod, memory))?;
+        self.view.seat(previous).filter(|seat| seat.id != home.id)
+    }
+}
+
+/// One member's bid for one point. The greatest wins, with odds in proportion to memory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Claim {
+    draw: u64,
+    memory: u64,
+}
+
+impl Claim {
+    fn new(point: KeyHash, pod: PodId, memory: u64) -> Self {
+        Self { draw: mix(point.0 ^ salt(pod)), memory }
+    }
+}
+
+impl Ord for Claim {
+    fn cmp(&self, other: &Self) -> Ordering {
+        if self.memory == other.memory {
+            return self.draw.cmp(&other.draw);
+        }
+        // The least -log(draw) / memory wins. Cross-multiplied, that needs no division.
+        let cost =
+            |claim: &Self, rival: &Self| u128::from(negative_log2(claim.draw)) * u128::from(rival.memory);
+        cost(other, self)
+            .cmp(&cost(self, other))
+            .then((self.draw, self.memory).cmp(&(other.draw, other.memory)))
+    }
+}
+
+impl PartialOrd for Claim {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+fn salt(pod: PodId) -> u64 {
+    mix(mix((pod.0 >> 64) as u64) ^ pod.0 as u64)
+}
+
+/// The SplitMix64 finaliser.
+fn mix(mut bits: u64) -> u64 {
+    bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ (bits >> 31)
+}
+
+/// `-log2(draw / 2^64)` with 32 fractional bits. Each squaring of the mantissa yields one bit.
+fn negative_log2(draw: u64) -> u64 {
+    let zeros = (draw | 1).leading_zeros();
+    let mut mantissa = (draw | 1) << zeros;
+    let mut fraction = 0;
+    for _ in 0..32 {
+        let square = u128::from(mantissa) * u128::from(mantissa);
+        let carry = (square >> 127) as u64;
+        fraction = fraction << 1 | carry;
+        mantissa = (square >> (63 + carry)) as u64;
+    }
+    (u64::from(zeros + 1) << 32) - fraction
+}

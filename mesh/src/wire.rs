@@ -1,0 +1,54 @@
+//! What members say to each other.
+//!
+//! Messages are encoded with postcard, which is positional. So that two releases can share a
+//! ring, a released variant never changes: new ones go at the end of their enum. A member answers
+//! [`Answer::NotUnderstood`] to what it cannot decode.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::blocks::{BlockAnswer, BlockAsk};
+use crate::membership::{RingAnswer, RingAsk};
+use crate::view::Epoch;
+
+/// The newest protocol that this release speaks. A connection uses the newest that both ends do.
+pub const PROTOCOL: u16 = 1;
+/// The oldest protocol that this release speaks.
+pub const OLDEST_PROTOCOL: u16 = 1;
+/// The most bytes in an encoded ask or answer.
+pub const MAX_MESSAGE: usize = 2 << 20;
+/// The most bytes in a payload: one block of the largest size.
+pub const MAX_PAYLOAD: usize = crate::spec::MAX_BLOCK_SIZE as usize;
+
+/// A question to a peer. The payload travels beside the encoding, so that it is never copied.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    /// The view that the sender acts under.
+    pub epoch: Epoch,
+    pub ask: Ask,
+    #[serde(skip)]
+    pub payload: Bytes,
+}
+
+/// A peer's reply to a [`Request`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reply {
+    /// The view that the answer was given under.
+    pub epoch: Epoch,
+    pub answer: Answer,
+    #[serde(skip)]
+    pub payload: Bytes,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Ask {
+    Ring(RingAsk),
+    Block(BlockAsk),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    NotUnderstood,
+    Ring(RingAnswer),
+    Block(BlockAnswer),
+}
