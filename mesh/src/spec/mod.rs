@@ -1,154 +1,141 @@
 //! The `spec` of a `CooperativeCache`.
+//!
+//! The comments on fields are what `kubectl explain` prints. Views carry the spec as JSON between
+//! releases, so these types accept fields that they do not know; [`CacheSpec::from_manifest`] does not.
+
+mod levels;
+mod manifest;
+mod origin;
+mod pods;
+#[cfg(test)]
+mod tests;
+mod units;
+mod validate;
 
 use std::num::NonZeroU32;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use levels::{Addressing, Coherence, CredentialSource, FaultTolerance, Placement, Repartition};
+pub use origin::{CaBundle, Credentials, OriginSpec};
+pub use pods::{Amounts, Dedicated, EnvVar, Ports, Resources, SidecarSpec, Verbatim};
+pub use units::{Cpu, Quantity, Revalidate, Span};
+
+pub const API_VERSION: &str = "coopcache.io/v1alpha1";
+pub const KIND: &str = "CooperativeCache";
+pub const MIN_BLOCK_SIZE: u32 = 4 << 10;
 pub const MAX_BLOCK_SIZE: u32 = 8 << 20;
 
+/// What to cache, in how much memory, and at which levels. Only `origin` is required.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(extend("required" = ["origin"])))]
 #[serde(rename_all = "camelCase", default)]
 pub struct CacheSpec {
+    /// The S3 store behind the cache.
     pub origin: OriginSpec,
+    /// Cached data per member, from 1Mi to 1Ti. Fixed when a pod is injected, so a change reaches
+    /// a pod when it is replaced. Default: 256Mi.
     pub memory: Option<Quantity>,
+    /// The unit in which objects are fetched and spread over the members, from 4Ki to 8Mi.
+    /// A change empties the cache. Default: 1Mi.
     pub block_size: Option<Quantity>,
+    /// How local copies are kept current. Reads and writes are linearizable at every level.
+    /// Invalidate: a copy is used with no message, and a write first recalls it.
+    /// Validate: a copy is checked with its home on each use. SingleCopy: there are no local copies.
+    /// Update: as Invalidate, and holders are sent the new version. Ownership: as Invalidate, and
+    /// under write-back a writer writes again with no message to the home.
     pub coherence: Coherence,
+    /// Where blocks are kept. Adaptive: one copy at the block's home, and local copies as far as
+    /// they pay. Isolated: no pooling. Hash, NChance, NChanceDist, SeDa, Hscc and Migrate keep
+    /// blocks at the reader, and differ in where an evicted block goes. PgLru: an object's home owns
+    /// a partition of buffers on all members. Default: PgLru if `repartition` is set, else Adaptive.
     pub placement: Option<Placement>,
+    /// How buffers move between PgLru partitions. Setting it selects PgLru. Fixed: never.
+    /// NotLimited: in proportion to working sets, with a loss of 10% at most. Limited: gains are
+    /// capped too. LazyLimited: a buffer moves only when it is needed. Default: LazyLimited.
     pub repartition: Option<Repartition>,
+    /// When a write is acknowledged. WriteThrough: once the origin has it. C: once it is in memory
+    /// with parity, which survives the loss of any one node. B: as C, but it does not survive the
+    /// loss of the writer's node. A: once it is in memory, which survives only graceful shutdowns.
     pub fault_tolerance: FaultTolerance,
+    /// Timing. The defaults suit most clusters.
     pub tuning: Tuning,
+    /// Members with no app, which keep the cache warm between Jobs.
+    pub dedicated: Option<Dedicated>,
+    /// Objects that the members fetch before anyone asks for them. At most 64 entries.
     pub preload: Vec<Preload>,
+    /// The container that is injected. A change reaches a pod when it is replaced.
+    pub sidecar: SidecarSpec,
 }
 
+/// The objects under one prefix.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-pub struct OriginSpec {
-    pub endpoint: Option<String>,
-    pub region: Option<String>,
-    pub buckets: Option<Vec<String>>,
-    pub credentials: Credentials,
-    pub revalidate_after: Option<Revalidate>,
-    pub addressing: Option<Addressing>,
-    pub ca_bundle: Option<CaBundle>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-pub struct Credentials {
-    pub secret_name: Option<String>,
-    pub source: Option<CredentialSource>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct CaBundle {
-    pub config_map_name: String,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(extend("required" = ["bucket"])))]
 #[serde(default)]
 pub struct Preload {
+    /// The bucket's name.
     pub bucket: String,
+    /// The start of the keys. Omit it for the whole bucket.
     pub prefix: String,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase", default)]
 pub struct Tuning {
+    /// How long a lease lasts, from 100ms to 1m. Writes wait about this long for a member that has
+    /// gone silent; a shorter term costs more messages. Default: 3s.
     pub lease_term: Option<Span>,
+    /// The longest that the origin may take to commit a write after its last byte, from 10ms to 1h.
+    /// A key whose write has an unknown outcome is not cached for this long. Default: 30s.
     pub settling_time: Option<Span>,
+    /// How often delayed writes are flushed to the origin, from 10ms to 24h. Default: 30s.
     pub sync_interval: Option<Span>,
+    /// How often PgLru partitions are resized, from 10ms to 24h. Default: 10s.
     pub repartition_interval: Option<Span>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Quantity(pub u64);
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Span(pub Duration);
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Revalidate {
-    After(Duration),
-    Never,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum CredentialSource {
-    #[default]
-    Environment,
-    Anonymous,
-    InstanceMetadata,
-}
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Addressing {
-    Path,
-    VirtualHost,
-}
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Coherence {
-    #[default]
-    Invalidate,
-    Validate,
-    SingleCopy,
-    Update,
-    Ownership,
-}
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Placement {
-    #[default]
-    Adaptive,
-    Isolated,
-    Hash,
-    NChance,
-    NChanceDist,
-    SeDa,
-    Hscc,
-    Migrate,
-    PgLru,
-}
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Repartition {
-    Fixed,
-    NotLimited,
-    Limited,
-    #[default]
-    LazyLimited,
-}
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum FaultTolerance {
-    #[default]
-    WriteThrough,
-    C,
-    B,
-    A,
 }
 
 impl CacheSpec {
     pub fn memory(&self) -> u64 {
         self.memory.map_or(256 << 20, |memory| memory.0)
     }
+
+    /// The budget of each dedicated member.
+    pub fn dedicated_memory(&self) -> u64 {
+        let memory = self.dedicated.as_ref().and_then(|dedicated| dedicated.memory);
+        memory.map_or(self.memory(), |memory| memory.0)
+    }
+
     pub fn block_size(&self) -> NonZeroU32 {
         let bytes = self.block_size.map_or(1 << 20, |size| size.0.min(MAX_BLOCK_SIZE.into()) as u32);
         NonZeroU32::new(bytes).unwrap_or(NonZeroU32::MIN)
     }
+
     pub fn placement(&self) -> Placement {
         self.placement.or(self.repartition.map(|_| Placement::PgLru)).unwrap_or_default()
     }
+
     pub fn repartition(&self) -> Repartition {
         self.repartition.unwrap_or_default()
     }
+
     pub fn lease_term(&self) -> Duration {
         self.tuning.lease_term.map_or(Duration::from_secs(3), |span| span.0)
     }
+
     pub fn settling_time(&self) -> Duration {
         self.tuning.settling_time.map_or(Duration::from_secs(30), |span| span.0)
     }
+
     pub fn sync_interval(&self) -> Duration {
         self.tuning.sync_interval.map_or(Duration::from_secs(30), |span| span.0)
     }
+
     pub fn repartition_interval(&self) -> Duration {
         self.tuning.repartition_interval.map_or(Duration::from_secs(10), |span| span.0)
     }
+
     /// How long a record is trusted. `Duration::MAX` for `Never`.
     pub fn revalidate_after(&self) -> Duration {
         match self.origin.revalidate_after {
@@ -157,15 +144,9 @@ impl CacheSpec {
             Some(Revalidate::Never) => Duration::MAX,
         }
     }
-    /// The spec in a manifest as people save it, checked.
-    pub fn from_manifest(_bytes: &[u8]) -> Result<(String, Self), SpecError> {
-        todo!()
-    }
-    pub fn validate(&self) -> Result<(), SpecError> {
-        todo!()
-    }
 }
 
+/// What is wrong with a spec, and how to put it right.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct SpecError(pub String);

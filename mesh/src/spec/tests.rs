@@ -1,0 +1,164 @@
+use std::time::Duration;
+
+use super::*;
+
+const CLEAN: &str = "\
+apiVersion: coopcache.io/v1alpha1
+kind: CooperativeCache
+metadata: {name: datasets}
+spec:
+  origin:
+    endpoint: http://s3.storage:8333
+    buckets: [training]
+    credentials: {secretName: s3-keys}
+    revalidateAfter: Never
+    caBundle: {configMapName: storage-ca}
+  memory: 512Mi
+  repartition: Limited
+  tuning: {leaseTerm: 1.5s, syncInterval: 1m30s}
+  dedicated: {replicas: 2, memory: 4G}
+  preload: [{bucket: training, prefix: données/}]
+  sidecar:
+    resources: {limits: {cpu: 0.5}}
+    env: [{name: TOKEN, valueFrom: {secretKeyRef: {name: a, key: b}}}]
+";
+
+fn load(text: impl AsRef<[u8]>) -> Result<CacheSpec, SpecError> {
+    CacheSpec::from_manifest(text.as_ref()).map(|(_, spec)| spec)
+}
+
+fn with_spec(spec: &str) -> Result<CacheSpec, SpecError> {
+    load(format!("{{apiVersion: {API_VERSION}, kind: {KIND}, metadata: {{name: a}}, spec: {{{spec}}}}}"))
+}
+
+#[test]
+fn reads_a_full_manifest_and_carries_it_as_json() {
+    let (name, spec) = CacheSpec::from_manifest(CLEAN.as_bytes()).unwrap();
+    assert_eq!(name, "datasets");
+    assert_eq!((spec.memory(), spec.dedicated_memory()), (512 << 20, 4_000_000_000));
+    assert_eq!((spec.placement(), spec.repartition()), (Placement::PgLru, Repartition::Limited));
+    assert_eq!(
+        (spec.lease_term(), spec.sync_interval()),
+        (Duration::from_millis(1500), Duration::from_secs(90))
+    );
+    assert_eq!(spec.revalidate_after(), Duration::MAX);
+    assert_eq!(spec.sidecar.resources.limits.cpu, Some(Cpu(500)));
+
+    let mut json = serde_json::to_value(&spec).unwrap();
+    json["fromALaterRelease"] = true.into();
+    assert_eq!(serde_json::from_value::<CacheSpec>(json).unwrap(), spec);
+}
+
+#[test]
+fn reads_a_manifest_however_it_was_saved() {
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
+    let marked = format!("\u{feff}{}", CLEAN.replace('\n', "\r\n"));
+    let object: serde_json::Value = serde_yaml::from_str(CLEAN).unwrap();
+    let forms = [
+        marked.clone().into_bytes(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+        format!("---\nkind: Secret\n---\n{marked}---\n# nothing\n").into_bytes(),
+        CLEAN.replace("512Mi", "0.5Gi").into_bytes(),
+        CLEAN.replace("512Mi", "536870912").into_bytes(),
+        format!("{CLEAN}  coherence:\n").into_bytes(),
+        serde_json::json!({"kind": "List", "items": [object]}).to_string().into_bytes(),
+    ];
+    for form in forms {
+        assert_eq!(load(&form).unwrap(), load(CLEAN).unwrap(), "{}", String::from_utf8_lossy(&form));
+    }
+}
+
+#[test]
+fn a_wrong_file_is_explained() {
+    let cases: [(Vec<u8>, &str); 9] = [
+        (Vec::new(), "no object with `kind: CooperativeCache`"),
+        (format!("{CLEAN}---\n{CLEAN}").into(), "has 2 caches"),
+        (b"a: 1\n# caf\xe9\n".into(), "line 2 is not UTF-8"),
+        (CLEAN.replace("  memory", "\tmemory").into(), "line 11"),
+        (format!("{CLEAN}  memory: 1Gi\n").into(), "duplicate"),
+        (format!("{CLEAN}memory: 1Gi\n").into(), "settings go under spec"),
+        (CLEAN.replace("v1alpha1", "v1").into(), "must be coopcache.io/v1alpha1"),
+        ("[".repeat(10_000).into(), "not valid YAML"),
+        (vec![b'#'; 2 << 20], "over 1 MiB"),
+    ];
+    for (bytes, expected) in cases {
+        let error = load(bytes).unwrap_err().0;
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn a_wrong_spec_is_refused_with_the_field_and_the_fix() {
+    let whole_specs = [
+        ("", "spec.origin: is required"),
+        ("orgin: {}", "did you mean spec.origin?"),
+        ("origin: {endpoint: 's3.storage:8333'}", "not an http or https URL"),
+        ("origin: {endpoint: 'http://s3:99999'}", "not an http or https URL"),
+        ("origin: {endpoint: 'http://s3/bucket'}", "must end after the host"),
+        ("origin: {endpoint: 'http://me:hunter2@s3'}", "put keys in a Secret"),
+        ("origin: {endpoint: 'http://127.0.0.1:17400'}", "the sidecar's own address"),
+        ("origin: {endpoint: 'http://[::1]:9000', addressing: VirtualHost}", "use addressing Path"),
+        ("origin: {buckets: []}", "omit it"),
+        ("origin: {buckets: ['s3://a']}", "not a bucket's name"),
+        ("origin: {buckets: [a]}, preload: [{bucket: b}]", "not in origin.buckets"),
+        ("origin: {credentials: {secretName: a, source: Anonymous}}", "keep one"),
+        ("origin: {caBundle: {configmapName: a}}", "did you mean spec.origin.caBundle.configMapName?"),
+        ("origin: {revalidateAfter: 30}", "spec.origin.revalidateAfter: \"30\" is not a duration"),
+    ];
+    let additions = [
+        ("blocksize: 1Mi", "did you mean spec.blockSize?"),
+        ("leaseTerm: 3s", "did you mean spec.tuning.leaseTerm?"),
+        ("tuning: {speed: 11}", "spec.tuning has leaseTerm, "),
+        ("memory: 512MB", "did you mean 512Mi?"),
+        ("memory: 512m", "did you mean 512Mi?"),
+        ("memory: 512", "spec.memory: 512 is out of range: use 1Mi to 1Ti"),
+        ("memory: 8Mi, blockSize: 8Mi", "less than two blocks"),
+        ("blockSize: 16Mi", "use 4Ki to 8Mi"),
+        ("coherence: Eventual", "expected one of `Invalidate`"),
+        ("repartition: Fixed, placement: Hscc", "placement Hscc has none"),
+        ("coherence: SingleCopy, placement: NChance", "SingleCopy forbids"),
+        ("tuning: {leaseTerm: 99ms}", "use 100ms to 1m"),
+        ("tuning: {syncInterval: 1M}", "not a duration"),
+        ("sidecar: {ports: {s3: 17401}}", "must differ"),
+        ("sidecar: {resources: {limits: {memory: 256Mi}}}", "can use 346Mi"),
+    ];
+    let additions = additions.map(|(fields, expected)| (format!("origin: {{}}, {fields}"), expected));
+    for (spec, expected) in
+        whole_specs.map(|(spec, expected)| (spec.to_owned(), expected)).into_iter().chain(additions)
+    {
+        let error = with_spec(&spec).expect_err(&spec).0;
+        assert!(error.contains(expected) && !error.contains("hunter2"), "{spec}: {error}");
+    }
+}
+
+#[test]
+fn every_coherence_repartition_and_fault_tolerance_combine() {
+    for coherence in Coherence::ALL {
+        for repartition in Repartition::ALL {
+            for level in FaultTolerance::ALL {
+                let levels =
+                    format!("coherence: {coherence}, repartition: {repartition}, faultTolerance: {level}");
+                let spec = with_spec(&format!("origin: {{}}, {levels}")).unwrap();
+                assert_eq!(
+                    (spec.coherence, spec.repartition(), spec.fault_tolerance),
+                    (coherence, repartition, level)
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn quantities_are_exact_and_print_as_they_parse() {
+    for (text, bytes) in [("512M", 512_000_000), ("1.5Ki", 1536), ("1e3", 1000), (".1Ki", 103), ("0", 0)] {
+        assert_eq!(text.parse(), Ok(Quantity(bytes)), "{text}");
+        assert_eq!(Quantity(bytes).to_string().parse(), Ok(Quantity(bytes)));
+    }
+    assert_eq!(Quantity(512_000_000).to_string(), "512M");
+    for text in ["", "Mi", "-1Mi", "1.2.3", "16Ei", "1e99", "1,5Gi", "1 Gi"] {
+        assert!(text.parse::<Quantity>().is_err(), "{text}");
+    }
+}

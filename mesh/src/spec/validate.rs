@@ -1,0 +1,257 @@
+//! The limits of a spec, and the combinations that contradict themselves.
+
+use std::fmt::Display;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use http::Uri;
+
+use super::{
+    Addressing, CacheSpec, Coherence, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, Placement, Quantity, Span, SpecError,
+};
+use crate::memory::resident_limit;
+
+const MEMORY: RangeInclusive<Quantity> = Quantity(1 << 20)..=Quantity(1 << 40);
+const MAX_BUCKETS: usize = 256;
+const MAX_PRELOADS: usize = 64;
+const MAX_VARIABLES: usize = 64;
+const MAX_DEDICATED: u32 = 200;
+const MAX_KEY_BYTES: usize = 1024;
+/// The spec travels in every view, and in one variable of every sidecar.
+const MAX_SPEC_BYTES: usize = 64 << 10;
+
+/// Everything that is wrong, so that one attempt shows it all.
+#[derive(Default)]
+struct Faults(Vec<String>);
+
+impl Faults {
+    fn add(&mut self, field: &str, reason: impl Display) {
+        self.0.push(format!("spec.{field}: {reason}"));
+    }
+
+    fn within<T: Display + PartialOrd>(&mut self, field: &str, value: Option<T>, range: RangeInclusive<T>) {
+        if let Some(value) = value.filter(|value| !range.contains(value)) {
+            self.add(field, format!("{value} is out of range: use {} to {}", range.start(), range.end()));
+        }
+    }
+
+    fn at_most(&mut self, field: &str, entries: usize, limit: usize) {
+        if entries > limit {
+            self.add(field, format!("has {entries} entries, and the limit is {limit}"));
+        }
+    }
+
+    fn object_name(&mut self, field: &str, name: Option<&str>) {
+        let is_label = |label: &str| {
+            let allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+            !label.is_empty() && label.bytes().all(allowed) && label.trim_matches('-') == label
+        };
+        if let Some(name) = name.filter(|name| name.len() > 253 || !name.split('.').all(is_label)) {
+            self.add(field, format!("{name:?} is not a Kubernetes name: use a-z, 0-9, '-' and '.'"));
+        }
+    }
+
+    fn bucket(&mut self, field: &str, name: &str) {
+        if !is_word(name, "-._:") {
+            self.add(field, format!("{name:?} is not a bucket's name: give it alone, with no s3:// or '/'"));
+        }
+    }
+}
+
+fn is_word(text: &str, punctuation: &str) -> bool {
+    (1..=255).contains(&text.len())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))
+}
+
+impl CacheSpec {
+    /// Names every field that is out of range or contradicts another, with the fix.
+    pub fn validate(&self) -> Result<(), SpecError> {
+        let mut faults = Faults::default();
+        self.check_origin(&mut faults);
+        self.check_sizes(&mut faults);
+        self.check_levels(&mut faults);
+        self.check_tuning(&mut faults);
+        self.check_preload(&mut faults);
+        self.check_sidecar(&mut faults);
+        if serde_json::to_vec(self).is_ok_and(|json| json.len() > MAX_SPEC_BYTES) {
+            faults.0.push(format!(
+                "spec: is over {} as JSON: shorten its lists",
+                Quantity(MAX_SPEC_BYTES as u64)
+            ));
+        }
+        if faults.0.is_empty() { Ok(()) } else { Err(SpecError(faults.0.join("; "))) }
+    }
+
+    fn check_origin(&self, faults: &mut Faults) {
+        let origin = &self.origin;
+        if let Some(Err(reason)) = origin.endpoint.as_deref().map(|endpoint| self.check_endpoint(endpoint)) {
+            faults.add("origin.endpoint", reason);
+        }
+        if !is_word(origin.region(), "-_.") {
+            faults.add(
+                "origin.region",
+                format!("{:?} is not a region: write one like us-east-1", origin.region()),
+            );
+        }
+        if let Some(buckets) = &origin.buckets {
+            if buckets.is_empty() {
+                faults.add("origin.buckets", "an empty list allows nothing: omit it to allow every bucket");
+            }
+            faults.at_most("origin.buckets", buckets.len(), MAX_BUCKETS);
+            buckets.iter().take(MAX_BUCKETS).for_each(|bucket| faults.bucket("origin.buckets", bucket));
+        }
+        let secret = origin.credentials.secret_name.as_deref();
+        if secret.is_some() && origin.credentials.source.is_some() {
+            faults.add("origin.credentials", "has both secretName and source: keep one");
+        }
+        faults.object_name("origin.credentials.secretName", secret);
+        let config_map = origin.ca_bundle.as_ref().map(|bundle| bundle.config_map_name.as_str());
+        faults.object_name("origin.caBundle.configMapName", config_map);
+    }
+
+    fn check_endpoint(&self, endpoint: &str) -> Result<(), String> {
+        if endpoint.contains('@') {
+            // Not quoted: it may hold a password.
+            return Err("must not hold a user or password: put keys in a Secret".into());
+        }
+        let not_a_url =
+            || format!("{endpoint:?} is not an http or https URL: write one like http://s3.storage:8333");
+        let uri: Uri = endpoint.parse().map_err(|_| not_a_url())?;
+        let (Some("http" | "https"), Some(authority)) = (uri.scheme_str(), uri.authority()) else {
+            return Err(not_a_url());
+        };
+        let (host, port) = (authority.host(), authority.port_u16());
+        if host.is_empty() || port == Some(0) || (port.is_none() && host != authority.as_str()) {
+            return Err(not_a_url());
+        }
+        if uri.path() != "/" || endpoint.contains(['?', '#']) {
+            return Err(format!(
+                "{endpoint:?} must end after the host and port: list buckets in origin.buckets"
+            ));
+        }
+        let address = host.trim_matches(['[', ']']).parse::<IpAddr>().ok();
+        let is_loopback = host == "localhost" || address.is_some_and(|address| address.is_loopback());
+        if is_loopback && port == Some(self.sidecar.ports.s3) {
+            return Err(format!(
+                "{endpoint:?} is the sidecar's own address: name the store behind the cache"
+            ));
+        }
+        if address.is_some() && self.origin.addressing() == Addressing::VirtualHost {
+            return Err("an IP address cannot take a bucket in its host name: use addressing Path".into());
+        }
+        Ok(())
+    }
+
+    fn check_sizes(&self, faults: &mut Faults) {
+        faults.within(
+            "blockSize",
+            self.block_size,
+            Quantity(MIN_BLOCK_SIZE.into())..=Quantity(MAX_BLOCK_SIZE.into()),
+        );
+        let block = Quantity(self.block_size().get().into());
+        let dedicated = self.dedicated.as_ref();
+        for (field, memory) in
+            [("memory", self.memory), ("dedicated.memory", dedicated.and_then(|d| d.memory))]
+        {
+            faults.within(field, memory, MEMORY);
+            if let Some(memory) = memory.filter(|memory| MEMORY.contains(memory) && memory.0 < 2 * block.0) {
+                faults.add(
+                    field,
+                    format!("{memory} is less than two blocks of {block}: raise it, or lower blockSize"),
+                );
+            }
+        }
+        faults.within("dedicated.replicas", dedicated.map(|dedicated| dedicated.replicas), 0..=MAX_DEDICATED);
+        let account = dedicated.and_then(|dedicated| dedicated.service_account_name.as_deref());
+        faults.object_name("dedicated.serviceAccountName", account);
+    }
+
+    fn check_levels(&self, faults: &mut Faults) {
+        let placement = self.placement();
+        if self.repartition.is_some() && placement != Placement::PgLru {
+            let reason =
+                format!("moves buffers between PgLru partitions, and placement {placement} has none");
+            faults.add("repartition", format!("{reason}: remove one of the two fields"));
+        }
+        if self.coherence == Coherence::SingleCopy && placement.needs_local_copies() {
+            let reason =
+                format!("{placement} keeps copies at the reader, which coherence SingleCopy forbids");
+            faults.add("placement", format!("{reason}: use Adaptive or PgLru, or another coherence"));
+        }
+    }
+
+    fn check_tuning(&self, faults: &mut Faults) {
+        let (milliseconds, minutes) = (|n| Span(Duration::from_millis(n)), |n| Span(Duration::from_mins(n)));
+        let tuning = &self.tuning;
+        faults.within("tuning.leaseTerm", tuning.lease_term, milliseconds(100)..=minutes(1));
+        faults.within("tuning.settlingTime", tuning.settling_time, milliseconds(10)..=minutes(60));
+        let interval = milliseconds(10)..=minutes(24 * 60);
+        faults.within("tuning.syncInterval", tuning.sync_interval, interval.clone());
+        faults.within("tuning.repartitionInterval", tuning.repartition_interval, interval);
+    }
+
+    fn check_preload(&self, faults: &mut Faults) {
+        faults.at_most("preload", self.preload.len(), MAX_PRELOADS);
+        for (index, preload) in self.preload.iter().enumerate().take(MAX_PRELOADS) {
+            let field = format!("preload[{index}].bucket");
+            faults.bucket(&field, &preload.bucket);
+            if !self.origin.allows_bucket(&preload.bucket) {
+                faults.add(&field, format!("{:?} is not in origin.buckets: add it there", preload.bucket));
+            }
+            if preload.prefix.len() > MAX_KEY_BYTES {
+                faults.add(
+                    &format!("preload[{index}].prefix"),
+                    "is longer than any key, which has 1024 bytes at most",
+                );
+            }
+        }
+    }
+
+    fn check_sidecar(&self, faults: &mut Faults) {
+        let sidecar = &self.sidecar;
+        if sidecar.image.as_ref().is_some_and(|image| image.is_empty() || image.contains(char::is_whitespace))
+        {
+            faults.add("sidecar.image", "is not an image's name: omit it for the operator's default");
+        }
+        let ports = sidecar.ports;
+        for (name, port) in ports.named() {
+            faults.within(&format!("sidecar.ports.{name}"), Some(port), 1024..=u16::MAX);
+        }
+        if ports.s3 == ports.peer || ports.s3 == ports.admin || ports.peer == ports.admin {
+            faults.add("sidecar.ports", "s3, peer and admin must differ");
+        }
+        self.check_resources(faults);
+        faults.at_most("sidecar.env", sidecar.env.len(), MAX_VARIABLES);
+        for (index, variable) in sidecar.env.iter().enumerate().take(MAX_VARIABLES) {
+            let field = format!("sidecar.env[{index}]");
+            if !is_word(&variable.name, "_-.") {
+                faults.add(&field, format!("{:?} is not a variable's name", variable.name));
+            }
+            if variable.value.is_some() && variable.value_from.is_some() {
+                faults.add(&field, "has both value and valueFrom: keep one");
+            }
+        }
+    }
+
+    fn check_resources(&self, faults: &mut Faults) {
+        let (requests, limits) = (&self.sidecar.resources.requests, &self.sidecar.resources.limits);
+        let needed = Quantity(resident_limit(self.memory()).div_ceil(1 << 20).saturating_mul(1 << 20));
+        if let Some(limit) = limits.memory.filter(|limit| limit.0 < resident_limit(self.memory())) {
+            let reason = format!("a member with memory {} can use {needed}", Quantity(self.memory()));
+            faults.add(
+                "sidecar.resources.limits.memory",
+                format!("{limit} is too low, since {reason}: raise or omit it"),
+            );
+        }
+        if limits.cpu.is_some_and(|limit| limit.0 == 0) {
+            faults.add("sidecar.resources.limits.cpu", "must be above 0");
+        }
+        if limits.cpu.is_some() && requests.cpu > limits.cpu {
+            faults.add("sidecar.resources.requests.cpu", "is above its limit");
+        }
+        if limits.memory.is_some() && requests.memory > limits.memory {
+            faults.add("sidecar.resources.requests.memory", "is above its limit");
+        }
+    }
+}
