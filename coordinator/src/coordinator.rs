@@ -1,12 +1,32 @@
-//! The coordinator of one cache.
-#![allow(unused)]
-use crate::store::{Store, StoreError};
+//! The coordinator of one cache: the engine that runs [`State`] against a clock and a store.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use coopcache_mesh::counters::Sample;
 use coopcache_mesh::host::Runtime;
-use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk, Report};
+use coopcache_mesh::membership::{
+    CoordinatorAnswer, CoordinatorAsk, Heartbeat, Position, Report, watch_time,
+};
 use coopcache_mesh::spec::CacheSpec;
 use coopcache_mesh::view::{Epoch, View};
-use coopcache_mesh::{MemberId, PodId};
-use std::sync::Arc;
+use coopcache_mesh::{MemberId, Moment};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::counters::Counters;
+use crate::ledger::Ledger;
+use crate::modes::Goal;
+use crate::state::State;
+use crate::store::{Revision, Store, StoreError};
+
+/// How long one request to the store may take.
+const STORE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A burst of heartbeats is weighed once, this long after the last time.
+const TICK_GAP: Duration = Duration::from_millis(2);
+/// A view costs every member a copy, so a larger ring gathers changes for longer between views.
+const VIEW_GAP_PER_MEMBER: Duration = Duration::from_millis(1);
 
 pub struct Setup {
     pub runtime: Arc<dyn Runtime>,
@@ -31,37 +51,234 @@ pub struct Snapshot {
     pub disbanded: bool,
 }
 
-pub struct Coordinator {}
+/// Writes the views of one cache, and grants its ring leases.
+pub struct Coordinator {
+    runtime: Arc<dyn Runtime>,
+    store: Arc<dyn Store>,
+    is_leader: Arc<dyn Fn() -> bool + Send + Sync>,
+    state: Mutex<State>,
+    counters: Arc<Counters>,
+    stopped: AtomicBool,
+    /// Something has happened that may change a view or a watermark.
+    stirred: Notify,
+    /// The state has been weighed, and may have something to store.
+    ticked: Notify,
+    /// There may be a new view or watermark, or the coordinator has stopped.
+    announced: Notify,
+}
 
 impl Coordinator {
     /// Resumes from the store, or starts a ring.
     pub async fn start(setup: Setup) -> Result<Arc<Self>, StoreError> {
-        todo!()
+        let Setup { runtime, store, is_leader, spec, one_machine } = setup;
+        let spec = Arc::new(spec);
+        let (revision, mut ledger) = match load(&*runtime, &*store).await? {
+            Some((revision, ledger)) => (Some(revision), ledger),
+            // The clock's nanoseconds are as good as a random number here.
+            None => (None, Ledger::new(runtime.now().0, spec.clone())),
+        };
+        ledger.leader += 1;
+        let revision = replace(&*runtime, &*store, revision, &ledger).await?;
+        let state = State::new(ledger, Goal { spec, disband: false }, one_machine, runtime.now());
+        let coordinator = Arc::new(Self {
+            runtime,
+            store,
+            is_leader,
+            counters: state.counters.clone(),
+            state: Mutex::new(state),
+            stopped: AtomicBool::new(false),
+            stirred: Notify::new(),
+            ticked: Notify::new(),
+            announced: Notify::new(),
+        });
+        coordinator.runtime.spawn(Box::pin(coordinator.clone().keep_time()));
+        coordinator.runtime.spawn(Box::pin(coordinator.clone().write_views(revision)));
+        Ok(coordinator)
     }
+
     /// `from` has been authenticated. May wait (a long poll), so run each call as its own task.
     pub async fn handle(&self, from: MemberId, ask: CoordinatorAsk) -> CoordinatorAnswer {
-        todo!()
+        if !self.leads() {
+            return CoordinatorAnswer::NotLeader;
+        }
+        let answer = match ask {
+            CoordinatorAsk::Heartbeat(heartbeat) => self.heartbeat(from, *heartbeat).await,
+            CoordinatorAsk::Watch(position) => self.watch(position).await,
+            CoordinatorAsk::Show(news) => {
+                self.change(|state| state.show(&news));
+                CoordinatorAnswer::ShowView
+            }
+        };
+        // Asked after the answer was made: if it leads now, nobody else had written a view by then.
+        if self.leads() { answer } else { CoordinatorAnswer::NotLeader }
     }
+
     pub fn set_spec(&self, spec: CacheSpec) {
-        todo!()
+        self.change(|state| state.goal.spec = Arc::new(spec));
     }
+
     /// Proof that this very process has ended.
     pub fn report_dead(&self, member: MemberId) {
-        todo!()
+        self.change(|state| state.mark_gone(member, &self.counters.reported_dead, self.runtime.now()));
     }
+
     /// Members that a view still seats or that the ring still waits for, to match against pods.
     pub fn known_members(&self) -> Vec<MemberId> {
-        todo!()
+        self.state.lock().known_members()
     }
+
     /// Drains dirty data, then turns every member into a pass-through.
     pub fn disband(&self) {
-        todo!()
+        self.change(|state| state.goal.disband = true);
     }
+
     pub fn snapshot(&self) -> Snapshot {
-        todo!()
+        self.state.lock().snapshot(self.runtime.now())
     }
+
+    pub fn samples(&self) -> Vec<Sample> {
+        self.counters.samples()
+    }
+
     /// Ends its tasks. It answers nothing useful afterwards.
     pub fn stop(&self) {
-        todo!()
+        self.stopped.store(true, Ordering::SeqCst);
+        self.stirred.notify_one();
+        self.ticked.notify_one();
+        self.announced.notify_waiters();
     }
+
+    fn is_stopped(&self) -> bool {
+        self.stopped.load(Ordering::SeqCst)
+    }
+
+    fn leads(&self) -> bool {
+        !self.is_stopped() && (self.is_leader)()
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) {
+        change(&mut self.state.lock());
+        self.stirred.notify_one();
+    }
+
+    async fn heartbeat(&self, from: MemberId, heartbeat: Heartbeat) -> CoordinatorAnswer {
+        let (position, now) = (heartbeat.position, self.runtime.now());
+        match self.state.lock().hear(from, heartbeat, now) {
+            Ok(true) => self.stirred.notify_one(),
+            Ok(false) => {}
+            Err(answer) => return answer,
+        }
+        // A newcomer is spared the view that does not seat it yet.
+        if position.epoch == 0 {
+            let deadline = now + self.state.lock().term() / 2;
+            self.until(deadline, |state| !state.is_joining(from)).await;
+        }
+        self.state.lock().renew(position)
+    }
+
+    async fn watch(&self, theirs: Position) -> CoordinatorAnswer {
+        let deadline = self.runtime.now() + watch_time(self.state.lock().term());
+        let is_ahead = |state: &State| {
+            let ours = state.position();
+            let ahead =
+                ours.epoch > theirs.epoch || ours.settled > theirs.settled || ours.certain > theirs.certain;
+            ahead && !state.has_lost(theirs)
+        };
+        self.until(deadline, is_ahead).await;
+        let state = self.state.lock();
+        if state.has_lost(theirs) {
+            CoordinatorAnswer::ShowView
+        } else {
+            CoordinatorAnswer::News(state.news_for(theirs))
+        }
+    }
+
+    async fn until(&self, deadline: Moment, done: impl Fn(&State) -> bool) {
+        loop {
+            let announced = self.announced.notified();
+            let done = self.is_stopped() || done(&self.state.lock());
+            if done || self.runtime.before(deadline, announced).await.is_none() {
+                return;
+            }
+        }
+    }
+
+    /// Watermarks need no store, so they go on rising while a write to it hangs.
+    async fn keep_time(self: Arc<Self>) {
+        let mut announced = Position::default();
+        while !self.is_stopped() {
+            let (next, position) = {
+                let mut state = self.state.lock();
+                (state.tick(self.runtime.now()), state.position())
+            };
+            if std::mem::replace(&mut announced, position) != position {
+                self.announced.notify_waiters();
+            }
+            self.ticked.notify_one();
+            self.runtime.sleep(TICK_GAP).await;
+            self.runtime.before(next, self.stirred.notified()).await;
+        }
+    }
+
+    async fn write_views(self: Arc<Self>, revision: Revision) {
+        let mut revision = Some(revision);
+        while !self.is_stopped() {
+            self.ticked.notified().await;
+            let proposal = self.leads().then(|| self.state.lock().propose(self.runtime.now()));
+            let Some(ledger) = proposal.flatten() else { continue };
+            let term = ledger.view.spec.lease_term();
+            let gap = (VIEW_GAP_PER_MEMBER * ledger.view.members.len() as u32).min(term / 4);
+            match replace(&*self.runtime, &*self.store, revision.clone(), &ledger).await {
+                Ok(stored) => {
+                    revision = Some(stored);
+                    self.commit(ledger);
+                    self.runtime.sleep(gap).await;
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "cannot store the ring's view; trying again");
+                    self.counters.store_failures.bump();
+                    self.runtime.sleep(term / 6).await;
+                    self.reload(&mut revision).await;
+                }
+            }
+        }
+    }
+
+    /// Finds out what a failed write left in the store.
+    async fn reload(&self, revision: &mut Option<Revision>) {
+        let Ok(stored) = load(&*self.runtime, &*self.store).await else { return };
+        let Some((stored, ledger)) = stored else { return *revision = None };
+        *revision = Some(stored);
+        // Anything else in the store is a stale copy, to be written over.
+        let ours = self.state.lock().position();
+        if ledger.view.lineage == ours.lineage && ledger.view.epoch >= ours.epoch {
+            self.commit(ledger);
+        }
+    }
+
+    fn commit(&self, ledger: Ledger) {
+        self.change(|state| state.commit(ledger, self.runtime.now()));
+    }
+}
+
+async fn load(runtime: &dyn Runtime, store: &dyn Store) -> Result<Option<(Revision, Ledger)>, StoreError> {
+    let stored = in_time(runtime, store.load()).await?;
+    stored.map(|(revision, json)| Ok((revision, Ledger::decode(&json)?))).transpose()
+}
+
+async fn replace(
+    runtime: &dyn Runtime,
+    store: &dyn Store,
+    expected: Option<Revision>,
+    ledger: &Ledger,
+) -> Result<Revision, StoreError> {
+    in_time(runtime, store.replace(expected, ledger.encode()?)).await
+}
+
+async fn in_time<T>(
+    runtime: &dyn Runtime,
+    request: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
+    let answer = runtime.before(runtime.now() + STORE_TIMEOUT, request).await;
+    answer.unwrap_or_else(|| Err(StoreError::Failed(format!("no answer within {STORE_TIMEOUT:?}"))))
 }

@@ -6,6 +6,12 @@
 pub mod authority;
 pub mod client;
 mod coordinator;
+mod counters;
+mod fence;
+mod ledger;
+mod modes;
+mod roll;
+mod state;
 mod enrolment;
 pub mod file_store;
 pub mod link;
@@ -14,5 +20,6 @@ pub mod server;
 pub mod store;
 
 pub use coordinator::*;
+pub use state::MAX_MEMBERS;
 pub use enrolment::{Claim, Refusal};
 pub use runtime::TokioRuntime;

@@ -1,75 +1,30 @@
 //! A member's side of views and ring leases.
+//!
+//! `heartbeat` talks to the coordinator, and `peers` stands in for it while it is out of reach.
+//! Both change the member's [`Standing`] through [`Membership::update`] alone.
 
-use std::sync::{Arc, Weak};
+mod heartbeat;
+mod messages;
+mod peers;
+mod standing;
 
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+pub use self::messages::*;
+use self::standing::Held;
+pub use self::standing::Standing;
 use crate::counters::Sample;
 use crate::ring::Ring;
-use crate::view::Epoch;
+use crate::spec::CacheSpec;
+use crate::view::{Epoch, Role, Seat, View};
 use crate::{Host, MemberId, Moment};
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum RingAsk {
-    Unwritten,
-}
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum RingAnswer {
-    Unwritten,
-}
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum CoordinatorAsk {
-    Unwritten,
-}
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum CoordinatorAnswer {
-    Unwritten,
-}
-
-/// What this member may do at present.
-#[derive(Clone, Debug)]
-pub struct Standing {
-    /// The view that it has taken.
-    pub ring: Arc<Ring>,
-    /// The end of its ring lease. Until then, no member's `settled` passes the view above.
-    /// `Moment::ZERO` if the view does not seat it.
-    pub lease_until: Moment,
-    /// Every member of every view before this one has taken this one or a newer, or is dead, or has
-    /// lost its ring lease. A home accepts writes to the keys whose tenure began no later.
-    pub settled: Epoch,
-    /// No write that was cleared under a view before this one can still commit. A home caches the
-    /// records of keys whose tenure began no later. Never above `settled`.
-    pub certain: Epoch,
-}
-
-/// What a member tells the coordinator with each heartbeat. Sent as JSON, so fields can be added.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-pub struct Report {
-    /// No write that this member cleared under a view before this one can still commit.
-    pub quiet: Epoch,
-    /// Under the view that it has taken, it holds no dirty data and is about to take none.
-    pub clean: bool,
-    pub hits: u64,
-    pub misses: u64,
-    pub dirty_bytes: u64,
-    /// Why it cannot use the origin.
-    pub origin_error: Option<String>,
-    /// Why the origin refuses a flush.
-    pub flush_error: Option<String>,
-    pub preload: Option<PreloadProgress>,
-}
-
-/// One member's share of the spec's `preload`.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-pub struct PreloadProgress {
-    pub objects: u64,
-    pub objects_done: u64,
-    pub bytes_done: u64,
-    pub finished: bool,
-    pub error: Option<String>,
-}
 
 /// The rest of the member, as membership sees it.
 pub trait ViewListener: Send + Sync {
@@ -79,61 +34,340 @@ pub trait ViewListener: Send + Sync {
     fn report(&self) -> Report;
 }
 
-pub struct Membership {}
+crate::counters! {
+    struct Counters {
+        "views_taken_total", "Views taken, by who sent them." => "from" { coordinator, peer };
+        "ring_lease_renewals_total", "Ring leases renewed, by who granted them."
+            => "by" { leader, majority };
+        "ring_lease_lapses_total", "Times that the ring lease ran out before it was renewed." => lapses;
+        "heartbeats_failed_total", "Heartbeats that brought no lease and no view." => heartbeats_failed;
+        "unseated_total", "Times that a view left this member out against its wish." => unseated;
+        "watermarks_concluded_total", "Watermarks raised without the coordinator."
+            => "watermark" { settled, certain };
+    }
+}
 
-#[allow(unused)]
+/// One member's place in the ring.
+pub struct Membership {
+    host: Arc<Host>,
+    listener: OnceLock<Weak<dyn ViewListener>>,
+    /// Held while the listener takes a view, so nothing that the listener may call locks it.
+    held: Mutex<Option<Held>>,
+    /// Copies of what is held, for readers.
+    standing: ArcSwapOption<Standing>,
+    lease_until: AtomicU64,
+    stepping_down: AtomicBool,
+    /// Set for good by a goodbye.
+    leaving: AtomicBool,
+    /// The coordinator has heard the last that this member has to say.
+    finished: AtomicBool,
+    /// It has been told that the cache does not exist.
+    dismissed: AtomicBool,
+    rumours: Mutex<Rumours>,
+    /// The standing has changed, or the member has finished.
+    changed: Notify,
+    /// There may be something to tell the coordinator.
+    beat: Notify,
+    /// A peer is ahead.
+    behind: Notify,
+    counters: Counters,
+}
+
+/// What this member has noticed of others.
+#[derive(Default)]
+struct Rumours {
+    ahead: Option<(Epoch, MemberId)>,
+    refused: BTreeSet<MemberId>,
+    unreachable: Vec<MemberId>,
+    /// Those that the coordinator wants probed.
+    suspects: Vec<Seat>,
+}
+
+/// Who sent some news.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sender {
+    Coordinator,
+    Peer,
+}
+
 impl Membership {
     pub fn new(host: Arc<Host>) -> Arc<Self> {
-        todo!()
+        Arc::new(Self {
+            host,
+            listener: OnceLock::new(),
+            held: Mutex::new(None),
+            standing: ArcSwapOption::empty(),
+            lease_until: AtomicU64::new(0),
+            stepping_down: AtomicBool::new(false),
+            leaving: AtomicBool::new(false),
+            finished: AtomicBool::new(false),
+            dismissed: AtomicBool::new(false),
+            rumours: Mutex::default(),
+            changed: Notify::new(),
+            beat: Notify::new(),
+            behind: Notify::new(),
+            counters: Counters::default(),
+        })
     }
+
+    /// A settled view with an endless lease, for a simulation that has no coordinator.
+    #[cfg(feature = "simulation")]
+    pub fn fixed(host: Arc<Host>, view: View) -> Arc<Self> {
+        Self::fixed_on(host, Arc::new(Ring::new(view)))
+    }
+
+    /// As [`Self::fixed`], on a ring that many members share.
+    #[cfg(feature = "simulation")]
+    pub fn fixed_on(host: Arc<Host>, ring: Arc<Ring>) -> Arc<Self> {
+        let membership = Self::new(host);
+        let epoch = ring.epoch();
+        membership.publish(Standing { ring, lease_until: Moment::NEVER, settled: epoch, certain: epoch });
+        membership
+    }
+
     /// Joins, then keeps the view and the lease fresh until the member has left.
     pub async fn run(self: Arc<Self>, listener: Weak<dyn ViewListener>) {
-        todo!()
+        self.listener.get_or_init(|| listener);
+        // Separate tasks, so that an event wakes only the loop that it concerns.
+        self.until_finished(Self::watch_coordinator);
+        self.until_finished(Self::renew_among_peers);
+        self.until_finished(Self::catch_up);
+        self.until_finished(Self::conclude_certain);
+        self.until_finished(Self::probe_peers);
+        self.send_heartbeats().await;
     }
+
     /// `None` until the first view. Takes no lock.
     pub fn standing(&self) -> Option<Arc<Standing>> {
-        todo!()
+        self.standing.load_full()
     }
+
     /// `lease_until` alone, from one atomic load (Acquire), for the hit path.
     pub fn lease_until(&self) -> Moment {
-        todo!()
+        Moment(self.lease_until.load(Ordering::Acquire))
     }
+
     /// Waits for a standing that satisfies `wanted`. `None` at the deadline, or once disbanded.
     pub async fn wait_for(
         &self,
         deadline: Moment,
         wanted: impl Fn(&Standing) -> bool + Send,
     ) -> Option<Arc<Standing>> {
-        todo!()
+        loop {
+            let changed = self.changed.notified();
+            if self.is_disbanded() {
+                return None;
+            }
+            if let Some(standing) = self.standing().filter(|standing| wanted(standing)) {
+                return Some(standing);
+            }
+            self.host.runtime.before(deadline, changed).await?;
+        }
     }
+
     /// The cache has been deleted, and no member serves from it any more.
     pub fn is_disbanded(&self) -> bool {
-        todo!()
+        let over = |standing: &Arc<Standing>| {
+            standing.ring.view.disbanded && standing.settled == standing.ring.epoch()
+        };
+        self.dismissed.load(Ordering::SeqCst) || self.standing.load().as_ref().is_some_and(over)
     }
+
     /// A peer has shown that it is at `epoch`. Catches up in the background if that is newer.
     pub fn heard_of(&self, peer: MemberId, epoch: Epoch) {
-        todo!()
+        if epoch > self.position().epoch {
+            self.rumours.lock().ahead = Some((epoch, peer));
+            self.behind.notify_one();
+        }
     }
+
     /// A peer's port refused a connection, which on one machine is proof of its death.
     pub fn refused_by(&self, peer: MemberId) {
-        todo!()
+        let refused = &mut self.rumours.lock().refused;
+        if refused.len() < MAX_SUSPECTS && refused.insert(peer) {
+            self.beat.notify_one();
+        }
     }
+
     /// `quiet` or `clean` has advanced: reports now if the ring is waiting for that.
     pub fn report_soon(&self) {
-        todo!()
+        let awaited = |standing: &Arc<Standing>| {
+            standing.certain < standing.ring.epoch() || standing.ring.view.is_draining()
+        };
+        if self.standing.load().as_ref().is_some_and(awaited) {
+            self.beat.notify_one();
+        }
     }
-    pub async fn handle(&self, from: MemberId, ask: RingAsk) -> RingAnswer {
-        todo!()
-    }
+
     /// Stops being a home. True once it has taken a view that seats it as a client.
     pub async fn step_down(&self, deadline: Moment) -> bool {
-        todo!()
+        self.stepping_down.store(true, Ordering::SeqCst);
+        self.beat.notify_one();
+        let is_client = |standing: &Standing| {
+            standing.ring.view.seat(self.host.id).is_some_and(|seat| seat.role == Role::Client)
+        };
+        self.standing().is_some() && self.wait_for(deadline, is_client).await.is_some()
     }
+
     /// Gives up the ring lease for good, and leaves the view.
     pub async fn goodbye(&self, deadline: Moment) {
-        todo!()
+        self.update(|_| self.leaving.store(true, Ordering::SeqCst));
+        self.beat.notify_one();
+        // A member that has never had an answer may be seated all the same, so it tries, briefly.
+        let joined = self.standing().is_some();
+        let deadline = if joined { deadline } else { deadline.min(self.host.now() + self.term() / 6) };
+        self.host.runtime.before(deadline, self.finishing()).await;
+        self.finish();
     }
+
     pub fn samples(&self) -> Vec<Sample> {
-        todo!()
+        let standing = self.standing();
+        let seats = standing.as_ref().map_or(0, |standing| standing.ring.view.members.len());
+        let Position { epoch, settled, certain, .. } = self.position();
+        let lease = self.lease_until().since(self.host.now()).as_secs_f64();
+        let mut samples = self.counters.samples();
+        samples.extend([
+            Sample::gauge("view_epoch", "The epoch of the view in force.", epoch as f64),
+            Sample::gauge("view_members", "Members in the view in force.", seats as f64),
+            Sample::gauge("view_settled_epoch", "The newest view whose homes accept writes.", settled as f64),
+            Sample::gauge("view_certain_epoch", "The newest view whose homes cache records.", certain as f64),
+            Sample::gauge("ring_lease_seconds", "What is left of the ring lease.", lease),
+        ]);
+        samples
+    }
+
+    fn position(&self) -> Position {
+        self.standing.load().as_ref().map(|standing| standing.position()).unwrap_or_default()
+    }
+
+    fn term(&self) -> Duration {
+        match self.standing.load().as_ref() {
+            Some(standing) => standing.ring.view.spec.lease_term(),
+            None => CacheSpec::default().lease_term(),
+        }
+    }
+
+    fn listener(&self) -> Option<Arc<dyn ViewListener>> {
+        self.listener.get()?.upgrade()
+    }
+
+    /// Changes what is held, and shows the result to readers before anyone else can change it.
+    fn update<T>(&self, change: impl FnOnce(&mut Option<Held>) -> T) -> T {
+        let mut held = self.held.lock();
+        let output = change(&mut held);
+        if let Some(held) = held.as_mut() {
+            if self.leaving.load(Ordering::SeqCst) {
+                held.standing.lease_until = Moment::ZERO;
+            }
+            self.publish(held.standing.clone());
+        }
+        output
+    }
+
+    fn publish(&self, standing: Standing) {
+        let unchanged = standing.position() == self.position() && standing.lease_until == self.lease_until();
+        if !unchanged {
+            self.lease_until.store(standing.lease_until.0, Ordering::Release);
+            self.standing.store(Some(Arc::new(standing)));
+            self.changed.notify_waiters();
+        }
+    }
+
+    /// Takes the view and the watermarks in `news`, as far as they are new, and the lease that came
+    /// with them if it was `asked` for.
+    fn learn(&self, news: News, sender: Sender, asked: Option<Moment>) {
+        let before = self.position();
+        self.update(|held| {
+            if let Some(json) = news.view {
+                self.take_view(held, news.position, json, sender);
+            }
+            if let Some(held) = held {
+                held.raise(news.position);
+                if asked.is_some_and(|asked| self.renew(held, news.position, asked)) {
+                    self.counters.leader.bump();
+                }
+            }
+        });
+        if self.position() != before {
+            self.beat.notify_one();
+        }
+    }
+
+    fn take_view(&self, held: &mut Option<Held>, position: Position, json: Arc<str>, sender: Sender) {
+        let mine = self.position();
+        let trusted = held.is_none() || sender == Sender::Coordinator || position.lineage == mine.lineage;
+        if position.epoch <= mine.epoch || !trusted {
+            return;
+        }
+        let Some(listener) = self.listener() else { return };
+        let ring = match serde_json::from_str::<View>(&json) {
+            Ok(view) if view.epoch == position.epoch => Arc::new(Ring::new(view)),
+            Ok(_) => return,
+            Err(error) => {
+                return tracing::error!(%error, "cannot read the ring's view; upgrade this member");
+            }
+        };
+        let me = self.host.id;
+        let was_seated = held.as_ref().is_some_and(|held| held.standing.ring.view.seat(me).is_some());
+        if was_seated && ring.view.seat(me).is_none() && !ring.view.disbanded && self.role().is_some() {
+            tracing::warn!(epoch = ring.epoch(), "the ring took this member for lost; joining again");
+            self.counters.unseated.bump();
+        }
+        tracing::info!(epoch = ring.epoch(), members = ring.view.members.len(), "taking a view");
+        match sender {
+            Sender::Coordinator => self.counters.coordinator.bump(),
+            Sender::Peer => self.counters.peer.bump(),
+        }
+        listener.take_view(&ring);
+        *held = Some(Held::taking(held.as_ref(), me, ring, json));
+    }
+
+    fn renew(&self, held: &mut Held, granted: Position, asked: Moment) -> bool {
+        let ended = held.standing.lease_until;
+        let renewed = held.renew(self.host.id, granted, asked);
+        if ended != Moment::ZERO && (ended..held.standing.lease_until).contains(&self.host.now()) {
+            self.counters.lapses.bump();
+        }
+        renewed
+    }
+
+    /// The role to ask the coordinator for.
+    fn role(&self) -> Option<Role> {
+        let role = if self.stepping_down.load(Ordering::SeqCst) { Role::Client } else { self.host.role };
+        (!self.leaving.load(Ordering::SeqCst)).then_some(role)
+    }
+
+    fn finish(&self) {
+        self.finished.store(true, Ordering::SeqCst);
+        self.changed.notify_waiters();
+        self.beat.notify_one();
+    }
+
+    fn is_finished(&self) -> bool {
+        self.finished.load(Ordering::SeqCst)
+    }
+
+    async fn finishing(&self) {
+        loop {
+            let changed = self.changed.notified();
+            if self.is_finished() {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// Runs `round` over and over, from the first view until the member has finished.
+    fn until_finished<F>(self: &Arc<Self>, round: fn(Arc<Self>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let this = self.clone();
+        self.host.spawn(async move {
+            this.wait_for(Moment::NEVER, |_| true).await;
+            while !this.is_finished() {
+                round(this.clone()).await;
+            }
+        });
     }
 }

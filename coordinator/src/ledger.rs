@@ -1,0 +1,150 @@
+//! What a coordinator stores: the newest view, and enough of the older ones to retire them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use coopcache_mesh::MemberId;
+use coopcache_mesh::spec::CacheSpec;
+use coopcache_mesh::view::{Epoch, FormerHome, Role, Seat, View};
+use serde::{Deserialize, Serialize};
+
+use crate::store::StoreError;
+
+/// The format that this release writes, and the newest that it reads.
+const FORMAT: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Ledger {
+    format: u32,
+    /// Counts leaders. Each stores it before it answers anyone, so its predecessor's writes fail.
+    pub leader: u64,
+    pub view: View,
+    /// The older views under which a write may still commit, in order.
+    pub unfinished: Vec<Epoch>,
+    /// Every view before this one has retired. It may lag behind what has been announced.
+    pub settled: Epoch,
+    /// The seats of unfinished views that the newest view lacks.
+    pub ended: Vec<EndedSeat>,
+    /// Those in `ended` that have said goodbye or are known dead.
+    pub gone: BTreeSet<MemberId>,
+    /// Records are to be voided as soon as dirty data has drained.
+    pub reset_due: bool,
+    /// The lineage and epoch of the last view that was recovered from a member.
+    pub recovered: Option<(u64, Epoch)>,
+}
+
+/// A seat that was held in the views `seat.since..until`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct EndedSeat {
+    #[serde(flatten)]
+    pub seat: Seat,
+    pub until: Epoch,
+}
+
+impl Ledger {
+    /// A ring with nobody in it. Its first members have no older view to wait for.
+    pub fn new(lineage: u64, spec: Arc<CacheSpec>) -> Self {
+        Self {
+            format: FORMAT,
+            leader: 0,
+            view: View { lineage, ..View::first(spec, Vec::new()) },
+            unfinished: Vec::new(),
+            settled: 1,
+            ended: Vec::new(),
+            gone: BTreeSet::new(),
+            reset_due: false,
+            recovered: None,
+        }
+    }
+
+    pub fn decode(json: &str) -> Result<Self, StoreError> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format: u32,
+        }
+        let damaged = |error| {
+            StoreError::Failed(format!("the stored views are damaged ({error}); delete them to start again"))
+        };
+        match serde_json::from_str::<Versioned>(json).map_err(damaged)?.format {
+            ..=FORMAT => serde_json::from_str(json).map_err(damaged),
+            newer => Err(StoreError::Failed(format!(
+                "the stored views have format {newer}, and this release reads up to {FORMAT}; upgrade it"
+            ))),
+        }
+    }
+
+    pub fn encode(&self) -> Result<String, StoreError> {
+        serde_json::to_string(self).map_err(|error| StoreError::Failed(error.to_string()))
+    }
+
+    /// The oldest view under which a write may still commit.
+    pub fn certain(&self) -> Epoch {
+        self.unfinished.first().copied().unwrap_or(self.view.epoch)
+    }
+
+    /// The seats of an unfinished view.
+    pub fn seats_at(&self, epoch: Epoch) -> impl Iterator<Item = &Seat> {
+        let ended = self.ended.iter().filter(move |ended| epoch < ended.until).map(|ended| &ended.seat);
+        self.view.members.iter().chain(ended).filter(move |seat| seat.since <= epoch)
+    }
+
+    /// The seats of the newest view and of the unfinished ones. A member may hold several.
+    pub fn seats(&self) -> impl Iterator<Item = &Seat> {
+        self.view.members.iter().chain(self.ended.iter().map(|ended| &ended.seat))
+    }
+
+    /// Forgets the views before `certain`.
+    pub fn finish(&mut self, settled: Epoch, certain: Epoch) {
+        self.settled = settled;
+        self.unfinished.retain(|&epoch| epoch >= certain);
+        self.ended.retain(|ended| ended.until > certain);
+    }
+
+    /// Moves on to the view `epoch`, which seats `members` under `spec`.
+    pub fn succeed(&mut self, epoch: Epoch, members: Vec<Seat>, spec: Arc<CacheSpec>) {
+        let (settled, certain, view) = (self.settled, self.certain(), &mut self.view);
+        if settled == view.epoch {
+            view.longest_lease = view.spec.lease_term();
+        }
+        if certain == view.epoch {
+            view.longest_settling = view.spec.settling_time();
+        }
+        view.longest_lease = view.longest_lease.max(spec.lease_term());
+        view.longest_settling = view.longest_settling.max(spec.settling_time());
+        view.spec = spec;
+        self.unfinished.push(std::mem::replace(&mut view.epoch, epoch));
+        for seat in std::mem::replace(&mut view.members, members) {
+            if view.seat(seat.id) != Some(&seat) {
+                if seat.role == Role::Home {
+                    let Seat { id, memory, since, .. } = seat;
+                    view.former_homes.push(FormerHome { id, memory, since, until: epoch });
+                }
+                self.ended.push(EndedSeat { seat, until: epoch });
+            }
+        }
+    }
+
+    /// Takes up a view that a member holds and the store has lost. `finished` says that the member
+    /// knows all views before it to be finished.
+    pub fn recover(&mut self, lost: View, finished: bool) {
+        let (lineage, epoch) = (self.view.lineage, self.view.epoch.max(lost.epoch) + 1);
+        self.recovered = Some((lost.lineage, lost.epoch));
+        if finished && self.view.epoch == 1 {
+            // Nobody has joined meanwhile, so the ring goes on as it was.
+            self.settled = lost.epoch;
+            self.view = View { lineage, ..lost };
+            return self.succeed(epoch, self.view.members.clone(), self.view.spec.clone());
+        }
+        // Two rings have run side by side. Both must retire, and everyone joins afresh.
+        let seats = lost.members.iter().map(|seat| Seat { since: epoch, ..seat.clone() }).collect();
+        let spec = self.view.spec.clone();
+        self.succeed(epoch, seats, lost.spec);
+        self.succeed(epoch + 1, Vec::new(), spec);
+        let view = &mut self.view;
+        view.longest_lease = view.longest_lease.max(lost.longest_lease);
+        view.longest_settling = view.longest_settling.max(lost.longest_settling);
+        view.former_homes.clear();
+        (view.history_from, view.reset_at, view.delay_writes) = (epoch + 1, epoch + 1, false);
+    }
+}

@@ -1,0 +1,75 @@
+//! The steps by which a ring gets from the spec that it has to the spec that it should have.
+
+use std::sync::Arc;
+
+use coopcache_mesh::spec::{CacheSpec, FaultTolerance, OriginSpec};
+
+use crate::ledger::Ledger;
+
+/// What the owner of the cache has asked for.
+pub(crate) struct Goal {
+    pub spec: Arc<CacheSpec>,
+    pub disband: bool,
+}
+
+/// How far the newest view has come.
+#[derive(Clone, Copy)]
+pub(crate) struct Progress {
+    pub settled: bool,
+    /// It is settled, and every member has since reported that it holds no dirty data.
+    pub drained: bool,
+}
+
+/// The modes of the next view.
+#[derive(PartialEq)]
+pub(crate) struct Modes {
+    pub spec: Arc<CacheSpec>,
+    pub delay_writes: bool,
+    pub reset: bool,
+    pub reset_due: bool,
+    pub disbanded: bool,
+}
+
+impl Modes {
+    /// Those of a view that changes nothing.
+    pub fn unchanged(ledger: &Ledger) -> Self {
+        let view = &ledger.view;
+        Self {
+            spec: view.spec.clone(),
+            delay_writes: view.delay_writes,
+            reset: false,
+            reset_due: ledger.reset_due,
+            disbanded: view.disbanded,
+        }
+    }
+
+    pub fn next(ledger: &Ledger, goal: &Goal, progress: Progress) -> Self {
+        let (view, unchanged) = (&ledger.view, Self::unchanged(ledger));
+        let writes_back = view.spec.fault_tolerance != FaultTolerance::WriteThrough;
+        if view.disbanded {
+            unchanged
+        } else if !(goal.disband || ledger.reset_due || voids_records(&view.spec, &goal.spec)) {
+            let delay_writes = view.delay_writes || (writes_back && progress.settled);
+            Self { spec: goal.spec.clone(), delay_writes, ..unchanged }
+        } else if writes_back && !(view.is_draining() && progress.drained) {
+            let spec = Arc::new(while_draining(&view.spec, &goal.spec));
+            Self { spec, delay_writes: false, reset_due: true, ..unchanged }
+        } else {
+            let spec = goal.spec.clone();
+            Self { spec, delay_writes: false, reset: true, reset_due: false, disbanded: goal.disband }
+        }
+    }
+}
+
+fn voids_records(old: &CacheSpec, new: &CacheSpec) -> bool {
+    let origin = |spec: &CacheSpec| OriginSpec { revalidate_after: None, ..spec.origin.clone() };
+    (old.coherence, old.fault_tolerance, old.block_size(), origin(old))
+        != (new.coherence, new.fault_tolerance, new.block_size(), origin(new))
+}
+
+/// New credentials apply at once, since they may be just what the dirty data needs in order to drain.
+fn while_draining(old: &CacheSpec, new: &CacheSpec) -> CacheSpec {
+    let same_store = old.origin.endpoint == new.origin.endpoint;
+    let origin = if same_store { &new.origin } else { &old.origin };
+    CacheSpec { origin: OriginSpec { buckets: old.origin.buckets.clone(), ..origin.clone() }, ..old.clone() }
+}
