@@ -1,106 +1,222 @@
 //! Where the bytes are. Blocks are immutable, so nothing here can make a read wrong.
+//!
+//! A hit touches only the `index`. A miss goes to the block's **manager**, which under most policies
+//! is its home (`read`). The manager answers from memory, names a holder, or fetches the block once
+//! for all who wait (`serve`, `fill`). What is kept where is decided by the synchronous `keeper`
+//! under one of the policies in `placement`, and the `courier` carries its decisions to peers.
 
-use std::ops::Range;
+mod block;
+mod churn;
+mod counts;
+mod courier;
+mod directory;
+mod fill;
+mod index;
+mod keeper;
+mod messages;
+mod outbox;
+mod peers;
+mod placement;
+mod prefetch;
+mod read;
+mod repartition;
+mod serve;
+mod site;
+mod store;
+
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use parking_lot::Mutex;
 
+pub use self::block::BLOCK_OVERHEAD;
+use self::block::{Block, Kind, Nick};
+use self::counts::Counts;
+use self::index::Index;
+use self::keeper::Keeper;
+pub use self::messages::{BlockAnswer, BlockAsk};
+use self::site::Site;
 use crate::counters::Sample;
 use crate::membership::Membership;
-use crate::origin::OriginError;
 use crate::ring::Ring;
-use crate::view::Epoch;
-use crate::{BlockId, Content, Host, KeyHash, MemberId, Moment, ObjectKey, Source};
+use crate::{BlockId, Content, Host, KeyHash, Map, MemberId, Source, VersionId};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum BlockAsk {
-    Unwritten,
+/// How many of an overwritten version's blocks are looked for. The rest age out.
+const MAX_FORGOTTEN: u32 = 1024;
+
+/// One member's share of the ring's blocks.
+pub struct Blocks {
+    host: Arc<Host>,
+    membership: Arc<Membership>,
+    me: Nick,
+    index: Arc<Index>,
+    keeper: Mutex<Keeper>,
+    /// The keeper's `used`, to be read without its lock.
+    used: AtomicU64,
+    fills: Mutex<Map<BlockId, Vec<fill::Waiter>>>,
+    shunned: Mutex<Map<MemberId, peers::Shunned>>,
+    churn: Mutex<churn::Churn>,
+    /// Whether this member's repartition server is running.
+    repartitioning: Mutex<bool>,
+    counts: Arc<Counts>,
 }
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum BlockAnswer {
-    Unwritten,
-}
 
-pub struct Blocks {}
-
-#[allow(unused)]
 impl Blocks {
-    /// Starts whatever background tasks it needs.
+    /// An empty store. Its background tasks start as views and evictions call for them.
     pub fn start(host: Arc<Host>, membership: Arc<Membership>) -> Arc<Self> {
-        todo!()
+        let (index, counts) = (Arc::new(Index::new()), Arc::new(Counts::default()));
+        Arc::new(Self {
+            me: host.id.into(),
+            keeper: Mutex::new(Keeper::new(Site::new(&host, index.clone(), counts.clone()))),
+            used: AtomicU64::new(0),
+            fills: Mutex::default(),
+            shunned: Mutex::default(),
+            churn: Mutex::default(),
+            repartitioning: Mutex::new(false),
+            host,
+            membership,
+            index,
+            counts,
+        })
     }
+
     /// Follows a new view: its members, its placement and its coherence. Does not block.
     pub fn take_view(self: &Arc<Self>, ring: &Arc<Ring>) {
-        todo!()
+        if let Some(sweep) = self.decide(|keeper| keeper.take_view(ring).then(|| self.expect_sweep())) {
+            self.host.spawn(self.clone().sweep(sweep));
+        }
+        self.start_repartitioning();
     }
+
     /// A block from this member's memory, for one of its apps. This is the hit path.
     pub fn local(&self, id: &BlockId) -> Option<Bytes> {
-        todo!()
+        self.index.read(id)
     }
+
     /// Whether `local` would succeed. Does not count as a use.
     pub fn holds(&self, id: &BlockId) -> bool {
-        todo!()
+        self.index.peek(id.point(), |entry| entry.id == *id).unwrap_or(false)
     }
-    /// Exactly `part` of a block, from memory, a peer or the origin. Fails only if the origin does.
-    /// The caller holds a `downloads` permit for the whole block, and may drop the future.
-    pub async fn get(
-        self: &Arc<Self>,
-        key: &ObjectKey,
-        content: &Content,
-        index: u32,
-        part: Range<usize>,
-    ) -> Result<(Bytes, Source), OriginError> {
-        todo!()
-    }
-    pub async fn handle(
-        self: &Arc<Self>,
-        from: MemberId,
-        epoch: Epoch,
-        ask: BlockAsk,
-        payload: Bytes,
-    ) -> (BlockAnswer, Bytes) {
-        todo!()
-    }
-    /// Whether some version of the key's block 0 is likely here, or with the home before this one.
-    /// If so, a home that lacks the record sends a HEAD instead of fetching the block.
+
+    /// Whether some version of the key's block 0 is likely here, or with the home before this one,
+    /// or listed by its manager. If so, a home that lacks the record sends a HEAD instead of
+    /// fetching the block.
     pub async fn may_have_first(self: &Arc<Self>, key: KeyHash) -> bool {
-        todo!()
+        if self.knows_of(key) {
+            return true;
+        }
+        let first = BlockId { key, version: VersionId([0; 2]), index: 0 };
+        let (ring, manager) = self.decide(|keeper| (keeper.site.ring.clone(), keeper.manager(&first)));
+        let answer = match manager {
+            Some(manager) if manager != self.me => self.ask(&ring, manager, BlockAsk::Listed(key)).await,
+            _ => self.ask_previous_home(key, BlockAsk::Listed(key)).await.map(|heard| heard.answer),
+        };
+        // The previous home may have moved it here meanwhile.
+        matches!(answer, Some(BlockAnswer::Yes)) || self.holds_first(key)
     }
+
     /// Whether this member holds some version of the key's block 0.
     pub fn holds_first(&self, key: KeyHash) -> bool {
-        todo!()
+        self.index.peek(key, |_| ()).is_some()
     }
+
     /// Block 0, to ride with its record to `reader`, a peer. `None` sends the reader to `get`.
     pub fn serve_with_record(self: &Arc<Self>, id: &BlockId, reader: MemberId) -> Option<Bytes> {
-        todo!()
+        self.decide(|keeper| {
+            keeper.manager(id)?;
+            let delivery = keeper.serve(id)?;
+            keeper.list_reader(id, reader.into());
+            Some(delivery.bytes)
+        })
     }
+
     /// This member, as the record's home, got block 0 from the origin along with the record.
     /// `reader` may be this member. Also offers any block of a write that has just been flushed.
     pub fn fetched_with_record(self: &Arc<Self>, id: BlockId, bytes: Bytes, reader: MemberId) {
-        todo!()
+        if bytes.is_empty() {
+            return;
+        }
+        self.decide(|keeper| match keeper.manager(&id) {
+            Some(home) if home != self.me && keeper.rules().masters_at_home => {
+                keeper.place(Block::new(id, bytes, Kind::Master), home, None);
+            }
+            _ => {
+                keeper.fetched(Block::new(id, bytes, Kind::Master), reader.into(), None);
+                keeper.list_reader(&id, reader.into());
+            }
+        });
     }
+
     /// All of block 0 came from `home`, a peer, along with its record, for an app here.
     pub fn received_with_record(self: &Arc<Self>, id: BlockId, bytes: Bytes, source: Source, home: MemberId) {
-        todo!()
+        if bytes.is_empty() {
+            return;
+        }
+        let home = Nick::from(home);
+        let previous = [(source != Source::Miss).then_some(home), None];
+        self.decide(|keeper| keeper.received(id, bytes, previous, keeper.manager(&id) == Some(home)));
     }
+
     /// Under `Update`: keeps `new` if this member holds a copy of the `old` block 0, which it drops.
     pub fn replace_first(self: &Arc<Self>, old: &BlockId, new: BlockId, bytes: Bytes) {
-        todo!()
+        self.decide(|keeper| keeper.replace(old, new, bytes));
     }
+
     /// The version has been overwritten. Frees those of its blocks that are cheap to find.
     pub fn forget(&self, content: &Content) {
-        todo!()
+        let blocks =
+            (0..=content.index_of(content.size).min(MAX_FORGOTTEN)).map(|index| content.block(index));
+        for id in blocks.filter(|id| self.holds(id)) {
+            // A notice to the block's manager leaves with the next decision's errands.
+            self.keeper.lock().discard(&id);
+        }
     }
+
     /// Evicts down to `Memory::block_capacity`, after records or dirty data have grown. Cheap if it fits.
     pub fn trim(self: &Arc<Self>) {
-        todo!()
+        if self.used.load(Relaxed) > self.host.memory.block_capacity() {
+            self.decide(|_| ());
+        }
     }
-    /// After stepping down: gives its blocks to their new homes, hottest first.
-    pub async fn hand_over(self: &Arc<Self>, deadline: Moment) {
-        todo!()
-    }
+
     pub fn samples(&self) -> Vec<Sample> {
-        todo!()
+        let mut samples = self.counts.samples();
+        let keeper = self.keeper.lock();
+        let Site { store, directory, .. } = &keeper.site;
+        let memory = |kind, bytes: u64| Sample {
+            label: Some(("kind", kind)),
+            ..Sample::gauge("block_bytes", "Memory that clean blocks take, by kind.", bytes as f64)
+        };
+        samples.extend([
+            memory("master", store.bytes_of(Kind::Master)),
+            memory("copy", store.bytes_of(Kind::Copy)),
+            memory("bookkeeping", keeper.used() - store.bytes()),
+            Sample::gauge("blocks", "Clean blocks in memory.", store.len() as f64),
+            Sample::gauge("block_listings", "Blocks in this member's directory.", directory.len() as f64),
+        ]);
+        samples
+    }
+
+    /// Lets the keeper decide something, brings it back within its capacity, and starts its errands.
+    fn decide<T>(self: &Arc<Self>, decision: impl FnOnce(&mut Keeper) -> T) -> T {
+        let mut keeper = self.keeper.lock();
+        keeper.set_capacity(self.host.memory.block_capacity());
+        let outcome = decision(&mut keeper);
+        keeper.trim();
+        self.used.store(keeper.used(), Relaxed);
+        let errands = keeper.outbox.take_errands();
+        drop(keeper);
+        errands.into_iter().for_each(|errand| self.dispatch(errand));
+        outcome
+    }
+
+    fn ring(&self) -> Arc<Ring> {
+        self.keeper.lock().site.ring.clone()
+    }
+
+    /// Whether some version of a block is here or in this member's directory.
+    fn knows_of(&self, point: KeyHash) -> bool {
+        self.holds_first(point) || !self.keeper.lock().site.directory.holders(point).is_empty()
     }
 }

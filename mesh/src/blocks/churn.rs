@@ -1,0 +1,157 @@
+//! Keeps blocks in the ring while its members come and go.
+//!
+//! After a change of view each member sweeps its store, and moves the masters whose home has
+//! changed. Until it has finished, their new homes ask it before they ask the origin.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+
+use super::block::{Block, Kind, Nick};
+use super::index::Entry;
+use super::messages::{Stop, Terms};
+use super::peers::Heard;
+use super::{BlockAnswer, BlockAsk, Blocks};
+use crate::view::Epoch;
+use crate::{KeyHash, Moment, Set};
+
+/// How many blocks are on their way to their new homes at once.
+const MOVES_AT_ONCE: usize = 4;
+/// A sweep pauses after this many blocks, so that it never hogs a thread.
+const BATCH: usize = 512;
+const BATCH_PAUSE: Duration = Duration::from_millis(1);
+/// How often blocks that could not be moved are tried, and how far apart.
+const ATTEMPTS: usize = 8;
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+/// How far the moves that the last change of view calls for have got.
+#[derive(Default)]
+pub(super) struct Churn {
+    /// Numbers the sweeps. Each one stops when the next is started.
+    sweep: u64,
+    moving: bool,
+    /// Previous homes that have nothing left to pass on.
+    drained: Set<Nick>,
+}
+
+impl Blocks {
+    /// Forgets how far the last sweep got. Called before the view that needs another is taken.
+    pub(super) fn expect_sweep(&self) -> u64 {
+        let mut churn = self.churn.lock();
+        *churn = Churn { sweep: churn.sweep + 1, moving: true, drained: Set::default() };
+        churn.sweep
+    }
+
+    /// Whether blocks may yet move from here to their homes under the view `epoch`.
+    pub(super) fn is_moving(&self, epoch: Epoch) -> bool {
+        self.ring().epoch() < epoch || self.churn.lock().moving
+    }
+
+    pub(super) async fn sweep(self: Arc<Self>, sweep: u64) {
+        let superseded = || self.churn.lock().sweep != sweep;
+        let mut left = self.hottest_first();
+        for attempt in 0..ATTEMPTS {
+            let mut stuck = Vec::new();
+            for (number, batch) in left.chunks(BATCH).enumerate() {
+                if number > 0 {
+                    self.host.runtime.sleep(BATCH_PAUSE).await;
+                }
+                while self.keeper.lock().outbox.is_congested() {
+                    self.host.runtime.sleep(BATCH_PAUSE).await;
+                }
+                if superseded() {
+                    return;
+                }
+                let review = |point| self.decide(|keeper| keeper.review(point));
+                let (moved, failed) = self.move_home(batch, review).await;
+                self.counts.pushed.add(moved);
+                stuck.extend(failed);
+            }
+            left = stuck;
+            if left.is_empty() {
+                break;
+            }
+            self.host.runtime.sleep(RETRY_PAUSE * attempt as u32).await;
+        }
+        let mut churn = self.churn.lock();
+        churn.moving &= churn.sweep != sweep || !left.is_empty();
+    }
+
+    /// After stepping down: gives its blocks to their new homes, hottest first.
+    pub async fn hand_over(self: &Arc<Self>, deadline: Moment) {
+        // This takes over from the sweep that stepping down began.
+        self.expect_sweep();
+        let master =
+            |point| self.index.peek(point, Entry::block).filter(|block| block.tag.kind == Kind::Master);
+        let hand_over = async {
+            // A second pass catches what a change of view or a fill in flight left behind.
+            for _ in 0..2 {
+                let (moved, _) = self.move_home(&self.hottest_first(), master).await;
+                self.counts.handed_over.add(moved);
+            }
+        };
+        self.host.runtime.before(deadline, hand_over).await;
+    }
+
+    /// Asks the member that was home to a point before this one, while that can be of any use.
+    pub(super) async fn ask_previous_home(self: &Arc<Self>, point: KeyHash, ask: BlockAsk) -> Option<Heard> {
+        let sweep = self.churn.lock().sweep;
+        let (ring, rules) = self.decide(|keeper| (keeper.site.ring.clone(), keeper.rules()));
+        if !rules.masters_at_home || !ring.is_home(self.host.id, point) {
+            return None;
+        }
+        let previous = Nick::from(ring.previous_home(point)?.id);
+        if self.churn.lock().drained.contains(&previous) {
+            return None;
+        }
+        let heard = self.call(&ring, previous, ask, Bytes::new()).await?;
+        let mut churn = self.churn.lock();
+        if matches!(heard.answer, BlockAnswer::Absent { moving: false }) && churn.sweep == sweep {
+            churn.drained.insert(previous);
+        }
+        Some(heard)
+    }
+
+    fn hottest_first(&self) -> Vec<KeyHash> {
+        let mut points = self.keeper.lock().site.store.points();
+        let heat = |entry: &Entry| Some(entry.held()).map(|held| (held.uses, held.used_at));
+        points.sort_by_cached_key(|&point| Reverse(self.index.peek(point, heat)));
+        points
+    }
+
+    /// Moves each block that `choose` picks. Returns how many moved, and which could not.
+    async fn move_home(
+        self: &Arc<Self>,
+        points: &[KeyHash],
+        choose: impl Fn(KeyHash) -> Option<Block> + Sync,
+    ) -> (u64, Vec<KeyHash>) {
+        let moves =
+            points.iter().filter_map(|&point| choose(point)).map(|block| self.clone().move_one(block));
+        let moves: Box<dyn Iterator<Item = _> + Send> = Box::new(moves);
+        let mut outcomes = stream::iter(moves).buffer_unordered(MOVES_AT_ONCE);
+        let (mut moved, mut stuck) = (0, Vec::new());
+        while let Some(outcome) = outcomes.next().await {
+            match outcome {
+                Ok(()) => moved += 1,
+                Err(point) => stuck.push(point),
+            }
+        }
+        (moved, stuck)
+    }
+
+    async fn move_one(self: Arc<Self>, block: Block) -> Result<(), KeyHash> {
+        let (ring, point) = (self.ring(), block.id.point());
+        let to = ring.home(point).filter(|home| home.id != self.host.id).ok_or(point)?.id.into();
+        let block = Block { tag: Kind::Master.into(), ..block };
+        match self.offer(&ring, &block, Stop { to, terms: Terms::AsHome }).await {
+            Some(BlockAnswer::Kept { .. } | BlockAnswer::Declined) => {
+                self.decide(|keeper| keeper.discard(&block.id));
+                Ok(())
+            }
+            _ => Err(point),
+        }
+    }
+}

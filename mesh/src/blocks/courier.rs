@@ -1,0 +1,85 @@
+//! Runs the keeper's errands, off the read path.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::block::{Block, Nick};
+use super::messages::{Notice, Offer, Stop, Terms};
+use super::outbox::{Errand, Route};
+use super::{BlockAnswer, BlockAsk, Blocks};
+use crate::ring::Ring;
+
+/// The most members that one block is offered to, whatever a manager says.
+const MAX_STOPS: usize = 4;
+
+impl Blocks {
+    pub(super) fn dispatch(self: &Arc<Self>, errand: Errand) {
+        match errand {
+            Errand::Forward(block, route) => self.host.spawn(self.clone().forward(block, route)),
+            Errand::Notify(manager) => self.host.spawn(self.clone().notify(manager)),
+        }
+    }
+
+    async fn forward(self: Arc<Self>, block: Block, route: Route) {
+        let (ring, point) = (self.ring(), block.id.point());
+        let stops = match route {
+            Route::Stops(stops) => stops,
+            Route::Ask(manager) => match self.ask(&ring, manager, BlockAsk::Evicted(point)).await {
+                Some(BlockAnswer::Route(stops)) => stops,
+                _ => Vec::new(),
+            },
+        };
+        for stop in stops.into_iter().take(MAX_STOPS) {
+            let answer = self.offer(&ring, &block, stop).await;
+            let kept = matches!(answer, Some(BlockAnswer::Kept { .. }));
+            if stop.terms == Terms::Fresh {
+                self.placed(&block, stop.to, kept, matches!(answer, Some(BlockAnswer::Kept { room: true })));
+            }
+            if kept {
+                self.counts.kept.bump();
+                break;
+            }
+            self.counts.declined.bump();
+        }
+        self.keeper.lock().outbox.forwarded(point);
+    }
+
+    /// Learns what became of a block that this member chose a holder for.
+    fn placed(self: &Arc<Self>, block: &Block, holder: Nick, kept: bool, room: bool) {
+        self.decide(|keeper| {
+            if !kept {
+                keeper.hear(holder, Notice::Dropped(block.id.point()));
+            }
+            if let Some(partitions) = keeper.policy.partitions() {
+                partitions.set_room(holder, room);
+            }
+        });
+    }
+
+    /// Offers a block to one member, and sends its bytes unless that is in vain.
+    pub(super) async fn offer(
+        self: &Arc<Self>,
+        ring: &Ring,
+        block: &Block,
+        stop: Stop,
+    ) -> Option<BlockAnswer> {
+        let Block { id, tag, uses, .. } = *block;
+        let offer =
+            BlockAsk::Offer(Offer { id, len: block.bytes.len() as u32, tag, uses, terms: stop.terms });
+        if stop.terms.asks_first() {
+            let answer = self.call(ring, stop.to, offer.clone(), Bytes::new()).await?.answer;
+            if !matches!(answer, BlockAnswer::SendIt) {
+                return Some(answer);
+            }
+        }
+        Some(self.call(ring, stop.to, offer, block.bytes.clone()).await?.answer)
+    }
+
+    async fn notify(self: Arc<Self>, manager: Nick) {
+        loop {
+            let Some(notices) = self.keeper.lock().outbox.take_notices(manager) else { return };
+            self.ask(&self.ring(), manager, BlockAsk::Notices(notices)).await;
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! The half of the store that the hit path sees: blocks by their point, in shards.
+//!
+//! A hit takes one shard's read lock and leaves a mark on the entry. The eviction order catches up
+//! with the marks when it next needs a victim.
+
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+
+use super::block::{Block, Held, Tag};
+use super::store::Rank;
+use crate::{BlockId, KeyHash, Map};
+
+const SHARDS: usize = 64;
+
+pub(super) struct Index {
+    shards: [Shard; SHARDS],
+    /// Ticks when a block is admitted or served to a peer. Local hits only read it, so a workload
+    /// of nothing but hits marks each block once and then writes nothing.
+    clock: AtomicU64,
+}
+
+/// Aligned so that no two locks share a cache line.
+#[derive(Default)]
+#[repr(align(64))]
+struct Shard(RwLock<Map<KeyHash, Box<Entry>>>);
+
+/// A point holds one version at a time, so a new version frees the old one.
+pub(super) struct Entry {
+    pub id: BlockId,
+    pub bytes: Bytes,
+    pub tag: Tag,
+    /// Where the eviction order has it, which may be behind its marks.
+    pub rank: Rank,
+    pub uses: AtomicU8,
+    pub reused: AtomicBool,
+    pub used_at: AtomicU64,
+}
+
+impl Entry {
+    pub fn held(&self) -> Held {
+        Held {
+            id: self.id,
+            point: self.id.point(),
+            len: self.bytes.len(),
+            tag: self.tag,
+            uses: self.uses.load(Relaxed),
+            reused: self.reused.load(Relaxed),
+            used_at: self.used_at.load(Relaxed),
+        }
+    }
+
+    pub fn block(&self) -> Block {
+        Block { id: self.id, bytes: self.bytes.clone(), tag: self.tag, uses: self.uses.load(Relaxed) }
+    }
+}
+
+impl Index {
+    pub fn new() -> Self {
+        Self { shards: std::array::from_fn(|_| Shard::default()), clock: AtomicU64::new(0) }
+    }
+
+    pub fn now(&self) -> u64 {
+        self.clock.load(Relaxed)
+    }
+
+    /// Advances the clock, and returns the reading that it leaves behind.
+    pub fn tick(&self) -> u64 {
+        self.clock.fetch_add(1, Relaxed)
+    }
+
+    /// Returns a block and marks it as used. Racing marks may count as one, which does no harm.
+    pub fn read(&self, id: &BlockId) -> Option<Bytes> {
+        let point = id.point();
+        let shard = self.shard(point).read();
+        let entry = shard.get(&point).filter(|entry| entry.id == *id)?;
+        let now = self.now();
+        if entry.used_at.load(Relaxed) < now {
+            entry.used_at.store(now, Relaxed);
+            entry.uses.store(entry.uses.load(Relaxed).saturating_add(1), Relaxed);
+            entry.reused.store(true, Relaxed);
+        }
+        Some(entry.bytes.clone())
+    }
+
+    /// Looks at whichever version is at a point, without using it.
+    pub fn peek<T>(&self, point: KeyHash, look: impl FnOnce(&Entry) -> T) -> Option<T> {
+        self.shard(point).read().get(&point).map(|entry| look(entry))
+    }
+
+    pub fn edit<T>(&self, point: KeyHash, edit: impl FnOnce(&mut Entry) -> T) -> Option<T> {
+        self.shard(point).write().get_mut(&point).map(|entry| edit(entry))
+    }
+
+    pub fn insert(&self, point: KeyHash, entry: Entry) {
+        let entry = Box::new(entry);
+        self.shard(point).write().insert(point, entry);
+    }
+
+    pub fn remove(&self, point: KeyHash) -> Option<Box<Entry>> {
+        let mut shard = self.shard(point).write();
+        let entry = shard.remove(&point);
+        shrink_if_sparse(&mut shard);
+        entry
+    }
+
+    fn shard(&self, point: KeyHash) -> &RwLock<Map<KeyHash, Box<Entry>>> {
+        &self.shards[point.0 as usize % SHARDS].0
+    }
+}
+
+/// A table is charged by its entries, so it must not stay as large as it once was.
+pub(super) fn shrink_if_sparse<V>(table: &mut Map<KeyHash, V>) {
+    if table.capacity() > 5 * table.len() + 16 {
+        table.shrink_to(2 * table.len());
+    }
+}

@@ -1,0 +1,154 @@
+//! What members say to each other about blocks.
+//!
+//! Only [`BlockAsk::Get`] can wait on another request, and that one is a [`BlockAsk::Peek`]. All
+//! the rest are answered from memory, so members with different views cannot wait on each other.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::block::{Chain, Nick, Tag};
+use super::repartition::{Census, Transfer};
+use crate::origin::OriginError;
+use crate::spec::MAX_BLOCK_SIZE;
+use crate::{BlockId, Content, KeyHash, ObjectKey, Source};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum BlockAsk {
+    /// To a block's manager: send the bytes, fetching them if need be, or say who has them.
+    Get(Get),
+    /// Send these bytes if the block is in memory.
+    Peek { id: BlockId, part: Range<u32> },
+    /// To a manager: is some version of this block held anywhere?
+    Listed(KeyHash),
+    /// Keep this block. With no payload, it asks whether the bytes are worth sending.
+    Offer(Offer),
+    /// To a manager: what the sender has gained and lost, in order.
+    Notices(Vec<Notice>),
+    /// To a manager: the sender has evicted this block. Where should it go?
+    Evicted(KeyHash),
+    /// To a block's manager: fetch it if it is nowhere, and if that delays no read.
+    Prefetch(Wanted),
+    /// Is anybody there?
+    Ping,
+    /// From the repartition server: report, and begin a new interval.
+    Census,
+    /// From the repartition server: buffers on the receiver that change hands.
+    Reassign(Vec<Transfer>),
+    /// From the repartition server: the members on which the receiver's partition has grown.
+    Gained(Vec<Nick>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum BlockAnswer {
+    /// The payload is what was asked for. `previous` is where the sender's own copy came from.
+    Bytes {
+        source: Source,
+        previous: Option<Nick>,
+    },
+    /// Peek at this member.
+    Elsewhere(Nick),
+    /// The origin is still sending it. Ask again.
+    Pending,
+    /// The origin failed.
+    Failed(OriginError),
+    /// Under the view of the reply, this is another member's business.
+    NotMine,
+    /// `moving` if the sender still has blocks to pass to their new homes.
+    Absent {
+        moving: bool,
+    },
+    /// The block is held. `room` if another like it would displace nothing.
+    Kept {
+        room: bool,
+    },
+    /// Offer it again, with its bytes.
+    SendIt,
+    Declined,
+    Route(Vec<Stop>),
+    Census(Census),
+    Yes,
+}
+
+/// A block, with all that it takes to ask the origin for it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Wanted {
+    pub key: ObjectKey,
+    pub content: Content,
+    pub index: u32,
+}
+
+impl Wanted {
+    pub(super) fn id(&self) -> BlockId {
+        self.content.block(self.index)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.content.block_len(self.index)
+    }
+
+    /// Whether it names a block that can exist.
+    pub(super) fn is_sound(&self) -> bool {
+        self.content.key == self.key.key_hash() && (1..=MAX_BLOCK_SIZE as usize).contains(&self.len())
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Get {
+    pub wanted: Wanted,
+    pub part: Range<u32>,
+    /// Members that the reader was sent to in vain.
+    pub tried: Vec<Nick>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Offer {
+    pub id: BlockId,
+    pub len: u32,
+    pub tag: Tag,
+    pub uses: u8,
+    pub terms: Terms,
+}
+
+/// What a member may give up to keep a block that it is offered. It never forwards what it gives up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Terms {
+    /// Nothing.
+    IfRoom,
+    /// Its policy's victim. It may well hold the block already, so it is asked before it is sent.
+    IfMissing,
+    /// This duplicate, if one is named, and then its policy's victim.
+    Displace(Option<KeyHash>),
+    /// The block is straight from the origin, so even another version of it.
+    Fresh,
+    /// As `Displace`, for a block whose home has changed, and only if the receiver is that home.
+    AsHome,
+}
+
+impl Terms {
+    /// Whether the answer is too uncertain to send the bytes along with the question.
+    pub(super) fn asks_first(self) -> bool {
+        matches!(self, Self::IfRoom | Self::IfMissing)
+    }
+}
+
+/// A member to offer a block to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stop {
+    pub to: Nick,
+    pub terms: Terms,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Notice {
+    Holds(KeyHash),
+    Dropped(KeyHash),
+}
+
+/// A block that a peer or the origin delivered.
+#[derive(Clone, Debug)]
+pub(super) struct Delivery {
+    pub bytes: bytes::Bytes,
+    pub source: Source,
+    pub previous: Chain,
+}

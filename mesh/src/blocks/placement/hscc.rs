@@ -1,0 +1,53 @@
+//! Home-based serverless cooperative caching (CARDs §3). A home points to the most recent copy, and
+//! each copy to the one that it came from. Only the most recent is saved when it is evicted: it
+//! goes back along that chain, or, if it came from the origin, to the least loaded member.
+
+use super::{Keep, Policy, Rules};
+use crate::blocks::block::{Block, Held, Kind, Nick};
+use crate::blocks::messages::{Stop, Terms};
+use crate::blocks::outbox::Route;
+use crate::blocks::site::Site;
+use crate::blocks::store::Rank;
+
+pub struct Hscc;
+
+impl Policy for Hscc {
+    fn rules(&self) -> Rules {
+        Rules { reader_keeps: Some(Kind::Master), listed: 1, masters_at_home: false, newest_is_master: true }
+    }
+
+    fn fetched(&mut self, site: &mut Site, block: &Block, reader: Nick) -> Keep {
+        if reader != site.me && site.has_room(block.bytes.len()) { Keep::Here(Kind::Copy) } else { Keep::No }
+    }
+
+    /// One LRU order, in a lane for each home, which counts what is held on its behalf.
+    fn rank(&self, site: &Site, held: &Held) -> Rank {
+        Rank { lane: site.home(held.point).map_or(0, |home| home.0), order: held.used_at }
+    }
+
+    fn evicted(&mut self, site: &mut Site, held: &Held, block: &mut Block) -> Option<Route> {
+        if held.tag.kind == Kind::Copy {
+            return None;
+        }
+        block.tag = Kind::Master.into();
+        let if_room = |to| Stop { to, terms: Terms::IfRoom };
+        let mut stops = match held.tag.previous {
+            // The chain is followed to a depth of two, where the block stays whatever it displaces.
+            [Some(previous), Some(earlier)] => {
+                vec![if_room(previous), Stop { to: earlier, terms: Terms::IfMissing }]
+            }
+            [Some(previous), None] => vec![if_room(previous)],
+            [None, _] => {
+                [least_loaded(site), site.home(held.point)].into_iter().flatten().map(if_room).collect()
+            }
+        };
+        stops.retain(|stop| stop.to != site.me);
+        stops.dedup();
+        Some(Route::Stops(stops))
+    }
+}
+
+/// The home on whose behalf this member holds the least.
+fn least_loaded(site: &Site) -> Option<Nick> {
+    site.homes.iter().copied().filter(|&home| home != site.me).min_by_key(|home| site.store.bytes_in(home.0))
+}

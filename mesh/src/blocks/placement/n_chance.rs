@@ -1,0 +1,46 @@
+//! N-Chance forwarding (NASD §2, PAFS §4). Readers keep what they read, and one central directory
+//! lists every copy. An evicted last copy goes to a random member, where it displaces a duplicate
+//! if there is one, until it has been forwarded N times with no use in between.
+
+use super::{Policy, Rules};
+use crate::BlockId;
+use crate::blocks::block::{Block, Held, Kind, Nick};
+use crate::blocks::messages::{Stop, Terms};
+use crate::blocks::outbox::Route;
+use crate::blocks::site::Site;
+
+/// The N of N-Chance.
+const CHANCES: u8 = 2;
+
+/// Shared by the whole N-Chance family.
+pub const RULES: Rules =
+    Rules { reader_keeps: Some(Kind::Master), listed: 8, masters_at_home: false, newest_is_master: false };
+
+pub struct NChance;
+
+impl Policy for NChance {
+    fn rules(&self) -> Rules {
+        RULES
+    }
+
+    fn manager(&self, site: &Site, _id: &BlockId) -> Option<Nick> {
+        site.central()
+    }
+
+    fn evicted(&mut self, site: &mut Site, held: &Held, block: &mut Block) -> Option<Route> {
+        take_chance(site.central()?, held, block)
+    }
+
+    fn steer(&mut self, site: &mut Site, from: Nick) -> Vec<Stop> {
+        let Some(to) = site.random_homes(1, from).pop() else { return Vec::new() };
+        let duplicate = site.directory.take_duplicate(|holder| holder == to);
+        vec![Stop { to, terms: Terms::Displace(duplicate.map(|(point, _)| point)) }]
+    }
+}
+
+/// Spends one of a block's chances on asking its manager. A use gives them all back.
+pub fn take_chance(manager: Nick, held: &Held, block: &mut Block) -> Option<Route> {
+    let spent = if held.reused { 0 } else { held.tag.hops };
+    block.tag.hops = spent.saturating_add(1);
+    (held.tag.kind == Kind::Master && spent < CHANCES).then_some(Route::Ask(manager))
+}

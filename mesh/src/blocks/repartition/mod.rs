@@ -1,0 +1,70 @@
+//! Moves buffers between `PgLru`'s partitions, in proportion to their working sets (PAFS §3.2).
+//!
+//! The member that a buffer is on is the one authority on who owns it, so no lost or repeated
+//! message can lose a buffer or give it two owners. The server keeps nothing between rounds, so it
+//! is simply whichever member the view makes central.
+
+mod ledger;
+mod plan;
+mod server;
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use self::ledger::Ledger;
+use super::block::{Nick, cost};
+use super::site::Site;
+
+/// One member's report on one interval.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Census {
+    /// How many different blocks of its partition were used.
+    pub working_set: u64,
+    /// How many blocks the origin delivered to its partition.
+    pub fetched: u64,
+    /// How many of the buffers on this member each partition has.
+    pub buffers: Vec<(Nick, u32)>,
+}
+
+/// Buffers on one member that pass from one partition to another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Transfer {
+    pub from: Nick,
+    pub to: Nick,
+    pub buffers: u32,
+}
+
+/// One member's two parts: it holds buffers for every partition, and it owns one partition.
+pub(super) struct Partitions {
+    pub ledger: Ledger,
+    /// A buffer takes one full block, or as many small ones as fit.
+    buffer_bytes: u64,
+    /// The members on which its own partition is thought to have a free buffer.
+    pub room_on: BTreeSet<Nick>,
+    /// Blocks fetched for its own partition in this interval.
+    pub fetched: u64,
+}
+
+impl Partitions {
+    /// Equal partitions over the view's homes.
+    pub fn dealt(site: &Site) -> Self {
+        let buffer_bytes = cost(site.spec().block_size().get() as usize);
+        let buffers = u32::try_from(site.budget / buffer_bytes).unwrap_or(u32::MAX).max(1);
+        let ledger = Ledger::dealt(buffers, &site.homes, site.me);
+        Self { ledger, buffer_bytes, room_on: site.homes.iter().copied().collect(), fetched: 0 }
+    }
+
+    /// The bytes that a partition may hold on this member.
+    pub fn quota(&self, owner: Nick) -> u64 {
+        u64::from(self.ledger.owned_by(owner)) * self.buffer_bytes
+    }
+
+    /// A holder has said whether this member's partition has more room there.
+    pub fn set_room(&mut self, holder: Nick, room: bool) {
+        match room {
+            true => self.room_on.insert(holder),
+            false => self.room_on.remove(&holder),
+        };
+    }
+}

@@ -1,0 +1,87 @@
+//! One member's blocks and directory, and the ring as seen from there: all that a policy looks at.
+
+use std::sync::Arc;
+
+use rand::SeedableRng;
+use rand::seq::IndexedRandom;
+use rand_pcg::Pcg32;
+
+use super::block::{Nick, cost};
+use super::counts::Counts;
+use super::directory::Directory;
+use super::index::Index;
+use super::messages::{Stop, Terms};
+use super::store::Store;
+use crate::ring::Ring;
+use crate::spec::CacheSpec;
+use crate::view::View;
+use crate::{Host, KeyHash};
+
+/// Whoever is home to this point does the jobs that one member does for the whole ring.
+const CENTRAL_POINT: KeyHash = KeyHash(0);
+
+pub(super) struct Site {
+    pub me: Nick,
+    pub ring: Arc<Ring>,
+    /// The ring's homes, in the view's order.
+    pub homes: Vec<Nick>,
+    pub store: Store,
+    pub directory: Directory,
+    /// The member's whole budget.
+    pub budget: u64,
+    /// What is left of it for the store and the directory, as of the present decision.
+    pub capacity: u64,
+    pub counts: Arc<Counts>,
+    random: Pcg32,
+}
+
+impl Site {
+    /// A site with no peers, until its first view.
+    pub fn new(host: &Host, index: Arc<Index>, counts: Arc<Counts>) -> Self {
+        let alone = View { epoch: 0, ..View::first(Default::default(), Vec::new()) };
+        let me = Nick::from(host.id);
+        Self {
+            me,
+            ring: Arc::new(Ring::new(alone)),
+            homes: Vec::new(),
+            store: Store::new(index),
+            directory: Directory::default(),
+            budget: host.memory.budget(),
+            capacity: host.memory.block_capacity(),
+            counts,
+            random: Pcg32::seed_from_u64(host.seed ^ u64::from(me.0)),
+        }
+    }
+
+    pub fn spec(&self) -> &CacheSpec {
+        &self.ring.view.spec
+    }
+
+    pub fn home(&self, point: KeyHash) -> Option<Nick> {
+        self.ring.home(point).map(|seat| seat.id.into())
+    }
+
+    /// N-Chance's directory server, and the repartition server.
+    pub fn central(&self) -> Option<Nick> {
+        self.home(CENTRAL_POINT)
+    }
+
+    pub fn used(&self) -> u64 {
+        self.store.bytes() + self.directory.bytes()
+    }
+
+    pub fn has_room(&self, len: usize) -> bool {
+        self.used() + cost(len) <= self.capacity
+    }
+
+    /// Up to `count` different homes, other than `except`.
+    pub fn random_homes(&mut self, count: usize, except: Nick) -> Vec<Nick> {
+        let drawn = self.homes.sample(&mut self.random, count + 1);
+        drawn.copied().filter(|&home| home != except).take(count).collect()
+    }
+
+    /// A route through random homes that ends at the first with room.
+    pub fn search_for_room(&mut self, count: usize, except: Nick) -> Vec<Stop> {
+        self.random_homes(count, except).into_iter().map(|to| Stop { to, terms: Terms::IfRoom }).collect()
+    }
+}
