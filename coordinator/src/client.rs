@@ -8,8 +8,6 @@ use std::time::Duration;
 
 use coopcache_mesh::MemberId;
 use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk};
-use futures::FutureExt;
-use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use rcgen::KeyPair;
 use tokio::time::{Instant, sleep, timeout};
@@ -17,7 +15,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::authority::{COORDINATOR_NAME, CertificateError, Identity, RENEW_AFTER};
 use crate::enrolment::{Answer, Ask, Claim, Refusal, encode};
-use crate::link::{Caller, tls};
+use crate::link::{Caller, Line, tls};
 use crate::server::ENROLMENT_DEADLINE;
 
 /// How many times one attempt dials, while a Service keeps picking replicas that do not lead.
@@ -61,14 +59,12 @@ fn unreachable(cause: impl ToString) -> ClientError {
     ClientError::Unreachable(cause.to_string())
 }
 
-type Dialling = Shared<BoxFuture<'static, Result<Caller, ClientError>>>;
-
 pub struct Client {
     invitation: Invitation,
     member: MemberId,
     key: KeyPair,
     connector: Mutex<TlsConnector>,
-    link: Mutex<Option<Dialling>>,
+    line: Line<ClientError>,
     credentials: Mutex<Option<Credentials>>,
 }
 
@@ -80,7 +76,7 @@ impl Client {
             invitation,
             member,
             key: KeyPair::generate()?,
-            link: Mutex::default(),
+            line: Line::default(),
             credentials: Mutex::default(),
         }))
     }
@@ -118,21 +114,8 @@ impl Client {
         self.enrol(&self.connect().await?).await
     }
 
-    /// Callers share one dial, which goes on in its own task if they give up.
     async fn connect(self: &Arc<Self>) -> Result<Caller, ClientError> {
-        let dialling = {
-            let mut link = self.link.lock();
-            link.take_if(|link| {
-                link.peek().is_some_and(|ended| ended.as_ref().map_or(true, Caller::is_closed))
-            });
-            let dial = || {
-                let dialling = self.clone().dial().boxed().shared();
-                tokio::spawn(dialling.clone());
-                dialling
-            };
-            link.get_or_insert_with(dial).clone()
-        };
-        dialling.await
+        self.line.connect(|| self.clone().dial()).await
     }
 
     async fn dial(self: Arc<Self>) -> Result<Caller, ClientError> {
@@ -189,7 +172,7 @@ impl Client {
         match serde_json::from_slice(&reply.body).map_err(unreachable)? {
             Answer::Refused(refusal) => {
                 // The next call dials afresh, and may find the leader.
-                self.link.lock().take_if(|link| link.peek().is_some());
+                self.line.hang_up();
                 Err(refusal.into())
             }
             answer => Ok(answer),

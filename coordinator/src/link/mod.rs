@@ -6,6 +6,7 @@
 mod answerer;
 mod caller;
 pub mod frame;
+mod line;
 mod outbox;
 mod pump;
 mod socket;
@@ -16,4 +17,5 @@ pub mod tls;
 pub use answerer::{Intake, answer};
 pub use caller::{Caller, LinkError};
 pub use frame::Message;
+pub use line::Line;
 pub use socket::{Socket, accept_each};

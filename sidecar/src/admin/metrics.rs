@@ -1,0 +1,35 @@
+//! `/metrics`, in Prometheus's text format.
+
+use std::fmt::Write;
+
+use coopcache_mesh::counters::Sample;
+
+use super::State;
+use crate::process;
+use crate::sidecar::Parts;
+
+pub fn render(parts: &Parts) -> String {
+    let is_ready = State::of(parts) == State::Ready;
+    let own = vec![
+        Sample::gauge("ready", "1 while the member holds a ring lease and is not leaving.", is_ready.into()),
+        Sample {
+            label: Some(("version", env!("CARGO_PKG_VERSION"))),
+            ..Sample::gauge("build_info", "Always 1. The label is the release.", 1.0)
+        },
+    ];
+    let mut samples =
+        [own, parts.member.samples(), parts.origin.samples(), parts.peers.samples(), process::samples()].concat();
+    samples.sort_by_key(|sample| sample.name);
+
+    let mut text = prometheus::TextEncoder::new().encode_to_string(&parts.registry.gather()).unwrap_or_default();
+    for family in samples.chunk_by(|one, next| one.name == next.name) {
+        let Sample { name, help, .. } = family[0];
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(text, "# HELP coopcache_{name} {help}\n# TYPE coopcache_{name} {kind}");
+        for Sample { label, value, .. } in family {
+            let label = label.map(|(label, value)| format!("{{{label}=\"{value}\"}}")).unwrap_or_default();
+            let _ = writeln!(text, "coopcache_{name}{label} {value}");
+        }
+    }
+    text
+}

@@ -1,0 +1,120 @@
+//! `/status`: the ring as this member sees it.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use coopcache_mesh::MemberId;
+use coopcache_mesh::membership::{PreloadProgress, Report};
+use coopcache_mesh::spec::{Coherence, FaultTolerance, Placement};
+use coopcache_mesh::view::{Epoch, Seat};
+use serde::{Deserialize, Serialize};
+
+use crate::sidecar::Parts;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum State {
+    Joining,
+    Ready,
+    NoLease,
+    Leaving,
+    Disbanded,
+}
+
+impl State {
+    pub(super) fn of(parts: &Parts) -> Self {
+        let membership = parts.member.membership();
+        if parts.leaving.load(Relaxed) {
+            Self::Leaving
+        } else if membership.is_disbanded() {
+            Self::Disbanded
+        } else if membership.lease_until() > parts.member.host().now() {
+            Self::Ready
+        } else if membership.standing().is_some() {
+            Self::NoLease
+        } else {
+            Self::Joining
+        }
+    }
+
+    pub fn explanation(self) -> &'static str {
+        match self {
+            Self::Joining => "joining: nothing is cached yet, and writes are held",
+            Self::Ready => "ready",
+            Self::NoLease => "without a ring lease: nothing is served from the cache, and writes are held",
+            Self::Leaving => "leaving",
+            Self::Disbanded => "passing everything to the origin: the cache has been deleted",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    pub cache: String,
+    pub id: MemberId,
+    pub version: String,
+    pub state: State,
+    /// The view in force, or 0 before the first.
+    pub epoch: Epoch,
+    pub members: Vec<Seat>,
+    /// Homes accept writes to the keys that they have had since this view or before.
+    pub settled: Epoch,
+    /// Homes cache the records of the keys that they have had since this view or before.
+    pub certain: Epoch,
+    pub levels: Option<Levels>,
+    pub hits: u64,
+    pub misses: u64,
+    pub dirty_bytes: u64,
+    pub preload: Option<PreloadProgress>,
+    pub problems: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Levels {
+    pub coherence: Coherence,
+    pub placement: Placement,
+    pub fault_tolerance: FaultTolerance,
+    /// Whether the view lets writes be acknowledged before the origin has them.
+    pub delay_writes: bool,
+}
+
+impl Status {
+    /// The details of a problem can name keys, so only a local caller gets them.
+    pub(super) fn of(parts: &Parts, with_details: bool) -> Self {
+        let standing = parts.member.membership().standing();
+        let view = standing.as_ref().map(|standing| &standing.ring.view);
+        let mut report = Report::default();
+        parts.member.annotate(|annotated| report = annotated.clone());
+        let problems = [
+            (parts.peers.coordinator_error(), "the coordinator cannot be used"),
+            (parts.origin.last_error(), "the origin cannot be used"),
+            (report.flush_error, "the origin refuses a flush"),
+            (report.preload.as_mut().and_then(|preload| preload.error.take()), "the preload has failed"),
+        ];
+        let describe = |(details, summary): (Option<String>, &str)| {
+            details.map(|details| if with_details { details } else { summary.into() })
+        };
+        Self {
+            cache: parts.cache.clone(),
+            id: parts.member.host().id,
+            version: env!("CARGO_PKG_VERSION").into(),
+            state: State::of(parts),
+            epoch: view.map_or(0, |view| view.epoch),
+            members: view.map(|view| view.members.clone()).unwrap_or_default(),
+            settled: standing.as_ref().map_or(0, |standing| standing.settled),
+            certain: standing.as_ref().map_or(0, |standing| standing.certain),
+            levels: view.map(|view| Levels {
+                coherence: view.spec.coherence,
+                placement: view.spec.placement(),
+                fault_tolerance: view.spec.fault_tolerance,
+                delay_writes: view.delay_writes,
+            }),
+            hits: parts.front_door.hits(),
+            misses: parts.front_door.misses(),
+            dirty_bytes: parts.member.host().memory.dirty.used(),
+            preload: report.preload,
+            problems: problems.into_iter().filter_map(describe).collect(),
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! The `coopcache` command.
+
+mod address;
+mod coordinator;
+mod remote;
+mod serve;
+mod table;
+
+use std::io::Write;
+use std::num::NonZeroUsize;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+
+use crate::admin::Target;
+use crate::{demo, process};
+
+/// Pools the memory of pods into one coherent S3 cache.
+#[derive(Parser)]
+#[command(name = "coopcache", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// What to log: a level, or a list such as `info,coopcache_mesh=debug` [default: info]
+    #[arg(long, global = true, env = "COOPCACHE_LOG", value_name = "FILTER")]
+    log: Option<Targets>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run an origin and three members on this machine, and show what they do
+    Demo {
+        /// Exit after the tour, instead of serving until Ctrl-C
+        #[arg(long)]
+        once: bool,
+    },
+    /// Run a cache's coordinator outside Kubernetes
+    Coordinator(coordinator::Options),
+    /// Run one member
+    Serve(serve::Options),
+    /// Show the ring as a member sees it
+    Status {
+        #[command(flatten)]
+        member: remote::Remote,
+        /// Print the member's /status as it is
+        #[arg(long)]
+        json: bool,
+    },
+    /// Read every object under a prefix into the cache
+    Warm {
+        #[arg(value_name = "s3://BUCKET/PREFIX")]
+        target: Target,
+        #[command(flatten)]
+        member: remote::Remote,
+    },
+    /// Wait until the origin has every write that the ring has acknowledged
+    Flush {
+        /// Only the writes under this prefix
+        #[arg(value_name = "s3://BUCKET/PREFIX")]
+        target: Option<Target>,
+        #[command(flatten)]
+        member: remote::Remote,
+    },
+    /// Make the whole ring ask the origin again, after writes that went around the cache
+    Invalidate {
+        /// Only the keys under this prefix
+        #[arg(value_name = "s3://BUCKET/PREFIX")]
+        target: Option<Target>,
+        #[command(flatten)]
+        member: remote::Remote,
+    },
+    /// Wait until a member is serving
+    Wait {
+        #[command(flatten)]
+        member: remote::Remote,
+        /// Wait until it has also joined the ring
+        #[arg(long)]
+        ready: bool,
+        /// Give up after this many seconds
+        #[arg(long, default_value_t = 60, value_name = "SECONDS")]
+        timeout: u32,
+    },
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    match run(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            writeln!(std::io::stderr(), "coopcache: {error:#}").ok();
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(Cli { command, log }: Cli) -> Result<()> {
+    let level = if matches!(command, Command::Demo { .. }) { Level::WARN } else { Level::INFO };
+    process::start_logging(log.unwrap_or_else(|| Targets::new().with_default(level)));
+    process::raise_file_limit();
+    let runtime = process::runtime(match &command {
+        Command::Serve(options) => options.threads,
+        Command::Demo { .. } | Command::Coordinator(_) => None,
+        _ => Some(NonZeroUsize::MIN),
+    })?;
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Demo { once } => demo::run(once).await,
+            Command::Coordinator(options) => coordinator::run(options).await,
+            Command::Serve(options) => serve::run(options).await,
+            Command::Status { member, json } => member.status(json).await,
+            Command::Warm { target, member } => member.warm(&target).await,
+            Command::Flush { target, member } => member.flush(&target.unwrap_or_default()).await,
+            Command::Invalidate { target, member } => member.invalidate(&target.unwrap_or_default()).await,
+            Command::Wait { member, ready, timeout } => member.wait(ready, timeout).await,
+        }
+    });
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Prints a line. Unlike `println!`, it does not panic when the reader has gone, as `head` does.
+pub(crate) fn say(line: impl std::fmt::Display) {
+    writeln!(std::io::stdout(), "{line}").ok();
+}
+

@@ -1,0 +1,223 @@
+//! A member's connections to its peers and to its coordinator.
+
+use std::io;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use coopcache_coordinator::Refusal;
+use coopcache_coordinator::authority::{member_in, member_name};
+use coopcache_coordinator::client::{Client, ClientError};
+use coopcache_coordinator::link::{self, Caller, Intake, Line, Message, tls};
+use coopcache_mesh::counters::Sample;
+use coopcache_mesh::host::{CallError, Network};
+use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk, Membership};
+use coopcache_mesh::view::Seat;
+use coopcache_mesh::wire::{Answer, Reply, Request};
+use coopcache_mesh::{Map, Member, MemberId, counters};
+use futures::future::BoxFuture;
+use parking_lot::{Mutex, RwLock};
+use serde::Serialize;
+use tokio::net::{TcpListener, TcpStream};
+
+const MAX_CONNECTIONS: usize = 4096;
+const MAX_ARRIVING_BYTES: u64 = 8 << 20;
+/// How often the links to members that have left the view are closed.
+const TIDY_EVERY: Duration = Duration::from_secs(30);
+
+counters! {
+    struct Counts {
+        "peer_calls_total", "Requests sent to peers." => calls;
+        "peer_call_errors_total", "Requests to peers that found no connection or lost it." => call_errors;
+        "peer_requests_total", "Requests received from peers." => requests;
+        "peer_bytes_total", "Bytes of messages and payloads exchanged with peers." => "direction" { sent, received };
+        "peer_dials_total", "Connections dialled to peers." => dials;
+        "peer_rejections_total", "Connections to the peer port that showed no certificate of this cache." => rejections;
+        "coordinator_errors_total", "Requests that did not reach the coordinator, or that it refused." => coordinator_errors;
+    }
+}
+
+pub struct Peers {
+    coordinator: Arc<Client>,
+    lines: RwLock<Map<MemberId, Arc<Line<CallError>>>>,
+    membership: OnceLock<Weak<Membership>>,
+    intake: Intake,
+    /// Why the last call to the coordinator failed, if it did.
+    coordinator_error: Mutex<Option<String>>,
+    counts: Counts,
+}
+
+impl Peers {
+    pub fn new(coordinator: Arc<Client>) -> Arc<Self> {
+        Arc::new(Self {
+            coordinator,
+            lines: RwLock::default(),
+            membership: OnceLock::new(),
+            intake: Intake::new(MAX_ARRIVING_BYTES),
+            coordinator_error: Mutex::default(),
+            counts: Counts::default(),
+        })
+    }
+
+    /// Answers peers on behalf of `member` and looks after the connections, for ever.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener, member: Member) {
+        self.membership.get_or_init(|| Arc::downgrade(member.membership()));
+        tokio::join!(
+            link::accept_each(listener, MAX_CONNECTIONS, |tcp| self.clone().converse(tcp, member.clone())),
+            self.coordinator.clone().keep_renewed(),
+            self.keep_tidy(member.membership()),
+        );
+    }
+
+    pub fn coordinator_error(&self) -> Option<String> {
+        self.coordinator_error.lock().clone()
+    }
+
+    pub fn samples(&self) -> Vec<Sample> {
+        let open = self.lines.read().values().filter(|line| line.is_open()).count();
+        let age = self.coordinator.credentials().map(|held| held.issued.elapsed()).unwrap_or_default();
+        let mut samples = self.counts.samples();
+        samples.extend([
+            Sample::gauge("peer_connections", "Open connections that this member dialled.", open as f64),
+            Sample::gauge(
+                "peer_busy_total",
+                "Requests from peers that were told to try again, for want of room.",
+                self.intake.turned_away.get() as f64,
+            ),
+            Sample::gauge(
+                "certificate_age_seconds",
+                "The age of the member's certificate, which is renewed hourly and lasts 48 hours.",
+                age.as_secs_f64(),
+            ),
+        ]);
+        samples
+    }
+
+    async fn converse(self: Arc<Self>, tcp: TcpStream, member: Member) {
+        let Some(credentials) = self.coordinator.credentials() else { return };
+        let accepted = tls::accept(&credentials.acceptor, tcp).await.and_then(|stream| {
+            let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+            let from = certificate.and_then(|der| member_in(der, &self.coordinator.invitation().cache));
+            Ok((from.ok_or_else(|| io::Error::other("the certificate is another cache's"))?, stream))
+        });
+        let (from, stream) = match accepted {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                self.counts.rejections.bump();
+                return tracing::debug!(%error, "rejected a connection to the peer port");
+            }
+        };
+        let shared = Arc::new((self.clone(), member));
+        let handler = |request| {
+            let shared = shared.clone();
+            async move { shared.0.respond(&shared.1, from, request).await }
+        };
+        let error = link::answer(stream, &self.intake, handler).await;
+        tracing::debug!(peer = %from, %error, "a peer's connection ended");
+    }
+
+    async fn respond(&self, member: &Member, from: MemberId, message: Message) -> Message {
+        self.counts.requests.bump();
+        self.counts.received.add(size(&message));
+        let reply = match postcard::from_bytes(&message.body) {
+            Ok(request) => member.handle(from, Request { payload: message.payload, ..request }).await,
+            Err(_) => {
+                let epoch = member.membership().standing().map_or(0, |standing| standing.ring.epoch());
+                Reply { epoch, answer: Answer::NotUnderstood, payload: Default::default() }
+            }
+        };
+        let message = Message { body: encode(&reply), payload: reply.payload };
+        self.counts.sent.add(size(&message));
+        message
+    }
+
+    async fn exchange(&self, peer: &Seat, request: Request) -> Result<Reply, CallError> {
+        let link = self.line_to(peer.id).connect(|| self.dial(peer)).await?;
+        let message = Message { body: encode(&request), payload: request.payload };
+        self.counts.sent.add(size(&message));
+        let message = link.call(message).await.map_err(broken)?;
+        self.counts.received.add(size(&message));
+        Ok(Reply { payload: message.payload, ..postcard::from_bytes(&message.body).map_err(broken)? })
+    }
+
+    fn line_to(&self, peer: MemberId) -> Arc<Line<CallError>> {
+        let known = self.lines.read().get(&peer).cloned();
+        known.unwrap_or_else(|| self.lines.write().entry(peer).or_default().clone())
+    }
+
+    fn dial(&self, peer: &Seat) -> impl Future<Output = Result<Caller, CallError>> + use<> {
+        self.counts.dials.bump();
+        let (id, address) = (peer.id, peer.address.clone());
+        let name = member_name(&self.coordinator.invitation().cache, id);
+        let credentials = self.coordinator.credentials();
+        let membership = self.membership.get().cloned().unwrap_or_default();
+        async move {
+            let credentials = credentials.ok_or_else(|| broken("this member has no certificate yet"))?;
+            tls::dial(&credentials.connector, &address, &name).await.map_err(|error| {
+                tracing::debug!(peer = %id, address, %error, "cannot dial a peer");
+                let port_refuses = error.kind() == io::ErrorKind::ConnectionRefused;
+                if let Some(membership) = membership.upgrade().filter(|_| port_refuses) {
+                    membership.refused_by(id);
+                }
+                if port_refuses || tls::is_wrong_name(&error) { CallError::Refused } else { broken(error) }
+            })
+        }
+    }
+
+    async fn keep_tidy(&self, membership: &Membership) {
+        loop {
+            tokio::time::sleep(TIDY_EVERY).await;
+            if let Some(standing) = membership.standing() {
+                self.lines.write().retain(|&id, _| standing.ring.view.seat(id).is_some());
+            }
+        }
+    }
+
+    /// Logs each change in the coordinator's reachability once.
+    fn note_coordinator(&self, error: Option<&ClientError>) {
+        let address = &self.coordinator.invitation().coordinator;
+        let error = error.map(|error| match error {
+            ClientError::Unreachable(cause) => {
+                format!("cannot reach the coordinator at {address}: {cause}. Check that it is running")
+            }
+            ClientError::Refused(refusal) => format!("the coordinator at {address} refuses: {refusal}"),
+        });
+        let before = std::mem::replace(&mut *self.coordinator_error.lock(), error.clone());
+        self.counts.coordinator_errors.add(error.is_some().into());
+        match error {
+            Some(error) if before.as_ref() != Some(&error) => tracing::warn!("{error}"),
+            None if before.is_some() => tracing::info!("the coordinator answers again"),
+            _ => {}
+        }
+    }
+}
+
+impl Network for Peers {
+    fn call<'a>(&'a self, peer: &'a Seat, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
+        self.counts.calls.bump();
+        Box::pin(async move { self.exchange(peer, request).await.inspect_err(|_| self.counts.call_errors.bump()) })
+    }
+
+    fn call_coordinator(&self, ask: CoordinatorAsk) -> BoxFuture<'_, Result<CoordinatorAnswer, CallError>> {
+        Box::pin(async move {
+            let answer = self.coordinator.call(ask).await;
+            self.note_coordinator(answer.as_ref().err());
+            match answer {
+                Err(ClientError::Refused(Refusal::NoSuchCache)) => Ok(CoordinatorAnswer::Disbanded),
+                answer => answer.map_err(broken),
+            }
+        })
+    }
+}
+
+/// What cannot be encoded goes out empty, and is not understood at the other end.
+fn encode(message: &impl Serialize) -> bytes::Bytes {
+    postcard::to_extend(message, Vec::with_capacity(256)).unwrap_or_default().into()
+}
+
+fn size(message: &Message) -> u64 {
+    (message.body.len() + message.payload.len()) as u64
+}
+
+fn broken(cause: impl ToString) -> CallError {
+    CallError::Broken(cause.to_string())
+}

@@ -1,0 +1,128 @@
+//! What the process asks of the operating system: threads, ports, signals and a place to log.
+
+use std::io::{self, IsTerminal};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroUsize;
+
+use anyhow::{Context, Result, anyhow};
+use coopcache_mesh::counters::Sample;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::time::{ClockId, clock_gettime};
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+/// With no CPU limit, a large node would give every sidecar a thread for each of its cores.
+const MAX_DEFAULT_THREADS: usize = 16;
+
+/// A runtime with `threads`, or with as many as the cgroup's CPU limit and the affinity allow.
+pub fn runtime(threads: Option<NonZeroUsize>) -> Result<Runtime> {
+    let allowed = || std::thread::available_parallelism().map_or(1, usize::from).min(MAX_DEFAULT_THREADS);
+    let mut builder = match threads.map_or_else(allowed, usize::from) {
+        1 => Builder::new_current_thread(),
+        threads => {
+            let mut builder = Builder::new_multi_thread();
+            builder.worker_threads(threads);
+            builder
+        }
+    };
+    builder.max_blocking_threads(8).enable_all().build().context("cannot start threads")
+}
+
+/// Logs to standard error: text for a terminal, and otherwise one JSON object a line.
+pub fn start_logging(filter: Targets) {
+    let layer = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
+    let layer = if io::stderr().is_terminal() {
+        layer.with_target(false).boxed()
+    } else {
+        layer.json().flatten_event(true).boxed()
+    };
+    tracing_subscriber::registry().with(layer).with(filter).init();
+}
+
+pub fn raise_file_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::debug!(%error, "cannot raise the limit on open files");
+    }
+}
+
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+/// Listens on `address`, which the user chose with `flag`. `[::]` covers IPv4 too.
+pub fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    let without_ipv6 = |error: io::Error| match address.ip() == Ipv6Addr::UNSPECIFIED {
+        true => bind((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+        false => Err(error),
+    };
+    let bound = bind(address).or_else(|error| match error.kind() {
+        io::ErrorKind::AddrInUse => Err(error),
+        _ => without_ipv6(error),
+    });
+    bound.map_err(|error| match error.kind() {
+        io::ErrorKind::AddrInUse => anyhow!(
+            "cannot listen on {address}: the port is already in use. Stop what holds it, or choose another \
+             with {flag}"
+        ),
+        _ => anyhow!("cannot listen on {address}: {error}. Choose another address with {flag}"),
+    })
+}
+
+fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(4096)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// SIGTERM and SIGINT, caught from the moment that this is made.
+pub struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    pub fn catch() -> Result<Self> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    pub async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+
+    /// Waits for SIGINT alone: someone at a terminal who will not wait.
+    pub async fn interrupt(&mut self) {
+        self.0[1].recv().await;
+    }
+}
+
+/// Memory and open files read as zero on a system that has no `/proc`.
+pub fn samples() -> Vec<Sample> {
+    let cpu = clock_gettime(ClockId::ProcessCPUTime);
+    let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    let pages: usize = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok()).unwrap_or(0);
+    let files = std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
+    let threads = tokio::runtime::Handle::current().metrics().num_workers();
+    let resident = pages * rustix::param::page_size();
+    vec![
+        Sample::gauge(
+            "process_cpu_seconds_total",
+            "CPU time that the process has used.",
+            cpu.tv_sec as f64 + cpu.tv_nsec as f64 / 1e9,
+        ),
+        Sample::gauge("process_resident_memory_bytes", "The process's resident memory.", resident as f64),
+        Sample::gauge("process_open_fds", "Open files and sockets.", files as f64),
+        Sample::gauge("process_worker_threads", "Threads that serve requests.", threads as f64),
+    ]
+}

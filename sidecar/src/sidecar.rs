@@ -1,0 +1,167 @@
+//! One member in a real process: the engine, joined to its three ports and to the origin.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use coopcache_coordinator::TokioRuntime;
+use coopcache_coordinator::client::{Client, Invitation};
+use coopcache_mesh::host::Safeguards;
+use coopcache_mesh::memory::Memory;
+use coopcache_mesh::spec::CacheSpec;
+use coopcache_mesh::view::Role;
+use coopcache_mesh::{Host, Member, MemberId, PodId};
+use tokio::net::TcpListener;
+use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::{Instant, sleep, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+use crate::origin::{self, OriginClient};
+use crate::peers::Peers;
+use crate::{admin, s3, warm};
+
+const REPORT_EVERY: Duration = Duration::from_secs(1);
+/// How often an origin that has failed is tried again, so that the status clears by itself.
+const PROBE_EVERY: Duration = Duration::from_secs(15);
+/// A lingering member takes this much silence to mean that its app has ended.
+const LONGEST_QUIET: Duration = Duration::from_secs(10);
+
+pub struct Setup {
+    pub invitation: Invitation,
+    /// Stands until the first view.
+    pub spec: CacheSpec,
+    pub pod: PodId,
+    /// Where peers reach `peer`.
+    pub address: String,
+    pub node: String,
+    pub role: Role,
+    pub memory: u64,
+    pub origin: origin::Settings,
+    pub on_access: Option<s3::AccessHook>,
+    pub s3: TcpListener,
+    pub peer: TcpListener,
+    pub admin: TcpListener,
+}
+
+/// What the admin port looks at.
+pub struct Parts {
+    pub cache: String,
+    pub member: Member,
+    pub origin: Arc<OriginClient>,
+    pub peers: Arc<Peers>,
+    pub front_door: Arc<s3::Metrics>,
+    pub registry: prometheus::Registry,
+    pub leaving: AtomicBool,
+}
+
+pub struct Sidecar {
+    parts: Arc<Parts>,
+    s3: JoinHandle<()>,
+    stop_s3: CancellationToken,
+    _background: JoinSet<()>,
+}
+
+impl Sidecar {
+    /// Serves at once, and joins the ring in the background.
+    pub fn start(setup: Setup) -> Result<Self> {
+        let started = SystemTime::UNIX_EPOCH.elapsed().context("the clock is set before 1970")?;
+        let id = MemberId { pod: setup.pod, incarnation: started.as_nanos() as u64 };
+        let cache = setup.invitation.cache.clone();
+        let coordinator = Client::new(setup.invitation, id)
+            .context("the certificate authority in the join file or COOPCACHE_CA is not usable")?;
+        let peers = Peers::new(coordinator);
+        let origin = OriginClient::new(&setup.spec.origin, setup.origin)?;
+        let registry = prometheus::Registry::new();
+        let front_door = s3::Metrics::new(&registry, setup.on_access)?;
+        let host = Host {
+            id,
+            address: setup.address,
+            node: setup.node,
+            role: setup.role,
+            runtime: Arc::new(TokioRuntime),
+            network: peers.clone(),
+            origin: origin.clone(),
+            memory: Memory::new(setup.memory),
+            seed: id.incarnation ^ id.pod.0 as u64,
+            safeguards: Safeguards::default(),
+        };
+        let member = Member::start(host, Arc::new(setup.spec));
+        let stop_s3 = CancellationToken::new();
+        let s3 = s3::serve(setup.s3, member.clone(), origin.clone(), front_door.clone(), stop_s3.clone());
+
+        let leaving = AtomicBool::new(false);
+        let parts = Arc::new(Parts { cache, member, origin, peers, front_door, registry, leaving });
+        let mut background = JoinSet::new();
+        background.spawn(parts.peers.clone().serve(setup.peer, parts.member.clone()));
+        background.spawn(admin::serve(setup.admin, parts.clone()));
+        background.spawn(warm::preload(parts.member.clone(), parts.origin.clone()));
+        background.spawn(keep_reporting(parts.clone()));
+        background.spawn(keep_probing(parts.origin.clone()));
+        Ok(Self { parts, s3: tokio::spawn(s3), stop_s3, _background: background })
+    }
+
+    pub fn member(&self) -> &Member {
+        &self.parts.member
+    }
+
+    /// Hands over at once, and serves the app until it goes quiet or `deadline` comes.
+    pub async fn linger(&self, deadline: Instant) {
+        self.parts.leaving.store(true, Relaxed);
+        let patience = deadline.saturating_duration_since(Instant::now());
+        let quiet = async {
+            let (mut begun, mut since) = (0, Instant::now());
+            while since.elapsed() < LONGEST_QUIET.min(patience / 2) {
+                sleep(Duration::from_millis(100)).await;
+                let activity = self.parts.front_door.activity();
+                if activity != (begun, 0) {
+                    (begun, since) = (activity.0, Instant::now());
+                }
+            }
+        };
+        let stepping_aside = self.member().step_aside(self.member().host().now() + patience);
+        let _ = tokio::join!(stepping_aside, timeout_at(deadline, quiet));
+    }
+
+    /// Answers the requests in flight, for up to half the time that is left, then leaves the ring.
+    pub async fn stop(mut self, deadline: Instant) {
+        let left = || deadline.saturating_duration_since(Instant::now());
+        self.parts.leaving.store(true, Relaxed);
+        self.stop_s3.cancel();
+        if timeout_at(deadline - left() / 2, &mut self.s3).await.is_err() {
+            tracing::warn!("breaking off S3 requests that are still in flight");
+            self.s3.abort();
+        }
+        self.member().leave(self.member().host().now() + left()).await;
+    }
+}
+
+/// Tells the coordinator, by way of the heartbeat, what only the host knows.
+async fn keep_reporting(parts: Arc<Parts>) {
+    loop {
+        parts.member.annotate(|report| {
+            report.hits = parts.front_door.hits();
+            report.misses = parts.front_door.misses();
+            report.origin_error = parts.origin.last_error();
+        });
+        sleep(REPORT_EVERY).await;
+    }
+}
+
+/// An origin that is out of reach is no reason to exit: it may come up after the pod does.
+async fn keep_probing(origin: Arc<OriginClient>) {
+    let mut logged = None;
+    loop {
+        let problem = origin.probe().await.err();
+        match &problem {
+            Some(problem) if logged.as_ref() != Some(problem) => tracing::error!("{problem}"),
+            None if logged.is_some() => tracing::info!("the origin answers again"),
+            _ => {}
+        }
+        logged = problem;
+        sleep(PROBE_EVERY).await;
+        while logged.is_none() && origin.last_error().is_none() {
+            sleep(PROBE_EVERY).await;
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Reads objects into the cache before any app asks: `coopcache warm`, and the spec's `preload`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_mesh::membership::{PreloadProgress, Standing};
+use coopcache_mesh::spec::Preload;
+use coopcache_mesh::view::{Role, View};
+use coopcache_mesh::{Bypass, Freshness, Member, Moment, ObjectKey, ReadError, Want};
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use tokio::time::sleep;
+
+use crate::origin::OriginClient;
+
+const OBJECTS_AT_ONCE: usize = 8;
+/// How far the listing runs ahead of the reading. Totals grow until the listing has ended.
+const LISTED_AHEAD: usize = 10_000;
+const ATTEMPTS: u32 = 4;
+const RETRY_PRELOAD_AFTER: Duration = Duration::from_secs(30);
+
+/// How far a long operation has come.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Progress {
+    pub objects: u64,
+    pub objects_done: u64,
+    pub bytes: u64,
+    pub bytes_done: u64,
+    pub finished: bool,
+    pub error: Option<String>,
+}
+
+/// Reads the objects under a prefix that are `wanted`. Stops at the first that cannot be read.
+pub async fn warm(
+    member: &Member,
+    origin: &OriginClient,
+    under: &Preload,
+    wanted: impl Fn(&ObjectKey) -> bool,
+    progress: &Mutex<Progress>,
+) -> Result<(), String> {
+    let (listed, mut to_read) = mpsc::channel(LISTED_AHEAD);
+    let list = async move {
+        let mut from = None;
+        loop {
+            let page = origin.list(&under.bucket, &under.prefix, from.as_deref()).await;
+            let page = page.map_err(|error| format!("cannot list s3://{}/{}: {error}", under.bucket, under.prefix))?;
+            for (key, size) in page.objects {
+                if !wanted(&key) {
+                    continue;
+                }
+                progress.lock().objects += 1;
+                progress.lock().bytes += size;
+                listed.send((key, size)).await.ok();
+            }
+            from = page.next;
+            if from.is_none() {
+                return Ok::<(), String>(());
+            }
+        }
+    };
+    let read = async {
+        let objects = stream::poll_fn(|cx| to_read.poll_recv(cx));
+        let mut reads = objects.map(|(key, size)| load(member, key, size, progress)).buffer_unordered(OBJECTS_AT_ONCE);
+        while let Some(outcome) = reads.next().await {
+            outcome?;
+        }
+        Ok(())
+    };
+    tokio::try_join!(list, read).map(drop)
+}
+
+async fn load(member: &Member, key: ObjectKey, size: u64, progress: &Mutex<Progress>) -> Result<(), String> {
+    // The object may have changed since it was listed, and a second attempt starts from its first byte.
+    let mut counted = 0;
+    let mut reached = |offset: u64| {
+        let offset = offset.clamp(counted, size);
+        progress.lock().bytes_done += offset - std::mem::replace(&mut counted, offset);
+    };
+    let mut attempt = 1;
+    while let Err(error) = read_whole(member, &key, &mut reached).await {
+        if attempt == ATTEMPTS {
+            let cause = match error {
+                ReadError::Bypass(Bypass::Origin(error)) => error.to_string(),
+                ReadError::Bypass(_) => "the member is not part of a ring. See `coopcache status`".into(),
+                error => error.to_string(),
+            };
+            return Err(format!("cannot read s3://{}: {cause}", key.as_str().escape_debug()));
+        }
+        sleep(Duration::from_millis(250) * attempt * attempt).await;
+        attempt += 1;
+    }
+    reached(size);
+    progress.lock().objects_done += 1;
+    Ok(())
+}
+
+async fn read_whole(member: &Member, key: &ObjectKey, reached: &mut impl FnMut(u64)) -> Result<(), ReadError> {
+    let mut download = member.read(key, Want::Bytes(0..u64::MAX), Freshness::Cached).await?;
+    let size = download.record().content.as_ref().map_or(0, |content| content.size);
+    if size == 0 {
+        return Ok(());
+    }
+    download.select(0..size);
+    let mut offset = 0;
+    while let Some(chunk) = download.next().await? {
+        offset += chunk.bytes.len() as u64;
+        reached(offset);
+    }
+    Ok(())
+}
+
+/// Keeps this member's share of the spec's `preload` loaded: the objects that it is home to.
+///
+/// A member that joins loads what it takes over. When a home goes, those that are left list again
+/// and load what they have inherited.
+pub async fn preload(member: Member, origin: Arc<OriginClient>) {
+    let (membership, id) = (member.membership(), member.host().id);
+    let is_home = |view: &View| view.seat(id).is_some_and(|seat| seat.role == Role::Home);
+    let mut loaded: Option<Arc<Standing>> = None;
+    loop {
+        let is_due = |standing: &Standing| match (&standing.ring.view, &loaded) {
+            (view, None) => is_home(view) && !view.spec.preload.is_empty(),
+            (view, Some(loaded)) => {
+                let before = &loaded.ring.view;
+                !is_same_work(view, before) || view.former_homes.iter().any(|home| home.until > before.epoch)
+            }
+        };
+        let Some(due) = membership.wait_for(Moment::NEVER, is_due).await else { return };
+        // Records are not cached until the view is certain.
+        let is_certain = |standing: &Standing| standing.certain >= due.ring.epoch();
+        let Some(standing) = membership.wait_for(Moment::NEVER, is_certain).await else { return };
+        let (ring, before) = (&standing.ring, loaded.take());
+        if !is_home(&ring.view) || ring.view.spec.preload.is_empty() {
+            member.annotate(|report| report.preload = None);
+            continue;
+        }
+        let before = before.filter(|before| is_same_work(&ring.view, &before.ring.view));
+        let progress = Mutex::new(Progress::default());
+        let wanted = |key: &ObjectKey| {
+            let is_mine = |standing: &Standing| standing.ring.is_home(id, key.key_hash());
+            let is_loaded = before.as_deref().is_some_and(is_mine);
+            if is_loaded && is_mine(&standing) {
+                let mut progress = progress.lock();
+                progress.objects += 1;
+                progress.objects_done += 1;
+            }
+            !is_loaded && membership.standing().as_deref().is_some_and(is_mine)
+        };
+        let work = async {
+            for under in &ring.view.spec.preload {
+                warm(&member, &origin, under, &wanted, &progress).await?;
+            }
+            Ok(())
+        };
+        let is_void = |now: &Standing| !is_same_work(&now.ring.view, &ring.view);
+        let outcome: Result<(), String> = tokio::select! {
+            outcome = work => outcome,
+            _ = membership.wait_for(Moment::NEVER, is_void) => continue,
+            never = keep_publishing(&member, &progress) => never,
+        };
+        let progress = Progress { finished: outcome.is_ok(), error: outcome.err(), ..progress.into_inner() };
+        publish(&member, &progress);
+        match progress.error {
+            None => loaded = Some(standing),
+            Some(error) => {
+                tracing::warn!(error, "the preload failed, and will be tried again");
+                sleep(RETRY_PRELOAD_AFTER).await;
+            }
+        }
+    }
+}
+
+/// Whether what was preloaded under one view still counts under the other.
+fn is_same_work(view: &View, other: &View) -> bool {
+    view.spec.preload == other.spec.preload && view.reset_at == other.reset_at
+}
+
+async fn keep_publishing<T>(member: &Member, progress: &Mutex<Progress>) -> T {
+    loop {
+        let so_far = progress.lock().clone();
+        publish(member, &so_far);
+        sleep(Duration::from_millis(500)).await;
+    }
+}
+
+fn publish(member: &Member, progress: &Progress) {
+    let Progress { objects, objects_done, bytes_done, finished, error, .. } = progress.clone();
+    let preload = PreloadProgress { objects, objects_done, bytes_done, finished, error };
+    member.annotate(|report| report.preload = Some(preload));
+}
