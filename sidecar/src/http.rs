@@ -45,7 +45,11 @@ pub async fn serve<F, B>(
 }
 
 /// Sends one request on a connection of its own. The caller sets the deadline.
-pub async fn send(address: SocketAddr, request: http::request::Builder, body: Bytes) -> Result<Response<Incoming>> {
+pub async fn send(
+    address: SocketAddr,
+    request: http::request::Builder,
+    body: Bytes,
+) -> Result<Response<Incoming>> {
     let tcp = TcpStream::connect(address).await?;
     tcp.set_nodelay(true)?;
     let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(tcp)).await?;

@@ -194,7 +194,9 @@ impl Peers {
 impl Network for Peers {
     fn call<'a>(&'a self, peer: &'a Seat, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
         self.counts.calls.bump();
-        Box::pin(async move { self.exchange(peer, request).await.inspect_err(|_| self.counts.call_errors.bump()) })
+        Box::pin(
+            async move { self.exchange(peer, request).await.inspect_err(|_| self.counts.call_errors.bump()) },
+        )
     }
 
     fn call_coordinator(&self, ask: CoordinatorAsk) -> BoxFuture<'_, Result<CoordinatorAnswer, CallError>> {

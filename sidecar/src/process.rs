@@ -51,7 +51,8 @@ pub fn raise_file_limit() {
 }
 
 pub fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
+    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").or_else(|_| std::env::var("HOSTNAME"));
+    name.map_or_else(|_| "localhost".into(), |name| name.trim().into())
 }
 
 /// Listens on `address`, which the user chose with `flag`. `[::]` covers IPv4 too.

@@ -113,13 +113,13 @@ impl Sidecar {
             let (mut begun, mut since) = (0, Instant::now());
             while since.elapsed() < LONGEST_QUIET.min(patience / 2) {
                 sleep(Duration::from_millis(100)).await;
-                let activity = self.parts.front_door.activity();
+                let activity = (self.parts.front_door.hits() + self.parts.front_door.misses(), 0);
                 if activity != (begun, 0) {
                     (begun, since) = (activity.0, Instant::now());
                 }
             }
         };
-        let stepping_aside = self.member().step_aside(self.member().host().now() + patience);
+        let stepping_aside = self.member().membership().step_down(self.member().host().now() + patience);
         let _ = tokio::join!(stepping_aside, timeout_at(deadline, quiet));
     }
 

@@ -31,8 +31,10 @@ pub struct JoinFile {
 impl JoinFile {
     pub fn read(path: &Path) -> Result<Self> {
         let fix = "Give --join the join.json that `coopcache coordinator` writes in its --state folder";
-        let bytes = fs::read(path).map_err(|error| anyhow!("cannot read {}: {error}. {fix}", path.display()))?;
-        let wrong = |error: &dyn std::fmt::Display| anyhow!("{} is not a join file: {error}. {fix}", path.display());
+        let bytes =
+            fs::read(path).map_err(|error| anyhow!("cannot read {}: {error}. {fix}", path.display()))?;
+        let wrong =
+            |error: &dyn std::fmt::Display| anyhow!("{} is not a join file: {error}. {fix}", path.display());
         let file: Self = serde_json::from_slice(&bytes).map_err(|error| wrong(&error))?;
         file.spec.validate().map_err(|error| wrong(&error))?;
         Ok(file)
@@ -72,7 +74,10 @@ impl Standalone {
         })?;
         let damaged = |name: &str| {
             let path = state.join(name);
-            format!("cannot resume from {}. Restore it, or stop all members and empty the folder", path.display())
+            format!(
+                "cannot resume from {}. Restore it, or stop all members and empty the folder",
+                path.display()
+            )
         };
         let authority = kept(&state.join("authority.pem"), || Ok(Authority::generate()?.to_pem()))?;
         let authority = Authority::from_pem(&authority).with_context(|| damaged("authority.pem"))?;
@@ -148,7 +153,9 @@ impl Admission for Gate {
             if token_fits && claim.cache == self.join.cache {
                 return Ok(claim.member.pod);
             }
-            Err(Refusal::Denied("the token is not this cache's. Use the coordinator's present join.json".into()))
+            Err(Refusal::Denied(
+                "the token is not this cache's. Use the coordinator's present join.json".into(),
+            ))
         })
     }
 }

@@ -46,7 +46,8 @@ pub async fn warm(
         let mut from = None;
         loop {
             let page = origin.list(&under.bucket, &under.prefix, from.as_deref()).await;
-            let page = page.map_err(|error| format!("cannot list s3://{}/{}: {error}", under.bucket, under.prefix))?;
+            let page =
+                page.map_err(|error| format!("cannot list s3://{}/{}: {error}", under.bucket, under.prefix))?;
             for (key, size) in page.objects {
                 if !wanted(&key) {
                     continue;
@@ -63,7 +64,8 @@ pub async fn warm(
     };
     let read = async {
         let objects = stream::poll_fn(|cx| to_read.poll_recv(cx));
-        let mut reads = objects.map(|(key, size)| load(member, key, size, progress)).buffer_unordered(OBJECTS_AT_ONCE);
+        let mut reads =
+            objects.map(|(key, size)| load(member, key, size, progress)).buffer_unordered(OBJECTS_AT_ONCE);
         while let Some(outcome) = reads.next().await {
             outcome?;
         }
@@ -97,7 +99,11 @@ async fn load(member: &Member, key: ObjectKey, size: u64, progress: &Mutex<Progr
     Ok(())
 }
 
-async fn read_whole(member: &Member, key: &ObjectKey, reached: &mut impl FnMut(u64)) -> Result<(), ReadError> {
+async fn read_whole(
+    member: &Member,
+    key: &ObjectKey,
+    reached: &mut impl FnMut(u64),
+) -> Result<(), ReadError> {
     let mut download = member.read(key, Want::Bytes(0..u64::MAX), Freshness::Cached).await?;
     let size = download.record().content.as_ref().map_or(0, |content| content.size);
     if size == 0 {

@@ -34,7 +34,9 @@ impl<E: Clone + Send + Sync + 'static> Line<E> {
             let mut latest = self.latest.lock();
             match latest.as_ref().map(|dialling| (dialling, dialling.peek())) {
                 Some((_, Some(Ok(link)))) if !link.is_closed() => return Ok(link.clone()),
-                Some((_, Some(Err((error, at))))) if at.elapsed() < FAILURE_STANDS => return Err(error.clone()),
+                Some((_, Some(Err((error, at))))) if at.elapsed() < FAILURE_STANDS => {
+                    return Err(error.clone());
+                }
                 Some((dialling, None)) => dialling.clone(),
                 _ => {
                     let dialling = dial().map(|link| link.map_err(|error| (error, Instant::now())));

@@ -63,7 +63,11 @@ impl Target {
     }
 
     fn scope(&self) -> Scope {
-        Scope::Prefix(if self.bucket.is_empty() { String::new() } else { format!("{}/{}", self.bucket, self.prefix) })
+        Scope::Prefix(if self.bucket.is_empty() {
+            String::new()
+        } else {
+            format!("{}/{}", self.bucket, self.prefix)
+        })
     }
 }
 
@@ -85,9 +89,13 @@ pub(super) async fn run(parts: Arc<Parts>, command: Command, request: Request<In
         return text(StatusCode::UNSUPPORTED_MEDIA_TYPE, "send Content-Type: application/json");
     }
     let body = timeout(BODY_DEADLINE, Limited::new(request.into_body(), MAX_BODY).collect()).await;
-    let target = body.ok().and_then(Result::ok).and_then(|body| serde_json::from_slice(&body.to_bytes()).ok());
+    let target =
+        body.ok().and_then(Result::ok).and_then(|body| serde_json::from_slice(&body.to_bytes()).ok());
     let Some(target) = target.filter(Target::is_well_formed) else {
-        return text(StatusCode::BAD_REQUEST, r#"send {"bucket": "...", "prefix": "..."}, or {} for every key"#);
+        return text(
+            StatusCode::BAD_REQUEST,
+            r#"send {"bucket": "...", "prefix": "..."}, or {} for every key"#,
+        );
     };
 
     let progress = Arc::new(Mutex::new(Progress::default()));
@@ -98,8 +106,10 @@ pub(super) async fn run(parts: Arc<Parts>, command: Command, request: Request<In
             let mut work = work?;
             let outcome = timeout(PROGRESS_EVERY, &mut work).await.ok();
             let finished = outcome.is_some();
-            let error = outcome.and_then(|joined| joined.unwrap_or_else(|error| Err(error.to_string())).err());
-            let mut line = serde_json::to_vec(&Progress { finished, error, ..progress.lock().clone() }).ok()?;
+            let error =
+                outcome.and_then(|joined| joined.unwrap_or_else(|error| Err(error.to_string())).err());
+            let mut line =
+                serde_json::to_vec(&Progress { finished, error, ..progress.lock().clone() }).ok()?;
             line.push(b'\n');
             Some((Ok(Frame::data(Bytes::from(line))), (!finished).then_some(work)))
         }

@@ -18,10 +18,12 @@ pub fn render(parts: &Parts) -> String {
         },
     ];
     let mut samples =
-        [own, parts.member.samples(), parts.origin.samples(), parts.peers.samples(), process::samples()].concat();
+        [own, parts.member.samples(), parts.origin.samples(), parts.peers.samples(), process::samples()]
+            .concat();
     samples.sort_by_key(|sample| sample.name);
 
-    let mut text = prometheus::TextEncoder::new().encode_to_string(&parts.registry.gather()).unwrap_or_default();
+    let mut text =
+        prometheus::TextEncoder::new().encode_to_string(&parts.registry.gather()).unwrap_or_default();
     for family in samples.chunk_by(|one, next| one.name == next.name) {
         let Sample { name, help, .. } = family[0];
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };

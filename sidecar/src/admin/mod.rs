@@ -27,7 +27,10 @@ const JSON: &str = "application/json";
 type Answer = Response<UnsyncBoxBody<Bytes, Infallible>>;
 
 pub async fn serve(listener: TcpListener, parts: Arc<Parts>) {
-    crate::http::serve(listener, MAX_CONNECTIONS, move |request, caller| route(parts.clone(), request, caller)).await;
+    crate::http::serve(listener, MAX_CONNECTIONS, move |request, caller| {
+        route(parts.clone(), request, caller)
+    })
+    .await;
 }
 
 async fn route(parts: Arc<Parts>, request: Request<Incoming>, caller: SocketAddr) -> Answer {
@@ -36,7 +39,10 @@ async fn route(parts: Arc<Parts>, request: Request<Incoming>, caller: SocketAddr
         (&Method::GET | &Method::HEAD, path, None) => look_at(&parts, path, is_local(caller)),
         (&Method::POST, _, Some(command)) if is_local(caller) => commands::run(parts, command, request).await,
         (&Method::POST, _, Some(_)) => text(StatusCode::FORBIDDEN, "only callers on loopback may do this"),
-        _ => text(StatusCode::METHOD_NOT_ALLOWED, "use POST for /warm, /flush and /invalidate, and GET for the rest"),
+        _ => text(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "use POST for /warm, /flush and /invalidate, and GET for the rest",
+        ),
     }
 }
 
@@ -52,7 +58,9 @@ fn look_at(parts: &Parts, path: &str, is_local: bool) -> Answer {
             answer(StatusCode::OK, JSON, Full::from(json))
         }
         "/metrics" => answer(StatusCode::OK, prometheus::TEXT_FORMAT, Full::from(metrics::render(parts))),
-        _ => text(StatusCode::NOT_FOUND, "this is the admin port: try /status, /metrics, /healthz or /readyz"),
+        _ => {
+            text(StatusCode::NOT_FOUND, "this is the admin port: try /status, /metrics, /healthz or /readyz")
+        }
     }
 }
 

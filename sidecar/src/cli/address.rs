@@ -6,7 +6,8 @@ use std::str::FromStr;
 
 /// Reads `IP:PORT`, or `localhost:PORT`.
 pub fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let text = text.strip_prefix("localhost:").map_or_else(|| text.into(), |port| format!("127.0.0.1:{port}"));
+    let text =
+        text.strip_prefix("localhost:").map_or_else(|| text.into(), |port| format!("127.0.0.1:{port}"));
     text.parse().map_err(|_| "write it as IP:PORT, such as 127.0.0.1:17400 or [::1]:17400")
 }
 

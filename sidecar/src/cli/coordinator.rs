@@ -45,7 +45,12 @@ pub async fn run(options: Options) -> Result<()> {
     };
     let mut standalone = Standalone::start(manifest, &options.state, listener, address).await?;
     let join = standalone.join_path.display().to_string();
-    tracing::info!(cache = standalone.join.cache, address = standalone.join.coordinator, join, "coordinating");
+    tracing::info!(
+        cache = standalone.join.cache,
+        address = standalone.join.coordinator,
+        join,
+        "coordinating"
+    );
     loop {
         tokio::select! {
             () = stop.next() => return Ok(()),
@@ -60,7 +65,10 @@ pub async fn run(options: Options) -> Result<()> {
 fn reread(path: &Path, standalone: &mut Standalone) -> Result<()> {
     let (name, spec) = read_manifest(path)?;
     let running = &standalone.join.cache;
-    ensure!(name == *running, "metadata.name is {name:?}, but this is the coordinator of {running:?}. Change it back");
+    ensure!(
+        name == *running,
+        "metadata.name is {name:?}, but this is the coordinator of {running:?}. Change it back"
+    );
     standalone.set_spec(spec)
 }
 

@@ -126,4 +126,3 @@ fn run(Cli { command, log }: Cli) -> Result<()> {
 pub(crate) fn say(line: impl std::fmt::Display) {
     writeln!(std::io::stdout(), "{line}").ok();
 }
-

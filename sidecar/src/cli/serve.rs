@@ -114,14 +114,17 @@ fn prepare(options: &Options) -> Result<Setup> {
     let memory = CacheSpec { memory: options.memory.or(spec.memory), ..spec.clone() };
     memory.validate().context("--memory does not suit the spec")?;
 
-    let default_ip: IpAddr = if pod.is_some() { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::LOCALHOST.into() };
+    let default_ip: IpAddr =
+        if pod.is_some() { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::LOCALHOST.into() };
     let s3 = process::listen(options.listen, "--listen")?;
     let peer = process::listen(options.peer.unwrap_or((default_ip, PEER_PORT).into()), "--peer")?;
     let admin = process::listen(options.admin.unwrap_or((default_ip, ADMIN_PORT).into()), "--admin")?;
     let bound = peer.local_addr()?;
     let address = match options.advertise.clone() {
         Some(advertised) => advertised.with_port(bound.port()),
-        None if bound.ip().is_unspecified() => SocketAddr::new(ip_towards(&invitation)?, bound.port()).to_string(),
+        None if bound.ip().is_unspecified() => {
+            SocketAddr::new(ip_towards(&invitation)?, bound.port()).to_string()
+        }
         None => bound.to_string(),
     };
     let place = if bound.ip().is_unspecified() { address.clone() } else { bound.to_string() };
@@ -147,7 +150,8 @@ fn from_pod() -> Result<(Invitation, CacheSpec, Option<PodId>)> {
         bail!("there is no cache to join. Give --join the join.json that `coopcache coordinator` writes");
     };
     let variable = |name| {
-        std::env::var(name).map_err(|_| anyhow!("{name} is not set. Recreate the pod, so that it is injected again"))
+        std::env::var(name)
+            .map_err(|_| anyhow!("{name} is not set. Recreate the pod, so that it is injected again"))
     };
     let invitation = Invitation {
         coordinator,
@@ -156,8 +160,10 @@ fn from_pod() -> Result<(Invitation, CacheSpec, Option<PodId>)> {
         token: Token::File(variable("COOPCACHE_TOKEN_FILE")?.into()),
     };
     // Unknown fields pass, since a newer operator may have written it.
-    let spec = serde_json::from_str(&variable("COOPCACHE_SPEC")?).context("COOPCACHE_SPEC is not a spec in JSON")?;
-    let pod = PodId::parse(&variable("COOPCACHE_POD_UID")?).context("COOPCACHE_POD_UID is not a pod's UID")?;
+    let spec =
+        serde_json::from_str(&variable("COOPCACHE_SPEC")?).context("COOPCACHE_SPEC is not a spec in JSON")?;
+    let pod =
+        PodId::parse(&variable("COOPCACHE_POD_UID")?).context("COOPCACHE_POD_UID is not a pod's UID")?;
     Ok((invitation, spec, Some(pod)))
 }
 
@@ -174,7 +180,7 @@ fn ip_towards(invitation: &Invitation) -> Result<IpAddr> {
         socket.connect(&invitation.coordinator)?;
         socket.local_addr().map(|address| address.ip())
     };
-    from(Ipv4Addr::UNSPECIFIED.into())
-        .or_else(|_| from(Ipv6Addr::UNSPECIFIED.into()))
-        .map_err(|error| anyhow!("cannot tell where peers reach this member: {error}. Say so with --advertise"))
+    from(Ipv4Addr::UNSPECIFIED.into()).or_else(|_| from(Ipv6Addr::UNSPECIFIED.into())).map_err(|error| {
+        anyhow!("cannot tell where peers reach this member: {error}. Say so with --advertise")
+    })
 }

@@ -12,7 +12,10 @@ pub fn describe(status: &Status) -> String {
         let pooled = HumanBytes(pooled_memory(status));
         let unsettled = if status.settled < status.epoch { ", which some have yet to take" } else { "" };
         facts.push(("Ring", format!("{members} pool {pooled} in view {}{unsettled}", status.epoch)));
-        facts.push(("Levels", format!("{}, {}, {}", levels.coherence, levels.placement, levels.fault_tolerance)));
+        facts.push((
+            "Levels",
+            format!("{}, {}, {}", levels.coherence, levels.placement, levels.fault_tolerance),
+        ));
     }
     if let reads @ 1.. = status.hits + status.misses {
         let share = 100.0 * status.hits as f64 / reads as f64;
@@ -22,7 +25,10 @@ pub fn describe(status: &Status) -> String {
         facts.push(("Dirty", format!("{} on this member", HumanBytes(status.dirty_bytes))));
     }
     if let Some(preload) = &status.preload {
-        facts.push(("Preload", format!("{} of this member's {}", preload.objects_done, count(preload.objects, "object"))));
+        facts.push((
+            "Preload",
+            format!("{} of this member's {}", preload.objects_done, count(preload.objects, "object")),
+        ));
     }
     facts.extend(status.problems.iter().map(|problem| ("Problem", problem.clone())));
     let facts = columns(facts.into_iter().map(|(name, value)| [name.into(), value]).collect());
@@ -45,7 +51,12 @@ pub fn describe(status: &Status) -> String {
 }
 
 pub fn pooled_memory(status: &Status) -> u64 {
-    status.members.iter().filter(|seat| seat.role == Role::Home).map(|seat| seat.memory).fold(0, u64::saturating_add)
+    status
+        .members
+        .iter()
+        .filter(|seat| seat.role == Role::Home)
+        .map(|seat| seat.memory)
+        .fold(0, u64::saturating_add)
 }
 
 pub fn count(number: u64, noun: &str) -> String {

@@ -47,7 +47,8 @@ pub async fn run(once: bool) -> Result<()> {
 
     let mut spec = CacheSpec::default();
     spec.origin.endpoint = Some(endpoint.clone());
-    let state = tempfile::tempdir().context("cannot make a temporary folder. Set TMPDIR to one that is writable")?;
+    let state =
+        tempfile::tempdir().context("cannot make a temporary folder. Set TMPDIR to one that is writable")?;
     let listener = listen(0)?;
     let address = listener.local_addr()?.to_string();
     let coordinator = Standalone::start(("demo".into(), spec), state.path(), listener, address).await?;
@@ -75,13 +76,21 @@ fn listen(port: u16) -> Result<TcpListener> {
 async fn tour(pods: &[Pod; 3], first: Bytes) -> Result<()> {
     let mut home = 0;
     for (index, pod) in pods.iter().enumerate() {
-        if pod.joined().await?.ring.is_home(pod.sidecar.member().host().id, KeyHash::of(&format!("{BUCKET}/{KEY}"))) {
+        if pod
+            .joined()
+            .await?
+            .ring
+            .is_home(pod.sidecar.member().host().id, KeyHash::of(&format!("{BUCKET}/{KEY}")))
+        {
             home = index;
         }
     }
     let [home, one, other] = [0, 1, 2].map(|step| &pods[(home + step) % 3]);
 
-    say(format_args!("\nThe ring fetches s3://{BUCKET}/{KEY} once, and keeps it at its home, member {}.", home.name));
+    say(format_args!(
+        "\nThe ring fetches s3://{BUCKET}/{KEY} once, and keeps it at its home, member {}.",
+        home.name
+    ));
     for reader in [one, other, home] {
         reader.read(&first).await?;
     }
@@ -169,7 +178,11 @@ impl Pod {
             _ => ("bypass", &answer),
         };
         let text = String::from_utf8_lossy(text);
-        say(format_args!("  {method} through {}  {source:<10} {milliseconds:>6.2} ms  {}", self.name, text.trim()));
+        say(format_args!(
+            "  {method} through {}  {source:<10} {milliseconds:>6.2} ms  {}",
+            self.name,
+            text.trim()
+        ));
         Ok(answer)
     }
 }

@@ -78,7 +78,8 @@ impl S3 for MemoryOrigin {
         ok(GetObjectOutput {
             accept_ranges: Some("bytes".into()),
             content_length: Some(body.len() as i64),
-            content_range: range.map(|range| format!("bytes {}-{}/{size}", range.start, range.end.max(1) - 1)),
+            content_range: range
+                .map(|range| format!("bytes {}-{}/{size}", range.start, range.end.max(1) - 1)),
             body: Some(Body::from(body).into()),
             content_type: object.attributes.content_type,
             metadata: object.attributes.metadata,
@@ -105,7 +106,8 @@ impl S3 for MemoryOrigin {
         let mut state = self.0.lock();
         let mut object = state.object(bucket, key, input.copy_source_if_match.as_ref())?;
         object.modified = SystemTime::now();
-        if input.metadata_directive.is_some_and(|directive| directive.as_str() == MetadataDirective::REPLACE) {
+        if input.metadata_directive.is_some_and(|directive| directive.as_str() == MetadataDirective::REPLACE)
+        {
             object.attributes = Attributes { content_type: input.content_type, metadata: input.metadata };
         }
         let last_modified = Some(object.modified.into());
@@ -136,7 +138,12 @@ impl S3 for MemoryOrigin {
         let delimiter = input.delimiter.as_deref().filter(|delimiter| !delimiter.is_empty());
         let max_keys = input.max_keys.unwrap_or(1000).clamp(1, 1000);
         // A token is the last key that a page covered, in hexadecimal.
-        let token = input.continuation_token.as_ref().map(hex::decode).transpose().map_err(|_| s3_error!(InvalidToken))?;
+        let token = input
+            .continuation_token
+            .as_ref()
+            .map(hex::decode)
+            .transpose()
+            .map_err(|_| s3_error!(InvalidToken))?;
         let after = token.map(|key| String::from_utf8_lossy(&key).into_owned()).or(input.start_after);
         let mut covered = after.unwrap_or_default();
 
@@ -171,7 +178,9 @@ impl S3 for MemoryOrigin {
             is_truncated: Some(is_truncated),
             next_continuation_token: is_truncated.then(|| hex::encode(covered)),
             contents: Some(contents),
-            common_prefixes: Some(folders.iter().map(|&folder| CommonPrefix { prefix: Some(folder.into()) }).collect()),
+            common_prefixes: Some(
+                folders.iter().map(|&folder| CommonPrefix { prefix: Some(folder.into()) }).collect(),
+            ),
             ..Default::default()
         })
     }
@@ -187,7 +196,12 @@ impl S3 for MemoryOrigin {
         let id = state.uploads_begun.to_string();
         let upload = Upload { attributes: Attributes { content_type, metadata }, parts: Default::default() };
         state.uploads.insert(id.clone(), upload);
-        ok(CreateMultipartUploadOutput { bucket: Some(bucket), key: Some(key), upload_id: Some(id), ..Default::default() })
+        ok(CreateMultipartUploadOutput {
+            bucket: Some(bucket),
+            key: Some(key),
+            upload_id: Some(id),
+            ..Default::default()
+        })
     }
 
     async fn upload_part(&self, request: S3Request<UploadPartInput>) -> Answer<UploadPartOutput> {
@@ -207,12 +221,19 @@ impl S3 for MemoryOrigin {
         let upload = state.upload(&input.upload_id)?;
         let listed = input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
         let find = |part: &CompletedPart| upload.parts.get(&part.part_number?).map(|part| &part[..]);
-        let parts: Vec<_> = listed.iter().map(find).collect::<Option<_>>().ok_or_else(|| s3_error!(InvalidPart))?;
+        let parts: Vec<_> =
+            listed.iter().map(find).collect::<Option<_>>().ok_or_else(|| s3_error!(InvalidPart))?;
         let mut object = Object::new(parts.concat().into(), upload.attributes.clone());
         object.etag = ETag::Strong(format!("{}-{}", object.etag.value(), parts.len()));
-        let e_tag = Some(state.store((&input.bucket, &input.key), (input.if_match, input.if_none_match), object)?);
+        let e_tag =
+            Some(state.store((&input.bucket, &input.key), (input.if_match, input.if_none_match), object)?);
         state.uploads.remove(&input.upload_id);
-        ok(CompleteMultipartUploadOutput { bucket: Some(input.bucket), key: Some(input.key), e_tag, ..Default::default() })
+        ok(CompleteMultipartUploadOutput {
+            bucket: Some(input.bucket),
+            key: Some(input.key),
+            e_tag,
+            ..Default::default()
+        })
     }
 
     async fn abort_multipart_upload(

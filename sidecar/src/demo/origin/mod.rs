@@ -120,7 +120,8 @@ impl State {
             self.object(bucket, key, if_match.as_ref())?;
         }
         let bucket = self.bucket(bucket)?;
-        if bucket.get(key).zip(if_none_match).is_some_and(|(present, condition)| present.matches(&condition)) {
+        if bucket.get(key).zip(if_none_match).is_some_and(|(present, condition)| present.matches(&condition))
+        {
             return Err(s3_error!(PreconditionFailed));
         }
         let etag = object.etag.clone();
