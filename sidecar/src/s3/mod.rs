@@ -1,60 +1,50 @@
 //! The S3 front door.
-#![allow(unused)]
+//!
+//! A request goes `listener`, `connection`, `head`, `classify`, and then one of two ways: `read`
+//! answers it from the cache, or `relay` takes it to the origin, as a coherent `write` if it
+//! changes keys. The HTTP/1.1 server is our own, since a hit has to cost one read, one parse and
+//! one write, which no general server allows.
+
+mod answer;
+mod batch;
+mod checksum;
+mod chunked;
+mod classify;
+mod client;
+mod conditions;
+mod connection;
+mod delay;
+mod forward;
+mod head;
+#[doc(hidden)]
+pub mod invariants;
+mod listener;
+mod metrics;
+mod path;
+mod range;
+mod read;
+mod refusal;
+mod relay;
+mod upload;
+mod write;
+
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use coopcache_mesh::Member;
-use tokio::net::TcpListener;
-use tokio_util::sync::CancellationToken;
+use coopcache_mesh::memory::Allowance;
 
+pub use self::listener::serve;
+pub use self::metrics::{Access, AccessHook, AccessKind, Metrics};
 use crate::origin::OriginClient;
 
-/// What an app did to a key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AccessKind {
-    Read,
-    Write,
-    Delete,
-}
-
-/// One successful request for one object.
-#[derive(Clone, Copy, Debug)]
-pub struct Access<'a> {
-    pub kind: AccessKind,
-    /// `bucket/key`.
-    pub path: &'a str,
-    /// The size of the whole object, or 0 where the request does not show it.
-    pub size: u64,
-}
-
-/// Called on the request's own task, so it must not block.
-pub type AccessHook = Box<dyn Fn(Access<'_>) + Send + Sync>;
-
-pub struct Metrics {}
-
-impl Metrics {
-    pub fn new(registry: &prometheus::Registry, hook: Option<AccessHook>) -> prometheus::Result<Arc<Self>> {
-        Ok(Arc::new(Self {}))
-    }
-
-    /// Reads served from the ring's memory.
-    pub fn hits(&self) -> u64 {
-        0
-    }
-
-    /// Reads of cacheable objects that went to the origin.
-    pub fn misses(&self) -> u64 {
-        0
-    }
-}
-
-/// Serves S3 until `shutdown`, then returns once the requests in flight have been answered.
-/// Dropping the future breaks them off, which is how the caller sets a deadline.
-pub async fn serve(
-    listener: TcpListener,
+/// What all connections share.
+struct Door {
     member: Member,
     origin: Arc<OriginClient>,
     metrics: Arc<Metrics>,
-    shutdown: CancellationToken,
-) {
-    shutdown.cancelled().await
+    /// The buffers of requests that are passed to the origin.
+    relays: Allowance,
+    /// Set at shutdown: each connection closes after its request.
+    draining: AtomicBool,
 }

@@ -1,0 +1,96 @@
+//! The keys that requests are signed with, renewed before they expire.
+
+mod sources;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use arc_swap::ArcSwapOption;
+use aws_credential_types::Credentials;
+use coopcache_mesh::spec;
+use tokio::sync::Mutex;
+use tokio::time::{Instant, timeout};
+
+use self::sources::Source;
+use super::Settings;
+use super::transport::Transport;
+
+const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
+/// How soon files are read again, and a source that failed is asked again.
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
+/// Keys that expire are renewed this early, or at half their life if that is later.
+const RENEW_AHEAD: Duration = Duration::from_secs(10 * 60);
+const LONGEST_LIFE: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// `None` for anonymous requests. An error says what to fix, and holds no secret.
+type Keys = Result<Option<Credentials>, String>;
+
+struct Held {
+    keys: Keys,
+    renew_at: Instant,
+    usable_until: Instant,
+}
+
+pub(super) struct Keyring {
+    source: Source,
+    held: ArcSwapOption<Held>,
+    /// Held by the one task that is asking the source.
+    loading: Arc<Mutex<()>>,
+}
+
+impl Keyring {
+    pub fn new(spec: &spec::Credentials, region: &str, settings: Arc<Settings>, transport: Arc<Transport>) -> Arc<Self> {
+        let source = Source { spec: spec.clone(), region: region.to_owned(), settings, transport };
+        Arc::new(Self { source, held: ArcSwapOption::empty(), loading: Arc::default() })
+    }
+
+    /// Waits for the source only when there are no usable keys.
+    pub async fn keys(self: &Arc<Self>) -> Keys {
+        let Some(held) = self.usable() else {
+            let _turn = self.loading.lock().await;
+            return match self.usable() {
+                Some(held) => held.keys.clone(),
+                None => Box::pin(self.load()).await,
+            };
+        };
+        if Instant::now() >= held.renew_at
+            && let Ok(turn) = self.loading.clone().try_lock_owned()
+        {
+            let keyring = self.clone();
+            tokio::spawn(async move {
+                if let Err(error) = keyring.load().await {
+                    tracing::warn!(error, "cannot renew the origin's credentials");
+                }
+                drop(turn);
+            });
+        }
+        held.keys.clone()
+    }
+
+    fn usable(&self) -> Option<Arc<Held>> {
+        self.held.load_full().filter(|held| Instant::now() < held.usable_until)
+    }
+
+    async fn load(&self) -> Keys {
+        let keys = match timeout(LOAD_TIMEOUT, self.source.load()).await {
+            Ok(keys) => keys.map_err(|error| format!("no credentials for the origin: {error:#}")),
+            Err(_) => Err(format!("no credentials for the origin: their source was silent for {LOAD_TIMEOUT:?}")),
+        };
+        let now = Instant::now();
+        let soon = now + ASK_AGAIN_AFTER;
+        let expiry = keys.as_ref().ok().and_then(|keys| keys.as_ref()?.expiry());
+        let held = match (expiry, self.usable().filter(|_| keys.is_err())) {
+            (Some(expiry), _) => {
+                let life = expiry.duration_since(SystemTime::now()).unwrap_or_default().min(LONGEST_LIFE);
+                let renew_at = soon.max(now + life - RENEW_AHEAD.min(life / 2));
+                Held { keys: keys.clone(), renew_at, usable_until: soon.max(now + life.mul_f64(0.98)) }
+            }
+            (None, Some(old)) => Held { keys: old.keys.clone(), renew_at: soon, usable_until: old.usable_until },
+            (None, None) => Held { keys: keys.clone(), renew_at: soon, usable_until: soon },
+        };
+        self.held.store(Some(Arc::new(held)));
+        keys
+    }
+}

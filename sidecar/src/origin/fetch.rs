@@ -1,0 +1,291 @@
+//! The requests that the mesh makes. Every answer is checked against what was asked for.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use coopcache_mesh::origin::{Asked, DelayedPut, Description, ObjectInfo, Origin, OriginError};
+use coopcache_mesh::spec::OriginSpec;
+use coopcache_mesh::{Content, ObjectKey};
+use http::header::{AsHeaderName, CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_MATCH, IF_NONE_MATCH, RANGE};
+use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
+use hyper::body::Incoming;
+use serde::Deserialize;
+
+use super::headers::{self, Checksums, Stored};
+use super::retry::{PATIENCE, is_transient};
+use super::{EXISTENCE_TRUSTED_FOR, Lane, OriginClient, Outgoing, Payload, SendError};
+
+const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode");
+const MAX_ERROR_BODY: usize = 64 << 10;
+/// For a body that the cache holds whole, however steadily it trickles.
+const BODY_DEADLINE: Duration = Duration::from_secs(60);
+/// Codes that say that no request will work until the credentials are put right.
+const KEY_ERRORS: [&str; 4] = ["InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken"];
+
+/// An answer that is not a success.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub(super) struct Rejection {
+    #[serde(skip)]
+    pub status: StatusCode,
+    #[serde(skip)]
+    pub headers: HeaderMap,
+    pub code: String,
+    pub message: String,
+}
+
+impl Rejection {
+    pub fn blames_keys(&self) -> bool {
+        KEY_ERRORS.contains(&self.code.as_str())
+    }
+
+    /// Stores that send no code mean the key.
+    fn means_no_key(&self) -> bool {
+        self.status == StatusCode::NOT_FOUND && matches!(self.code.as_str(), "NoSuchKey" | "")
+    }
+}
+
+impl From<Rejection> for OriginError {
+    fn from(Rejection { status, code, message, .. }: Rejection) -> Self {
+        let why = format!("{} {code} {message:.200}", status.as_u16()).trim_end().to_owned();
+        if is_transient(status) { Self::Failed(why) } else { Self::Refused(why) }
+    }
+}
+
+impl Origin for OriginClient {
+    fn configure(&self, spec: &OriginSpec) {
+        self.reconfigure(spec);
+    }
+
+    fn head<'a>(&'a self, key: &'a ObjectKey) -> Asked<'a, Description> {
+        Box::pin(self.retry(move || self.try_head(key)))
+    }
+
+    fn first_block<'a>(&'a self, key: &'a ObjectKey, len: u32) -> Asked<'a, (Description, Bytes)> {
+        Box::pin(self.retry(move || self.try_first_block(key, len.into())))
+    }
+
+    fn range<'a>(&'a self, key: &'a ObjectKey, content: &'a Content, range: Range<u64>) -> Asked<'a, Bytes> {
+        Box::pin(async move {
+            if range.is_empty() {
+                return Ok(Bytes::new());
+            }
+            let read = read_of_version(key, content, &range)?;
+            self.retry(|| async {
+                let body = self.checked_range(self.ask_hedged(&read).await?, content, &range).await?;
+                self.exactly(body, range.end - range.start).await
+            })
+            .await
+        })
+    }
+
+    fn put<'a>(&'a self, key: &'a ObjectKey, put: &'a DelayedPut, replaces: Option<&'a str>) -> Asked<'a, Arc<str>> {
+        Box::pin(self.try_put(key, put, replaces))
+    }
+}
+
+impl OriginClient {
+    /// Streams a range of one version, for a download that the ring cannot finish.
+    pub async fn stream(&self, key: &ObjectKey, content: &Content, range: Range<u64>) -> Result<Incoming, OriginError> {
+        let answer = self.send_read(&read_of_version(key, content, &range)?, PATIENCE).await?;
+        self.checked_range(answer, content, &range).await
+    }
+
+    async fn try_head(&self, key: &ObjectKey) -> Result<Description, OriginError> {
+        let head = Outgoing::new(Method::HEAD, key.as_str()).with(CHECKSUM_MODE, "ENABLED")?;
+        let answer = self.ask_hedged(&head).await?;
+        match answer.status() {
+            StatusCode::OK => describe(answer.headers(), length(answer.headers())?, Checksums::Known),
+            StatusCode::NOT_FOUND => Box::pin(self.confirm_bucket(key)).await.map(|()| absent(answer.headers())),
+            _ => Err(self.rejection(answer).await.into()),
+        }
+    }
+
+    /// Only the body of a GET tells a missing key, which is cached, from a missing bucket.
+    async fn confirm_bucket(&self, key: &ObjectKey) -> Result<(), OriginError> {
+        let seen_at = self.target.load().buckets.get(key.bucket()).seen_at;
+        if seen_at.is_some_and(|seen_at| seen_at.elapsed() < EXISTENCE_TRUSTED_FOR) {
+            return Ok(());
+        }
+        let sent_at = Instant::now();
+        let answer = self.ask_hedged(&ranged_read(key, &(0..1))?).await?;
+        match answer.status() {
+            StatusCode::OK | StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE => Ok(()),
+            _ => self.absence(key, answer, sent_at).await.map(drop),
+        }
+    }
+
+    async fn absence(&self, key: &ObjectKey, answer: Response<Incoming>, sent_at: Instant) -> Result<Description, OriginError> {
+        let rejection = self.rejection(answer).await;
+        if !rejection.means_no_key() {
+            return Err(rejection.into());
+        }
+        self.target.load().buckets.update(key.bucket(), |bucket| bucket.seen_at = Some(sent_at));
+        Ok(absent(&rejection.headers))
+    }
+
+    async fn try_first_block(&self, key: &ObjectKey, len: u64) -> Result<(Description, Bytes), OriginError> {
+        let sent_at = Instant::now();
+        let answer = self.ask_hedged(&ranged_read(key, &(0..len))?.with(CHECKSUM_MODE, "ENABLED")?).await?;
+        let (size, checksums) = match answer.status() {
+            StatusCode::OK => match length(answer.headers())? {
+                size if size <= len => (size, Checksums::Known),
+                _ => return Err(OriginError::Refused("it does not serve ranges".to_owned())),
+            },
+            StatusCode::PARTIAL_CONTENT => match content_range(answer.headers()) {
+                Some((range, size)) if range == (0..len.min(size)) => {
+                    let has_them = size <= len && answer.headers().keys().any(headers::is_checksum);
+                    (size, if has_them { Checksums::Known } else { Checksums::Unknown })
+                }
+                _ => return Err(self.wrong_answer("another range than the one asked for")),
+            },
+            // An empty object has no first byte.
+            StatusCode::RANGE_NOT_SATISFIABLE => {
+                self.rejection(answer).await;
+                let description = Box::pin(self.try_head(key)).await?;
+                return match description.object.as_ref().is_none_or(|object| object.size == 0) {
+                    true => Ok((description, Bytes::new())),
+                    false => Err(OriginError::Failed("an empty object was replaced meanwhile".to_owned())),
+                };
+            }
+            _ => return Ok((self.absence(key, answer, sent_at).await?, Bytes::new())),
+        };
+        let description = describe(answer.headers(), size, checksums)?;
+        Ok((description, self.exactly(answer.into_body(), size.min(len)).await?))
+    }
+
+    /// The ETag is compared here too, since some stores ignore `If-Match`.
+    async fn checked_range(&self, answer: Response<Incoming>, content: &Content, range: &Range<u64>) -> Result<Incoming, OriginError> {
+        let sent = match answer.status() {
+            StatusCode::PARTIAL_CONTENT => content_range(answer.headers()),
+            StatusCode::OK => length(answer.headers()).ok().map(|size| (0..size, size)),
+            StatusCode::NOT_FOUND | StatusCode::PRECONDITION_FAILED | StatusCode::RANGE_NOT_SATISFIABLE => {
+                self.rejection(answer).await;
+                return Err(OriginError::Changed);
+            }
+            _ => return Err(self.rejection(answer).await.into()),
+        };
+        if text(answer.headers(), ETAG).is_some_and(|etag| etag != &*content.etag) {
+            return Err(OriginError::Changed);
+        }
+        match sent {
+            Some((_, size)) if size != content.size => Err(OriginError::Changed),
+            Some((sent, _)) if sent == *range => Ok(answer.into_body()),
+            _ => Err(self.wrong_answer("another range than the one asked for")),
+        }
+    }
+
+    async fn try_put(&self, key: &ObjectKey, put: &DelayedPut, replaces: Option<&str>) -> Result<Arc<str>, OriginError> {
+        let stored = Stored::parse(&put.request_headers)
+            .ok_or_else(|| OriginError::Refused("the write was taken by a newer release".to_owned()))?;
+        let mut write = Outgoing::new(Method::PUT, key.as_str());
+        write.headers = stored.iter().collect();
+        write.headers.insert(CONTENT_LENGTH, put.body.len().into());
+        let write = match replaces {
+            Some(etag) => write.with(IF_MATCH, etag)?,
+            None => write.with(IF_NONE_MATCH, "*")?,
+        };
+        let request = self.sign(&write, Payload::Whole(put.body.clone())).await?;
+        let answer = self.within(BODY_DEADLINE, self.send(Lane::Cache, request)).await??;
+        if answer.status().is_success() {
+            return Ok(text(answer.headers(), ETAG).map_or_else(|| put.etag.clone(), Arc::from));
+        }
+        let rejection = self.rejection(answer).await;
+        match rejection.status == StatusCode::PRECONDITION_FAILED || (rejection.means_no_key() && replaces.is_some()) {
+            true => Err(OriginError::Changed),
+            false => Err(rejection.into()),
+        }
+    }
+
+    /// Reads a body that must have `len` bytes, into a buffer of that size.
+    async fn exactly(&self, body: Incoming, len: u64) -> Result<Bytes, OriginError> {
+        let len = len as usize;
+        match self.collect(body, Vec::with_capacity(len), len).await? {
+            Some(bytes) if bytes.len() == len => Ok(bytes.into()),
+            _ => Err(self.wrong_answer("a body of the wrong length")),
+        }
+    }
+
+    /// Reads a whole body into `bytes`, or returns `None` if it is longer than `limit`.
+    pub(super) async fn collect(&self, mut body: Incoming, mut bytes: Vec<u8>, limit: usize) -> Result<Option<Vec<u8>>, SendError> {
+        let read = async {
+            while let Some(data) = self.receive(&mut body, PATIENCE).await? {
+                if bytes.len() + data.len() > limit {
+                    return Ok(None);
+                }
+                bytes.extend_from_slice(&data);
+            }
+            Ok(Some(bytes))
+        };
+        self.within(BODY_DEADLINE, read).await?
+    }
+
+    /// Reads an error's body, which also lets its connection be used again.
+    pub(super) async fn rejection(&self, answer: Response<Incoming>) -> Rejection {
+        let (head, body) = answer.into_parts();
+        let said = match self.collect(body, Vec::new(), MAX_ERROR_BODY).await {
+            Ok(Some(body)) => quick_xml::de::from_reader(&body[..]).unwrap_or_default(),
+            _ => Rejection { code: "UnreadableError".to_owned(), ..Rejection::default() },
+        };
+        let rejection = Rejection { status: head.status, headers: head.headers, ..said };
+        if rejection.blames_keys() {
+            self.counters.credentials.bump();
+            self.report(self.keys_rejected(&rejection));
+        }
+        rejection
+    }
+
+    pub(super) fn keys_rejected(&self, Rejection { code, .. }: &Rejection) -> String {
+        format!("{} rejects the credentials ({code}); check spec.origin.credentials and region", self.name())
+    }
+
+    pub(super) fn wrong_answer(&self, what: &str) -> OriginError {
+        self.counters.wrong_answer.bump();
+        OriginError::Failed(self.report(format!("{} sent {what}", self.name())))
+    }
+}
+
+fn ranged_read(key: &ObjectKey, range: &Range<u64>) -> Result<Outgoing, OriginError> {
+    let range = format!("bytes={}-{}", range.start, range.end.saturating_sub(1));
+    Outgoing::new(Method::GET, key.as_str()).with(RANGE, &range)
+}
+
+fn read_of_version(key: &ObjectKey, content: &Content, range: &Range<u64>) -> Result<Outgoing, OriginError> {
+    ranged_read(key, range)?.with(IF_MATCH, &content.etag)
+}
+
+fn describe(headers: &HeaderMap, size: u64, checksums: Checksums) -> Result<Description, OriginError> {
+    let etag = text(headers, ETAG)
+        .filter(|etag| !etag.trim_matches('"').is_empty() && !etag.starts_with("W/"))
+        .ok_or_else(|| OriginError::Refused("it sent no strong ETag to tell versions apart".to_owned()))?;
+    let object = Some(ObjectInfo { etag: etag.into(), size });
+    Ok(Description { headers: headers::store(headers, checksums), object })
+}
+
+fn absent(headers: &HeaderMap) -> Description {
+    let of_marker = |name: &HeaderName| matches!(name.as_str(), "x-amz-delete-marker" | "x-amz-version-id");
+    let kept = headers.iter().filter(|(name, _)| of_marker(name)).map(|(name, value)| (name.clone(), value.clone()));
+    Description { headers: headers::store(&kept.collect(), Checksums::Known), object: None }
+}
+
+pub(super) fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+fn length(headers: &HeaderMap) -> Result<u64, OriginError> {
+    let length = text(headers, CONTENT_LENGTH).and_then(|length| length.parse().ok());
+    length.ok_or_else(|| OriginError::Refused("it sent no Content-Length".to_owned()))
+}
+
+/// The range and the size in `bytes 0-9/100`.
+fn content_range(headers: &HeaderMap) -> Option<(Range<u64>, u64)> {
+    let (range, size) = text(headers, CONTENT_RANGE)?.strip_prefix("bytes ")?.split_once('/')?;
+    let size = size.parse().ok()?;
+    if size == 0 {
+        return Some((0..0, 0));
+    }
+    let (first, last) = range.split_once('-')?;
+    Some((first.parse().ok()?..last.parse::<u64>().ok()?.checked_add(1)?, size))
+}

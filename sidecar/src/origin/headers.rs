@@ -1,0 +1,133 @@
+//! The format of the headers in a record.
+//!
+//! They are kept as they will be sent, so that a hit only copies them:
+//!
+//! ```text
+//! version (1) | checksums known (0 or 1) | length of the lines (u32, LE) | lines | checksum lines
+//! ```
+//!
+//! Members of other releases read this. One that does not know the version asks the origin.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+const VERSION: u8 = 1;
+
+/// Whether a header is about one connection, and so is never passed on.
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade")
+        || name.starts_with("proxy-")
+}
+
+/// Whether a header is about one answer rather than about the object.
+fn is_per_answer(name: &HeaderName) -> bool {
+    let text = name.as_str();
+    is_hop_by_hop(name)
+        || matches!(text, "age" | "content-length" | "content-md5" | "content-range" | "date" | "set-cookie")
+        || matches!(text, "x-amz-id-2" | "x-amz-request-id" | "x-amzn-requestid" | "x-coopcache")
+        || text.starts_with("x-ratelimit-")
+}
+
+pub fn is_checksum(name: &HeaderName) -> bool {
+    name.as_str().starts_with("x-amz-checksum-")
+}
+
+/// Appends a header line, with the name spelled as S3 spells it.
+pub fn render(out: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue) {
+    match name.as_str() {
+        "etag" => out.extend_from_slice(b"ETag"),
+        name if name.starts_with("x-") => out.extend_from_slice(name.as_bytes()),
+        name => {
+            let starts_word = std::iter::once(true).chain(name.bytes().map(|byte| byte == b'-'));
+            let letters = name.bytes().zip(starts_word);
+            out.extend(letters.map(|(byte, first)| if first { byte.to_ascii_uppercase() } else { byte }));
+        }
+    }
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value.as_bytes());
+    out.extend_from_slice(b"\r\n");
+}
+
+/// What a set of headers says about the checksums of the whole object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Checksums {
+    /// It has them all, if there are any.
+    Known,
+    /// Nothing: it came with a range.
+    Unknown,
+}
+
+/// Encodes the headers that describe the object, in a buffer of exactly their size.
+pub fn store(headers: &HeaderMap, checksums: Checksums) -> Bytes {
+    let mut kept: Vec<_> = headers.iter().filter(|(name, _)| !is_per_answer(name)).collect();
+    kept.sort_by_key(|(name, _)| name.as_str());
+    let (mut lines, mut checksum_lines) = (Vec::new(), Vec::new());
+    for (name, value) in kept {
+        match (is_checksum(name), checksums) {
+            (false, _) => render(&mut lines, name, value),
+            (true, Checksums::Known) => render(&mut checksum_lines, name, value),
+            (true, Checksums::Unknown) => {}
+        }
+    }
+    let preamble = [VERSION, u8::from(checksums == Checksums::Known)];
+    [&preamble[..], &(lines.len() as u32).to_le_bytes(), &lines, &checksum_lines].concat().into()
+}
+
+/// Stored headers. Every line ends in CRLF.
+#[derive(Clone, Copy, Debug)]
+pub struct Stored<'a> {
+    pub lines: &'a [u8],
+    /// `None` when they are unknown.
+    pub checksums: Option<&'a [u8]>,
+}
+
+impl<'a> Stored<'a> {
+    pub fn parse(stored: &'a [u8]) -> Option<Self> {
+        let (&[VERSION, known, a, b, c, d], rest) = stored.split_first_chunk()? else { return None };
+        let (lines, checksums) = rest.split_at_checked(u32::from_le_bytes([a, b, c, d]) as usize)?;
+        Some(Self { lines, checksums: (known == 1).then_some(checksums) })
+    }
+
+    /// The names and values, checksums included.
+    pub fn iter(self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+        let sections = [self.lines, self.checksums.unwrap_or_default()];
+        sections.into_iter().flat_map(|lines| lines.split(|&byte| byte == b'\n')).filter_map(|line| {
+            let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
+            Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_bytes(value[1..].trim_ascii()).ok()?))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn answer() -> HeaderMap {
+        [("x-amz-meta-a", "1"), ("date", "today"), ("x-amz-checksum-crc32", "AAAAAA=="), ("content-type", "a/b")]
+            .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value)))
+            .into_iter()
+            .collect()
+    }
+
+    #[test]
+    fn the_encoding_is_the_one_that_other_releases_read() {
+        let expected = b"\x01\x01\x24\0\0\0Content-Type: a/b\r\nx-amz-meta-a: 1\r\nx-amz-checksum-crc32: AAAAAA==\r\n";
+        assert_eq!(store(&answer(), Checksums::Known), &expected[..]);
+        assert_eq!(Stored::parse(expected).unwrap().iter().count(), 3);
+    }
+
+    #[test]
+    fn checksums_that_came_with_a_range_are_dropped() {
+        let stored = store(&answer(), Checksums::Unknown);
+        let stored = Stored::parse(&stored).unwrap();
+        assert!(stored.checksums.is_none() && stored.iter().all(|(name, _)| !is_checksum(&name)));
+    }
+
+    #[test]
+    fn an_unknown_version_or_a_short_buffer_is_not_read() {
+        for stored in [&b"\x02\x01\0\0\0\0"[..], b"\x01\x01\x09\0\0\0short", b"\x01", b""] {
+            assert!(Stored::parse(stored).is_none());
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Questions about whole buckets: what they hold, and whether they can be used at all.
+
+use std::time::{Duration, Instant};
+
+use coopcache_mesh::ObjectKey;
+use coopcache_mesh::origin::OriginError;
+use http::{Method, StatusCode};
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+
+use super::fetch::text;
+use super::retry::{PATIENCE, is_transient};
+use super::{Lane, OriginClient, Outgoing, push_parameter};
+
+const MAX_PAGE_BYTES: usize = 8 << 20;
+const LISTING_PATIENCE: Duration = Duration::from_secs(30);
+const MAX_PROBED_BUCKETS: usize = 8;
+const RECHECK_BUCKET_AFTER: Duration = Duration::from_secs(30);
+const BUCKET_CHECK_PATIENCE: Duration = Duration::from_millis(250);
+
+/// One page of a listing.
+#[derive(Debug)]
+pub struct Page {
+    /// Keys and their sizes.
+    pub objects: Vec<(ObjectKey, u64)>,
+    /// Continues the listing, if there is more.
+    pub next: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Listing {
+    #[serde(default)]
+    contents: Vec<Entry>,
+    encoding_type: Option<String>,
+    next_continuation_token: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Entry {
+    key: String,
+    size: u64,
+}
+
+fn listing_of(bucket: &str, parameters: &[(&str, &str)]) -> Outgoing {
+    let mut listing = Outgoing::new(Method::GET, bucket);
+    for (name, value) in [("list-type", "2")].iter().chain(parameters) {
+        push_parameter(&mut listing.query, name.as_bytes(), Some(value.as_bytes()));
+    }
+    listing
+}
+
+impl OriginClient {
+    /// Lists up to 1,000 keys under `prefix`, from the start or from a page's `next`.
+    pub async fn list(&self, bucket: &str, prefix: &str, from: Option<&str>) -> Result<Page, OriginError> {
+        if !self.allows(bucket) {
+            return Err(OriginError::Refused(format!("the bucket {bucket:?} is not in spec.origin.buckets")));
+        }
+        let mut parameters = vec![("encoding-type", "url"), ("max-keys", "1000"), ("prefix", prefix)];
+        parameters.extend(from.map(|token| ("continuation-token", token)));
+        let request = listing_of(bucket, &parameters);
+        let listing = self.retry(|| self.try_list(&request)).await?;
+        let encoded = listing.encoding_type.is_some();
+        let objects = listing.contents.into_iter().map(|Entry { key, size }| {
+            let decoded = || percent_decode_str(&key.replace('+', " ")).decode_utf8_lossy().into_owned();
+            (ObjectKey::new(bucket, &if encoded { decoded() } else { key.clone() }), size)
+        });
+        let next = listing.next_continuation_token.filter(|token| !token.is_empty());
+        Ok(Page { objects: objects.collect(), next })
+    }
+
+    async fn try_list(&self, request: &Outgoing) -> Result<Listing, OriginError> {
+        let answer = self.ask(Lane::Cache, request, LISTING_PATIENCE).await?;
+        if answer.status() != StatusCode::OK {
+            return Err(self.rejection(answer).await.into());
+        }
+        let body = self.collect(answer.into_body(), Vec::new(), MAX_PAGE_BYTES).await?;
+        body.and_then(|body| quick_xml::de::from_reader(&body[..]).ok())
+            .ok_or_else(|| self.wrong_answer("a listing that cannot be read"))
+    }
+
+    /// Tries the origin, and says in one message what is wrong and how to fix it.
+    pub async fn probe(&self) -> Result<(), String> {
+        let Some(buckets) = self.target.load().spec.buckets.clone() else {
+            return self.probe_with(&Outgoing::new(Method::GET, "")).await;
+        };
+        for bucket in buckets.iter().take(MAX_PROBED_BUCKETS) {
+            self.probe_with(&listing_of(bucket, &[("max-keys", "1")])).await?;
+        }
+        Ok(())
+    }
+
+    async fn probe_with(&self, request: &Outgoing) -> Result<(), String> {
+        let answer = self.ask(Lane::Cache, request, PATIENCE).await.map_err(|error| error.to_string())?;
+        if answer.status().is_success() {
+            return Ok(());
+        }
+        let rejection = self.rejection(answer).await;
+        let (origin, bucket, status) = (self.name(), request.bucket(), rejection.status);
+        let region = text(&rejection.headers, "x-amz-bucket-region")
+            .filter(|region| *region != self.target.load().endpoint.region());
+        let why = match (rejection.code.as_str(), region) {
+            _ if rejection.blames_keys() => self.keys_rejected(&rejection),
+            (_, Some(region)) => format!("the bucket {bucket:?} is in {region}; set spec.origin.region to that"),
+            ("NoSuchBucket", _) => format!("{origin} has no bucket {bucket:?}; create it, or correct spec.origin.buckets"),
+            ("RequestTimeTooSkewed", _) => format!("{origin} and this node disagree on the time; set the clocks"),
+            ("AuthorizationHeaderMalformed", _) => format!("{origin} wants another region; correct spec.origin.region"),
+            // Keys that may read objects need not be allowed to list them.
+            _ if status == StatusCode::FORBIDDEN || status == StatusCode::NOT_IMPLEMENTED => return Ok(()),
+            _ if is_transient(status) => format!("{origin} answered {status}; check the store's health"),
+            _ => format!("{origin} answered {status} to a listing; check that spec.origin.endpoint is its S3 port"),
+        };
+        Err(self.report(why))
+    }
+
+    /// Whether the origin says that `bucket` does not exist, so that a write to it must not be
+    /// acknowledged early. A slow origin says nothing: riding that out is what write-back is for.
+    pub async fn lacks(&self, bucket: &str) -> bool {
+        let target = self.target.load_full();
+        if target.buckets.get(bucket).checked_at.is_some_and(|at| at.elapsed() < RECHECK_BUCKET_AFTER) {
+            return false;
+        }
+        let head = Outgoing::new(Method::HEAD, bucket);
+        let answer = tokio::time::timeout(BUCKET_CHECK_PATIENCE, self.ask(Lane::Cache, &head, PATIENCE)).await;
+        let missing = matches!(answer, Ok(Ok(answer)) if answer.status() == StatusCode::NOT_FOUND);
+        if !missing {
+            target.buckets.update(bucket, |bucket| bucket.checked_at = Some(Instant::now()));
+        }
+        missing
+    }
+
+    /// Drops what is known of a bucket that has been deleted.
+    pub fn forget(&self, bucket: &str) {
+        self.target.load().buckets.update(bucket, |bucket| *bucket = Default::default());
+    }
+}

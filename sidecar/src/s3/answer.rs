@@ -1,0 +1,105 @@
+//! What a record answers to a read, and the head that says so.
+
+use std::ops::Range;
+
+use coopcache_mesh::{Content, Record};
+use http::StatusCode;
+
+use super::classify::Read;
+use super::conditions::{Verdict, judge};
+use super::head::{self, Manner};
+use super::metrics::{Reason, Served};
+use super::refusal::push_error;
+use crate::origin::headers::{Stored, render};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Absent,
+    NotModified,
+    Whole,
+    Part,
+}
+
+/// An answer from the cache, all but its body.
+pub struct Answer<'a> {
+    kind: Kind,
+    stored: Stored<'a>,
+    with_checksums: bool,
+    pub content: Option<&'a Content>,
+    /// The bytes to send. Empty if there are none.
+    pub body: Range<u64>,
+}
+
+impl<'a> Answer<'a> {
+    /// Fails where stores differ, as they do over 412 and 416, so that the origin answers.
+    pub fn new(read: &Read, record: &'a Record, head_only: bool) -> Result<Self, Reason> {
+        let stored = Stored::parse(&record.headers).ok_or(Reason::RecordFormat)?;
+        let content = record.content.as_ref();
+        let (kind, body) = match content {
+            None if read.conditions.is_empty() => (Kind::Absent, 0..0),
+            None => return Err(Reason::Condition),
+            Some(content) => {
+                let range = read.range.as_ref().map(|range| range.within(content.size).ok_or(Reason::Range));
+                match (judge(&read.conditions, &content.etag, stored), range.transpose()?) {
+                    (Verdict::AskOrigin, _) => return Err(Reason::Condition),
+                    (Verdict::NotModified, _) => (Kind::NotModified, 0..0),
+                    (Verdict::Proceed, Some(range)) => (Kind::Part, range),
+                    (Verdict::Proceed, None) => (Kind::Whole, 0..if head_only { 0 } else { content.size }),
+                }
+            }
+        };
+        Ok(Self { kind, stored, with_checksums: read.wants_checksums && kind == Kind::Whole, content, body })
+    }
+
+    /// Whether to spend a HEAD on checksums that the ranged fetch did not bring. SDKs ask for them
+    /// on every GET and do without, so an object of one block is not worth a second request.
+    pub fn awaits_checksums(&self) -> bool {
+        self.with_checksums && self.stored.checksums.is_none() && self.only_block().is_none()
+    }
+
+    /// The block that holds the whole body, if one does.
+    pub fn only_block(&self) -> Option<u32> {
+        let content = self.content.filter(|_| !self.body.is_empty())?;
+        let index = content.index_of(self.body.start);
+        (self.body.end <= content.span(index).end).then_some(index)
+    }
+
+    /// Appends the head, and the body too if it is an error's.
+    pub fn render(&self, out: &mut Vec<u8>, key: &str, served: Served, manner: Manner) {
+        let size = self.content.map_or(0, |content| content.size);
+        match self.kind {
+            Kind::Whole => {
+                out.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+                out.extend_from_slice(self.stored.lines);
+                out.extend_from_slice(self.stored.checksums.filter(|_| self.with_checksums).unwrap_or_default());
+                head::push_length(out, size);
+            }
+            Kind::Part => {
+                out.extend_from_slice(b"HTTP/1.1 206 Partial Content\r\n");
+                out.extend_from_slice(self.stored.lines);
+                out.extend_from_slice(b"Content-Range: bytes ");
+                for (number, after) in [(self.body.start, "-"), (self.body.end - 1, "/"), (size, "\r\n")] {
+                    head::push_number(out, number);
+                    out.extend_from_slice(after.as_bytes());
+                }
+                head::push_length(out, self.body.end - self.body.start);
+            }
+            Kind::NotModified => {
+                head::push_status(out, StatusCode::NOT_MODIFIED);
+                for (name, value) in self.stored.iter() {
+                    if matches!(name.as_str(), "cache-control" | "etag" | "expires" | "last-modified" | "x-amz-version-id") {
+                        render(out, &name, &value);
+                    }
+                }
+            }
+            Kind::Absent => {
+                head::push_status(out, StatusCode::NOT_FOUND);
+                out.extend_from_slice(self.stored.lines);
+                let fields = [("Code", "NoSuchKey"), ("Message", "The specified key does not exist."), ("Key", key)];
+                return push_error(out, &fields, served, manner);
+            }
+        }
+        head::push_date(out);
+        head::push_end(out, served, manner);
+    }
+}

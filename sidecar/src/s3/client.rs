@@ -1,0 +1,151 @@
+//! The socket to one app, and its two buffers.
+
+use std::io::{self, IoSlice};
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use socket2::SockRef;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::head::Manner;
+use super::refusal::{Refusal, Stop};
+
+const HEAD_BUFFER: usize = 2 << 10;
+pub const BODY_BUFFER: usize = 32 << 10;
+/// The longest that an app may leave an answer unread.
+const STALLED_READER: Duration = Duration::from_secs(300);
+/// The longest that an app may pause in a request's body.
+const STALLED_WRITER: Duration = Duration::from_secs(60);
+/// How long the rest of a refused request is read and dropped.
+const LINGER: Duration = Duration::from_secs(10);
+
+pub struct Client {
+    socket: TcpStream,
+    pub input: BytesMut,
+    /// Heads and framing that have yet to be sent. Bodies are never copied here.
+    pub output: Vec<u8>,
+    pub manner: Manner,
+    /// How much of `input` is the current request's head.
+    pub head_len: usize,
+    /// Whether some of the request's body is still to come, so that no request can follow it.
+    pub body_unread: bool,
+    /// Whether an answer has begun, after which a failure can only break the connection.
+    pub answering: bool,
+    input_has_grown: bool,
+}
+
+impl Client {
+    pub fn new(socket: TcpStream) -> Self {
+        _ = socket.set_nodelay(true);
+        Self {
+            socket,
+            input: BytesMut::new(),
+            output: Vec::new(),
+            manner: Manner::default(),
+            head_len: 0,
+            body_unread: false,
+            answering: false,
+            input_has_grown: false,
+        }
+    }
+
+    /// Reads more of a head. Returns false once the app has gone.
+    pub async fn read_head(&mut self) -> bool {
+        self.input.reserve(HEAD_BUFFER);
+        matches!(self.socket.read_buf(&mut self.input).await, Ok(1..))
+    }
+
+    pub fn drop_head(&mut self) {
+        self.input.advance(std::mem::take(&mut self.head_len));
+    }
+
+    /// Reads more of a body, first inviting it if the app is waiting for that.
+    pub async fn read_body(&mut self) -> Result<(), Stop> {
+        if std::mem::take(&mut self.manner.expects_continue) {
+            self.output.extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
+            self.send(&[]).await?;
+        }
+        if self.input.capacity() - self.input.len() < HEAD_BUFFER {
+            self.input.reserve(BODY_BUFFER);
+            self.input_has_grown = true;
+        }
+        match timeout(STALLED_WRITER, self.socket.read_buf(&mut self.input)).await {
+            Ok(Ok(1..)) => Ok(()),
+            Ok(Ok(0)) => Err(Refusal::incomplete_body().into()),
+            Ok(Err(_)) => Err(Stop::Break),
+            Err(_) => Err(Refusal::bad("RequestTimeout", format!("The body paused for {STALLED_WRITER:?}.")).into()),
+        }
+    }
+
+    /// Marks the start of the answer, and returns how it must be framed.
+    pub fn begin_answer(&mut self) -> Manner {
+        self.answering = true;
+        self.manner.keep_alive &= !self.body_unread;
+        self.manner
+    }
+
+    /// Sends as much of `output` and then `body` as one system call takes, without waiting.
+    /// Returns how much of `body` went.
+    pub fn offer(&mut self, body: &[u8]) -> Result<usize, Stop> {
+        let mut sent = 0;
+        let result = self.socket.try_io(Interest::WRITABLE, || {
+            let slices = [IoSlice::new(&self.output), IoSlice::new(body)];
+            sent = SockRef::from(&self.socket).send_vectored_with_flags(&slices, libc::MSG_NOSIGNAL)?;
+            // A short write means that the socket is full. Saying so spares a call that would fail.
+            if sent < self.output.len() + body.len() { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
+        });
+        if result.is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock) {
+            return Err(Stop::Break);
+        }
+        let of_output = sent.min(self.output.len());
+        self.output.drain(..of_output);
+        Ok(sent - of_output)
+    }
+
+    /// Whether the socket takes more within `patience`.
+    pub async fn writable_within(&self, patience: Duration) -> bool {
+        timeout(patience, self.socket.writable()).await.is_ok()
+    }
+
+    /// Waits for the app to read on, and gives up on one that has stopped for good.
+    pub async fn writable(&self) -> Result<(), Stop> {
+        if self.writable_within(STALLED_READER).await { Ok(()) } else { Err(Stop::Break) }
+    }
+
+    /// Sends all of `output` and then `body`.
+    pub async fn send(&mut self, mut body: &[u8]) -> Result<(), Stop> {
+        while !(body.is_empty() && self.output.is_empty()) {
+            body = &body[self.offer(body)?..];
+            if !(body.is_empty() && self.output.is_empty()) {
+                self.writable().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Forgets the request that has been answered. Returns whether another may follow.
+    pub fn next_request(&mut self) -> bool {
+        self.drop_head();
+        self.answering = false;
+        if std::mem::take(&mut self.input_has_grown) {
+            self.input = BytesMut::from(&self.input[..]);
+        }
+        self.manner.keep_alive
+    }
+
+    /// Closing with input unread would reset the connection, and lose the app its answer.
+    pub async fn close(mut self) {
+        if !self.body_unread && self.input.is_empty() {
+            return;
+        }
+        _ = self.socket.shutdown().await;
+        _ = timeout(LINGER, tokio::io::copy(&mut self.socket, &mut tokio::io::sink())).await;
+    }
+
+    /// Breaks the connection so that no client can take a part for the whole.
+    pub fn reset(self) {
+        _ = SockRef::from(&self.socket).set_linger(Some(Duration::ZERO));
+    }
+}

@@ -1,0 +1,136 @@
+//! Write-back: a plain PUT is checked as the origin would check it, and acknowledged from memory.
+
+use std::time::SystemTime;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use coopcache_mesh::origin::DelayedPut;
+use coopcache_mesh::{Delay, DelaySlot, ObjectKey};
+use http::header::{ACCEPT_RANGES, CONTENT_TYPE, ETAG, LAST_MODIFIED};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use md5::{Digest, Md5};
+
+use super::checksum::{Algorithm, bad_digest};
+use super::classify::Changes;
+use super::connection::Exchange;
+use super::forward::Forward;
+use super::head::{self, Extent};
+use super::metrics::{AccessKind, Served};
+use super::refusal::{Refusal, Stop};
+use super::upload::Upload;
+use crate::origin::CONTENT_SHA256;
+use crate::origin::headers::{Checksums, is_checksum, render, store};
+
+/// S3's limit on the names and values of user metadata. Past it, the origin decides.
+const MAX_METADATA: usize = 2 << 10;
+const METADATA: &str = "x-amz-meta-";
+/// A larger body is hashed on another thread, so that hits do not wait for it.
+const MAX_HASHED_INLINE: usize = 256 << 10;
+
+/// Whether a header is stored with the object, and comes back as it was sent.
+fn describes_object(name: &HeaderName) -> bool {
+    let text = name.as_str();
+    matches!(text, "cache-control" | "content-disposition" | "content-encoding" | "content-language")
+        || matches!(text, "content-type" | "expires")
+        || text.starts_with(METADATA)
+        || is_checksum(name)
+}
+
+/// Whether the sidecar can tell, without the origin, that a header is valid and what it does.
+fn is_plain(name: &HeaderName, value: &HeaderValue) -> bool {
+    match name.as_str() {
+        "x-amz-api-version" | "x-amz-sdk-checksum-algorithm" | "x-amz-user-agent" | "x-amzn-trace-id" => true,
+        "x-amz-content-sha256" => value == "UNSIGNED-PAYLOAD" || value.len() == 64,
+        "x-amz-storage-class" => value == "STANDARD",
+        "content-range" | "origin" => false,
+        _ if is_checksum(name) => Algorithm::of_header(name.as_ref()).is_some_and(Algorithm::is_checked_here),
+        _ if describes_object(name) => value.to_str().is_ok(),
+        text => !(text.starts_with("if-") || text.starts_with("x-")),
+    }
+}
+
+fn is_plain_put(forward: &Forward) -> bool {
+    let headers = &forward.outgoing.headers;
+    let trailer = forward.aws_chunked.and_then(|framing| framing.trailer);
+    let metadata = headers.iter().filter_map(|(name, value)| Some(name.as_str().strip_prefix(METADATA)?.len() + value.len()));
+    forward.outgoing.method == Method::PUT
+        && forward.extent != Extent::None
+        && forward.has_only(&[])
+        && !forward.outgoing.path.ends_with('/')
+        && headers.len() == headers.keys_len()
+        && headers.iter().all(|(name, value)| is_plain(name, value))
+        && headers.keys().filter(|name| is_checksum(name)).count() + usize::from(trailer.is_some()) <= 1
+        && trailer.is_none_or(Algorithm::is_checked_here)
+        && metadata.sum::<usize>() <= MAX_METADATA
+}
+
+/// Checks every digest that came with the body, and returns the ETag.
+fn verify(headers: &HeaderMap, body: &[u8]) -> Result<String, Refusal> {
+    let md5 = Md5::digest(body);
+    if headers.get("content-md5").is_some_and(|claimed| *claimed != STANDARD.encode(md5)) {
+        return Err(bad_digest("Content-MD5"));
+    }
+    if let Some(claimed) = headers.get(CONTENT_SHA256).filter(|claimed| claimed.len() == 64)
+        && !claimed.as_bytes().eq_ignore_ascii_case(hex::encode(digest(&SHA256, body)).as_bytes())
+    {
+        return Err(Refusal { code: "XAmzContentSHA256Mismatch", ..bad_digest(CONTENT_SHA256.as_str()) });
+    }
+    for (name, claimed) in headers {
+        if let Some(mut checksum) = Algorithm::of_header(name.as_ref()).map(Algorithm::start) {
+            checksum.update(body);
+            checksum.verify(claimed.as_bytes())?;
+        }
+    }
+    Ok(format!("\"{}\"", hex::encode(md5)))
+}
+
+impl Exchange {
+    /// Room to delay the request, if it is a PUT that may be delayed.
+    pub async fn slot_for(&self, forward: &Forward, changes: &Changes) -> Option<DelaySlot> {
+        let Changes::Keys(keys) = changes else { return None };
+        let ([key], true) = (&keys[..], is_plain_put(forward)) else { return None };
+        let slot = self.door.member.reserve_delay(key, forward.length()?)?;
+        (!self.door.origin.lacks(key.bucket()).await).then_some(slot)
+    }
+
+    /// Reads and acknowledges the PUT, or returns its body if it has to be written through.
+    pub async fn delay(&mut self, slot: DelaySlot, forward: &mut Forward, upload: &mut Upload) -> Result<Option<Bytes>, Stop> {
+        let length = forward.length().unwrap_or_default();
+        let body = upload.collect(&mut self.client, forward, length as usize).await?;
+        let headers = &forward.outgoing.headers;
+        let etag = if body.len() <= MAX_HASHED_INLINE {
+            verify(headers, &body)?
+        } else {
+            let (headers, body) = (headers.clone(), body.clone());
+            tokio::task::spawn_blocking(move || verify(&headers, &body)).await.map_err(|_| Stop::Break)??
+        };
+        let of_object = headers.iter().filter(|(name, _)| describes_object(name));
+        let mut described: HeaderMap = of_object.map(|(name, value)| (name.clone(), value.clone())).collect();
+        let request_headers = store(&described, Checksums::Known);
+        let text = |text: &str| HeaderValue::from_str(text).map_err(|_| Stop::Break);
+        described.insert(ETAG, text(&etag)?);
+        described.insert(LAST_MODIFIED, text(&httpdate::fmt_http_date(SystemTime::now()))?);
+        described.insert(ACCEPT_RANGES, text("bytes")?);
+        described.entry(CONTENT_TYPE).or_insert(text("binary/octet-stream")?);
+        let response_headers = store(&described, Checksums::Known);
+
+        let put = DelayedPut { request_headers, response_headers, etag: etag.into(), body };
+        if self.door.member.put_delayed(slot, &ObjectKey::from_path(&self.path), &put).await? == Delay::WriteThrough {
+            return Ok(Some(put.body));
+        }
+        let manner = self.client.begin_answer();
+        let out = &mut self.client.output;
+        head::push_status(out, StatusCode::OK);
+        for (name, value) in described.iter().filter(|(name, _)| *name == ETAG || is_checksum(name)) {
+            render(out, name, value);
+        }
+        head::push_length(out, 0);
+        head::push_date(out);
+        head::push_end(out, Served::Local, manner);
+        self.count(Served::Local);
+        self.door.metrics.accessed(AccessKind::Write, &self.path, length);
+        self.client.send(&[]).await.map(|()| None)
+    }
+}

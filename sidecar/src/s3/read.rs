@@ -1,0 +1,210 @@
+//! Reads that the cache answers: at once from this member's memory, or through a download.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use coopcache_mesh::origin::OriginError;
+use coopcache_mesh::{Bypass, Chunk, Content, Download, Freshness, ObjectKey, ReadError, Record, Source, Want};
+
+use super::answer::Answer;
+use super::classify::Read;
+use super::connection::Exchange;
+use super::metrics::{AccessKind, Reason, Served};
+use super::refusal::Stop;
+use super::{path, relay};
+
+/// How often a read starts again because its key was overwritten, before the origin answers it.
+const MAX_RESTARTS: u32 = 3;
+/// How long an app may hold a block up without reading, while others need the memory.
+const MOMENT: Duration = Duration::from_millis(10);
+/// How many such moments it gets while nobody does.
+const MOMENTS_WHEN_IDLE: u32 = 100;
+
+/// How far the hit path got.
+pub enum Attempt {
+    Done,
+    NotCached,
+    /// The socket is full. `unsent` is the rest of the body, which ends at the offset `end`.
+    Unfinished { record: Arc<Record>, unsent: Bytes, end: u64 },
+}
+
+impl Exchange {
+    /// The hit path: no allocation, no copy of the body, no waiting, and one system call.
+    pub fn try_hit(&mut self, read: &Read) -> Result<Attempt, Stop> {
+        let member = &self.door.member;
+        let cached = (read.freshness == Freshness::Cached).then(|| member.cached_record(&self.path, self.arrived));
+        let Some(record) = cached.flatten() else { return Ok(Attempt::NotCached) };
+        let answer = match Answer::new(read, &record, self.client.manner.head_only) {
+            Ok(answer) if !answer.awaits_checksums() => answer,
+            _ => return Ok(Attempt::NotCached),
+        };
+        let mut body = Bytes::new();
+        if let Some(content) = answer.content.filter(|_| !answer.body.is_empty()) {
+            let block = answer.only_block().and_then(|index| Some((index, member.cached_block(content, index)?)));
+            let Some((index, block)) = block else { return Ok(Attempt::NotCached) };
+            let start = content.span(index).start;
+            body = block;
+            body.truncate((answer.body.end - start) as usize);
+            body.advance(((answer.body.start - start) as usize).min(body.len()));
+        }
+        self.begin(&answer, Served::Local);
+        body.advance(self.offer(&body, Served::Local)?);
+        self.count(Served::Local);
+        if body.is_empty() && self.client.output.is_empty() {
+            return Ok(Attempt::Done);
+        }
+        Ok(Attempt::Unfinished { end: answer.body.end, unsent: body, record })
+    }
+
+    /// Finishes what the hit path could not. Returns a reason if the origin must answer instead.
+    pub async fn read(&mut self, read: &Read, attempt: Attempt) -> Result<Option<Reason>, Stop> {
+        if let Attempt::Unfinished { record, unsent, end } = attempt {
+            return self.finish_hit(&record, unsent, end).await.map(|()| None);
+        }
+        let key = ObjectKey::from_path(&self.path);
+        for _ in 0..=MAX_RESTARTS {
+            let (download, first, source) = match self.open(&key, read).await {
+                Ok(Ok(opened)) => opened,
+                Ok(Err(reason)) => return Ok(Some(reason)),
+                Err(ReadError::Bypass(bypass)) => return Ok(Some(reason_for(&bypass))),
+                Err(ReadError::Unavailable(why)) => return Err(why.into()),
+                Err(ReadError::Changed) => continue,
+            };
+            let record = download.record().clone();
+            let answer = Answer::new(read, &record, self.client.manner.head_only).map_err(|_| Stop::Break)?;
+            self.begin(&answer, source.into());
+            self.count(source.into());
+            return self.download(&key, download, first, answer.body).await.map(|()| None);
+        }
+        Ok(Some(Reason::Overwritten))
+    }
+
+    /// Gets the record and the first chunk, so that nothing is sent for a version that is gone.
+    async fn open(&self, key: &ObjectKey, read: &Read) -> Result<Result<(Download, Option<Chunk>, Source), Reason>, ReadError> {
+        let head_only = self.client.manner.head_only;
+        let want = match &read.range {
+            _ if head_only => Want::Record,
+            Some(range) => range.want(),
+            None => Want::Bytes(0..u64::MAX),
+        };
+        let mut download = self.door.member.read(key, want.clone(), read.freshness).await?;
+        let mut first_source = Source::Local;
+        if Answer::new(read, download.record(), head_only).is_ok_and(|answer| answer.awaits_checksums()) {
+            first_source = download.record_source();
+            drop(download);
+            download = self.door.member.read(key, want, Freshness::Revalidate).await?;
+        }
+        let body = match Answer::new(read, download.record(), head_only) {
+            Ok(answer) => answer.body,
+            Err(reason) => return Ok(Err(reason)),
+        };
+        let mut first = None;
+        if !body.is_empty() {
+            download.select(body);
+            first = download.next().await?;
+        }
+        let source = first.as_ref().map_or(download.record_source(), |chunk| chunk.source);
+        Ok(Ok((download, first, source.max(first_source))))
+    }
+
+    fn begin(&mut self, answer: &Answer, served: Served) {
+        let manner = self.client.begin_answer();
+        answer.render(&mut self.client.output, path::split(&self.path).1, served, manner);
+        if let Some(content) = answer.content.filter(|_| !answer.body.is_empty()) {
+            self.door.metrics.accessed(AccessKind::Read, &self.path, content.size);
+        }
+    }
+
+    fn offer(&mut self, body: &[u8], served: Served) -> Result<usize, Stop> {
+        self.client.offer(body).inspect(|&sent| self.door.metrics.sent(served, sent))
+    }
+
+    /// Sends `bytes` while the app keeps reading, and drops them if it stops: memory that a
+    /// stalled app held would be lost to everyone else. Returns how many were not sent.
+    async fn send_promptly(&mut self, mut bytes: Bytes, served: Served, max_moments: u32) -> Result<usize, Stop> {
+        loop {
+            bytes.advance(self.offer(&bytes, served)?);
+            if bytes.is_empty() {
+                return Ok(0);
+            }
+            let mut moments = 0;
+            while !self.client.writable_within(MOMENT).await {
+                moments += 1;
+                if moments == max_moments || self.door.member.host().memory.downloads.try_acquire(1 << 20).is_none() {
+                    return Ok(bytes.len());
+                }
+            }
+        }
+    }
+
+    async fn finish_hit(&mut self, record: &Record, unsent: Bytes, end: u64) -> Result<(), Stop> {
+        let rest = end - self.send_promptly(unsent, Served::Local, 1).await? as u64..end;
+        let Some(content) = record.content.as_ref().filter(|_| !rest.is_empty()) else {
+            return self.client.send(&[]).await;
+        };
+        self.client.writable().await?;
+        let key = ObjectKey::from_path(&self.path);
+        match self.door.member.read(&key, Want::Bytes(rest.clone()), Freshness::Cached).await {
+            Ok(mut download) if download.record().content.as_ref() == Some(content) => {
+                download.select(rest.clone());
+                self.download(&key, download, None, rest).await
+            }
+            Err(ReadError::Bypass(_)) => Box::pin(self.finish_from_origin(&key, content, rest)).await,
+            _ => Err(Stop::Break),
+        }
+    }
+
+    /// Sends `rest`, starting with the chunk in hand if there is one.
+    async fn download(&mut self, key: &ObjectKey, mut download: Download, mut in_hand: Option<Chunk>, mut rest: Range<u64>) -> Result<(), Stop> {
+        while !rest.is_empty() {
+            let next = match in_hand.take() {
+                Some(chunk) => Ok(Some(chunk)),
+                None => download.next().await,
+            };
+            let Chunk { bytes, source } = match next {
+                Ok(Some(chunk)) if chunk.bytes.len() as u64 <= rest.end - rest.start => chunk,
+                Err(ReadError::Bypass(_)) => {
+                    let content = download.record().content.clone().ok_or(Stop::Break)?;
+                    drop(download);
+                    return Box::pin(self.finish_from_origin(key, &content, rest)).await;
+                }
+                _ => return Err(Stop::Break),
+            };
+            let len = bytes.len();
+            let unsent = self.send_promptly(bytes, source.into(), MOMENTS_WHEN_IDLE).await?;
+            rest.start += (len - unsent) as u64;
+            if unsent > 0 {
+                download.pause(unsent);
+                self.door.metrics.paused();
+                self.client.writable().await?;
+            }
+        }
+        drop(download);
+        self.client.send(&[]).await
+    }
+
+    /// Takes the rest of a version straight from the origin, when the ring cannot bring it.
+    async fn finish_from_origin(&mut self, key: &ObjectKey, content: &Content, mut rest: Range<u64>) -> Result<(), Stop> {
+        let _room = self.room_to_relay(relay::ANSWER_BUFFERS).await?;
+        let mut body = self.door.origin.stream(key, content, rest.clone()).await.map_err(|_| Stop::Break)?;
+        while !rest.is_empty() {
+            let data = self.door.origin.receive(&mut body, relay::PATIENCE).await?;
+            let data = data.filter(|data| data.len() as u64 <= rest.end - rest.start).ok_or(Stop::Break)?;
+            self.client.send(&data).await?;
+            self.door.metrics.sent(Served::Bypass, data.len());
+            rest.start += data.len() as u64;
+        }
+        Ok(())
+    }
+}
+
+fn reason_for(bypass: &Bypass) -> Reason {
+    match bypass {
+        Bypass::NoLease => Reason::NoLease,
+        Bypass::NoHome => Reason::NoHome,
+        Bypass::Origin(OriginError::Failed(_)) => Reason::OriginFailed,
+        Bypass::Origin(_) => Reason::OriginRefused,
+    }
+}
