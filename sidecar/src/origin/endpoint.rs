@@ -8,8 +8,6 @@ use coopcache_mesh::spec::{Addressing, OriginSpec};
 use http::Uri;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use super::Settings;
-
 /// What Signature Version 4 escapes. With one spelling for each key, a signature means the same
 /// to every origin, and so does a `+`.
 const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -43,11 +41,13 @@ pub(super) struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn new(spec: &OriginSpec, settings: &Settings) -> anyhow::Result<Self> {
-        let from_env = || settings.get("AWS_REGION").or_else(|| settings.get("AWS_DEFAULT_REGION"));
-        let region = spec.region.as_deref().or_else(from_env).unwrap_or("us-east-1").to_owned();
+    pub fn new(spec: &OriginSpec) -> anyhow::Result<Self> {
+        let region = spec.region().to_owned();
         let url = spec.endpoint.clone().unwrap_or_else(|| aws_url("s3", &region));
-        ensure!(!url.contains('@'), "spec.origin.endpoint holds a user name; give keys in spec.origin.credentials");
+        ensure!(
+            !url.contains('@'),
+            "spec.origin.endpoint holds a user name; give keys in spec.origin.credentials"
+        );
         let wrong = || format!("spec.origin.endpoint is {url:?}; write it like http://s3.storage:8333");
         let uri: Uri = url.parse().with_context(wrong)?;
         let (scheme, default_port) = match uri.scheme_str() {
@@ -57,12 +57,11 @@ impl Endpoint {
         };
         let authority = uri.authority().with_context(wrong)?;
         let is_address = authority.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
-        let by_default = if spec.endpoint.is_some() { Addressing::Path } else { Addressing::VirtualHost };
         Ok(Self {
             scheme,
             authority: authority.as_str().trim_end_matches(default_port).to_owned(),
             base: uri.path().trim_end_matches('/').to_owned(),
-            virtual_host: spec.addressing.unwrap_or(by_default) == Addressing::VirtualHost && !is_address,
+            virtual_host: spec.addressing() == Addressing::VirtualHost && !is_address,
             region,
         })
     }
@@ -88,7 +87,9 @@ impl Endpoint {
 
     /// A wildcard certificate covers one label, so under TLS a name with dots goes in the path.
     fn fits_in_host(&self, bucket: &str) -> bool {
-        let fits = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-') || (byte == b'.' && self.scheme == "http");
+        let fits = |byte| {
+            matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-') || (byte == b'.' && self.scheme == "http")
+        };
         (1..=63).contains(&bucket.len()) && bucket.bytes().all(fits)
     }
 }
@@ -105,8 +106,9 @@ mod tests {
 
     fn url(endpoint: Option<&str>, addressing: Option<Addressing>, path: &str) -> anyhow::Result<String> {
         let region = Some("eu-west-1".to_owned());
-        let spec = OriginSpec { endpoint: endpoint.map(Into::into), addressing, region, ..Default::default() };
-        Ok(Endpoint::new(&spec, &Settings::default())?.url(path, ""))
+        let spec =
+            OriginSpec { endpoint: endpoint.map(Into::into), addressing, region, ..Default::default() };
+        Ok(Endpoint::new(&spec)?.url(path, ""))
     }
 
     #[test]

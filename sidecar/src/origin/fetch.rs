@@ -81,14 +81,24 @@ impl Origin for OriginClient {
         })
     }
 
-    fn put<'a>(&'a self, key: &'a ObjectKey, put: &'a DelayedPut, replaces: Option<&'a str>) -> Asked<'a, Arc<str>> {
+    fn put<'a>(
+        &'a self,
+        key: &'a ObjectKey,
+        put: &'a DelayedPut,
+        replaces: Option<&'a str>,
+    ) -> Asked<'a, Arc<str>> {
         Box::pin(self.try_put(key, put, replaces))
     }
 }
 
 impl OriginClient {
     /// Streams a range of one version, for a download that the ring cannot finish.
-    pub async fn stream(&self, key: &ObjectKey, content: &Content, range: Range<u64>) -> Result<Incoming, OriginError> {
+    pub async fn stream(
+        &self,
+        key: &ObjectKey,
+        content: &Content,
+        range: Range<u64>,
+    ) -> Result<Incoming, OriginError> {
         let answer = self.send_read(&read_of_version(key, content, &range)?, PATIENCE).await?;
         self.checked_range(answer, content, &range).await
     }
@@ -98,7 +108,9 @@ impl OriginClient {
         let answer = self.ask_hedged(&head).await?;
         match answer.status() {
             StatusCode::OK => describe(answer.headers(), length(answer.headers())?, Checksums::Known),
-            StatusCode::NOT_FOUND => Box::pin(self.confirm_bucket(key)).await.map(|()| absent(answer.headers())),
+            StatusCode::NOT_FOUND => {
+                Box::pin(self.confirm_bucket(key)).await.map(|()| absent(answer.headers()))
+            }
             _ => Err(self.rejection(answer).await.into()),
         }
     }
@@ -117,7 +129,12 @@ impl OriginClient {
         }
     }
 
-    async fn absence(&self, key: &ObjectKey, answer: Response<Incoming>, sent_at: Instant) -> Result<Description, OriginError> {
+    async fn absence(
+        &self,
+        key: &ObjectKey,
+        answer: Response<Incoming>,
+        sent_at: Instant,
+    ) -> Result<Description, OriginError> {
         let rejection = self.rejection(answer).await;
         if !rejection.means_no_key() {
             return Err(rejection.into());
@@ -157,7 +174,12 @@ impl OriginClient {
     }
 
     /// The ETag is compared here too, since some stores ignore `If-Match`.
-    async fn checked_range(&self, answer: Response<Incoming>, content: &Content, range: &Range<u64>) -> Result<Incoming, OriginError> {
+    async fn checked_range(
+        &self,
+        answer: Response<Incoming>,
+        content: &Content,
+        range: &Range<u64>,
+    ) -> Result<Incoming, OriginError> {
         let sent = match answer.status() {
             StatusCode::PARTIAL_CONTENT => content_range(answer.headers()),
             StatusCode::OK => length(answer.headers()).ok().map(|size| (0..size, size)),
@@ -177,7 +199,12 @@ impl OriginClient {
         }
     }
 
-    async fn try_put(&self, key: &ObjectKey, put: &DelayedPut, replaces: Option<&str>) -> Result<Arc<str>, OriginError> {
+    async fn try_put(
+        &self,
+        key: &ObjectKey,
+        put: &DelayedPut,
+        replaces: Option<&str>,
+    ) -> Result<Arc<str>, OriginError> {
         let stored = Stored::parse(&put.request_headers)
             .ok_or_else(|| OriginError::Refused("the write was taken by a newer release".to_owned()))?;
         let mut write = Outgoing::new(Method::PUT, key.as_str());
@@ -193,7 +220,9 @@ impl OriginClient {
             return Ok(text(answer.headers(), ETAG).map_or_else(|| put.etag.clone(), Arc::from));
         }
         let rejection = self.rejection(answer).await;
-        match rejection.status == StatusCode::PRECONDITION_FAILED || (rejection.means_no_key() && replaces.is_some()) {
+        match rejection.status == StatusCode::PRECONDITION_FAILED
+            || (rejection.means_no_key() && replaces.is_some())
+        {
             true => Err(OriginError::Changed),
             false => Err(rejection.into()),
         }
@@ -209,7 +238,12 @@ impl OriginClient {
     }
 
     /// Reads a whole body into `bytes`, or returns `None` if it is longer than `limit`.
-    pub(super) async fn collect(&self, mut body: Incoming, mut bytes: Vec<u8>, limit: usize) -> Result<Option<Vec<u8>>, SendError> {
+    pub(super) async fn collect(
+        &self,
+        mut body: Incoming,
+        mut bytes: Vec<u8>,
+        limit: usize,
+    ) -> Result<Option<Vec<u8>>, SendError> {
         let read = async {
             while let Some(data) = self.receive(&mut body, PATIENCE).await? {
                 if bytes.len() + data.len() > limit {
@@ -266,7 +300,8 @@ fn describe(headers: &HeaderMap, size: u64, checksums: Checksums) -> Result<Desc
 
 fn absent(headers: &HeaderMap) -> Description {
     let of_marker = |name: &HeaderName| matches!(name.as_str(), "x-amz-delete-marker" | "x-amz-version-id");
-    let kept = headers.iter().filter(|(name, _)| of_marker(name)).map(|(name, value)| (name.clone(), value.clone()));
+    let kept =
+        headers.iter().filter(|(name, _)| of_marker(name)).map(|(name, value)| (name.clone(), value.clone()));
     Description { headers: headers::store(&kept.collect(), Checksums::Known), object: None }
 }
 

@@ -104,15 +104,21 @@ mod tests {
     use super::*;
 
     fn answer() -> HeaderMap {
-        [("x-amz-meta-a", "1"), ("date", "today"), ("x-amz-checksum-crc32", "AAAAAA=="), ("content-type", "a/b")]
-            .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value)))
-            .into_iter()
-            .collect()
+        [
+            ("x-amz-meta-a", "1"),
+            ("date", "today"),
+            ("x-amz-checksum-crc32", "AAAAAA=="),
+            ("content-type", "a/b"),
+        ]
+        .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value)))
+        .into_iter()
+        .collect()
     }
 
     #[test]
     fn the_encoding_is_the_one_that_other_releases_read() {
-        let expected = b"\x01\x01\x24\0\0\0Content-Type: a/b\r\nx-amz-meta-a: 1\r\nx-amz-checksum-crc32: AAAAAA==\r\n";
+        let expected =
+            b"\x01\x01\x24\0\0\0Content-Type: a/b\r\nx-amz-meta-a: 1\r\nx-amz-checksum-crc32: AAAAAA==\r\n";
         assert_eq!(store(&answer(), Checksums::Known), &expected[..]);
         assert_eq!(Stored::parse(expected).unwrap().iter().count(), 3);
     }

@@ -102,14 +102,24 @@ impl OriginClient {
             .filter(|region| *region != self.target.load().endpoint.region());
         let why = match (rejection.code.as_str(), region) {
             _ if rejection.blames_keys() => self.keys_rejected(&rejection),
-            (_, Some(region)) => format!("the bucket {bucket:?} is in {region}; set spec.origin.region to that"),
-            ("NoSuchBucket", _) => format!("{origin} has no bucket {bucket:?}; create it, or correct spec.origin.buckets"),
-            ("RequestTimeTooSkewed", _) => format!("{origin} and this node disagree on the time; set the clocks"),
-            ("AuthorizationHeaderMalformed", _) => format!("{origin} wants another region; correct spec.origin.region"),
+            (_, Some(region)) => {
+                format!("the bucket {bucket:?} is in {region}; set spec.origin.region to that")
+            }
+            ("NoSuchBucket", _) => {
+                format!("{origin} has no bucket {bucket:?}; create it, or correct spec.origin.buckets")
+            }
+            ("RequestTimeTooSkewed", _) => {
+                format!("{origin} and this node disagree on the time; set the clocks")
+            }
+            ("AuthorizationHeaderMalformed", _) => {
+                format!("{origin} wants another region; correct spec.origin.region")
+            }
             // Keys that may read objects need not be allowed to list them.
             _ if status == StatusCode::FORBIDDEN || status == StatusCode::NOT_IMPLEMENTED => return Ok(()),
             _ if is_transient(status) => format!("{origin} answered {status}; check the store's health"),
-            _ => format!("{origin} answered {status} to a listing; check that spec.origin.endpoint is its S3 port"),
+            _ => format!(
+                "{origin} answered {status} to a listing; check that spec.origin.endpoint is its S3 port"
+            ),
         };
         Err(self.report(why))
     }
@@ -122,7 +132,8 @@ impl OriginClient {
             return false;
         }
         let head = Outgoing::new(Method::HEAD, bucket);
-        let answer = tokio::time::timeout(BUCKET_CHECK_PATIENCE, self.ask(Lane::Cache, &head, PATIENCE)).await;
+        let answer =
+            tokio::time::timeout(BUCKET_CHECK_PATIENCE, self.ask(Lane::Cache, &head, PATIENCE)).await;
         let missing = matches!(answer, Ok(Ok(answer)) if answer.status() == StatusCode::NOT_FOUND);
         if !missing {
             target.buckets.update(bucket, |bucket| bucket.checked_at = Some(Instant::now()));

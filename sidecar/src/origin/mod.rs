@@ -99,7 +99,7 @@ pub struct OriginClient {
 
 impl Target {
     fn new(spec: &OriginSpec, settings: &Arc<Settings>, transport: &Arc<Transport>) -> anyhow::Result<Self> {
-        let endpoint = Endpoint::new(spec, settings)?;
+        let endpoint = Endpoint::new(spec)?;
         let keyring = Keyring::new(&spec.credentials, endpoint.region(), settings.clone(), transport.clone());
         Ok(Self { spec: spec.clone(), endpoint, keyring, buckets: Buckets::default() })
     }
@@ -132,7 +132,7 @@ impl OriginClient {
 
     /// Whether the spec lets apps use `bucket`.
     pub fn allows(&self, bucket: &str) -> bool {
-        self.target.load().spec.buckets.as_ref().is_none_or(|names| names.iter().any(|name| name == bucket))
+        self.target.load().spec.allows_bucket(bucket)
     }
 
     /// Why the origin cannot be used, until a request next succeeds.

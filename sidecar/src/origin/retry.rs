@@ -56,12 +56,22 @@ impl OriginClient {
     }
 
     /// Sends an app's GET or HEAD until the origin answers properly, or returns the last failure.
-    pub async fn send_read(&self, read: &Outgoing, patience: Duration) -> Result<Response<Incoming>, SendError> {
-        let failed = |result: &Result<Response<_>, _>| result.as_ref().map_or(true, |answer| is_transient(answer.status()));
+    pub async fn send_read(
+        &self,
+        read: &Outgoing,
+        patience: Duration,
+    ) -> Result<Response<Incoming>, SendError> {
+        let failed = |result: &Result<Response<_>, _>| {
+            result.as_ref().map_or(true, |answer| is_transient(answer.status()))
+        };
         self.repeat(|| self.ask(Lane::App, read, patience), failed).await
     }
 
-    async fn repeat<F: Future>(&self, attempt: impl Fn() -> F, failed: impl Fn(&F::Output) -> bool) -> F::Output {
+    async fn repeat<F: Future>(
+        &self,
+        attempt: impl Fn() -> F,
+        failed: impl Fn(&F::Output) -> bool,
+    ) -> F::Output {
         let started = Instant::now();
         for failures in 0..ATTEMPTS - 1 {
             let result = attempt().await;
@@ -77,7 +87,12 @@ impl OriginClient {
     }
 
     /// Sends a request that has no body, once.
-    pub(super) async fn ask(&self, lane: Lane, read: &Outgoing, patience: Duration) -> Result<Response<Incoming>, SendError> {
+    pub(super) async fn ask(
+        &self,
+        lane: Lane,
+        read: &Outgoing,
+        patience: Duration,
+    ) -> Result<Response<Incoming>, SendError> {
         let request = self.sign(read, Payload::EMPTY).await?;
         self.within(patience, self.send(lane, request)).await?
     }

@@ -129,8 +129,11 @@ impl Pools {
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let connector =
-            HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().wrap_connector(tcp);
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(tcp);
         let pool = |buffer| {
             Client::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
@@ -178,7 +181,8 @@ impl Transport {
     /// A mounted bundle may arrive or change at any time, so it is read again now and then.
     fn secure_pools(&self) -> Result<Arc<Pools>, rustls::Error> {
         let mut trust = self.secure.lock();
-        if let Some(trust) = trust.as_ref().filter(|trust| trust.read_at.elapsed() < REREAD_AUTHORITIES_AFTER) {
+        if let Some(trust) = trust.as_ref().filter(|trust| trust.read_at.elapsed() < REREAD_AUTHORITIES_AFTER)
+        {
             return Ok(trust.pools.clone());
         }
         let pem = self.private_authorities();
@@ -196,8 +200,10 @@ impl Transport {
     }
 
     fn private_authorities(&self) -> Vec<u8> {
-        let folder = self.settings.get("COOPCACHE_CA_DIR").and_then(|folder| Path::new(folder).read_dir().ok());
-        let mut files: Vec<PathBuf> = folder.into_iter().flatten().flatten().map(|file| file.path()).collect();
+        let folder =
+            self.settings.get("COOPCACHE_CA_DIR").and_then(|folder| Path::new(folder).read_dir().ok());
+        let mut files: Vec<PathBuf> =
+            folder.into_iter().flatten().flatten().map(|file| file.path()).collect();
         files.extend(self.settings.get("AWS_CA_BUNDLE").map(PathBuf::from));
         files.sort();
         let texts = files.iter().filter_map(|file| fs::read_to_string(file).ok());

@@ -71,7 +71,9 @@ impl<'a> Answer<'a> {
             Kind::Whole => {
                 out.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
                 out.extend_from_slice(self.stored.lines);
-                out.extend_from_slice(self.stored.checksums.filter(|_| self.with_checksums).unwrap_or_default());
+                out.extend_from_slice(
+                    self.stored.checksums.filter(|_| self.with_checksums).unwrap_or_default(),
+                );
                 head::push_length(out, size);
             }
             Kind::Part => {
@@ -87,7 +89,10 @@ impl<'a> Answer<'a> {
             Kind::NotModified => {
                 head::push_status(out, StatusCode::NOT_MODIFIED);
                 for (name, value) in self.stored.iter() {
-                    if matches!(name.as_str(), "cache-control" | "etag" | "expires" | "last-modified" | "x-amz-version-id") {
+                    if matches!(
+                        name.as_str(),
+                        "cache-control" | "etag" | "expires" | "last-modified" | "x-amz-version-id"
+                    ) {
                         render(out, &name, &value);
                     }
                 }
@@ -95,7 +100,8 @@ impl<'a> Answer<'a> {
             Kind::Absent => {
                 head::push_status(out, StatusCode::NOT_FOUND);
                 out.extend_from_slice(self.stored.lines);
-                let fields = [("Code", "NoSuchKey"), ("Message", "The specified key does not exist."), ("Key", key)];
+                let fields =
+                    [("Code", "NoSuchKey"), ("Message", "The specified key does not exist."), ("Key", key)];
                 return push_error(out, &fields, served, manner);
             }
         }

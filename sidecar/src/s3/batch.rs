@@ -48,7 +48,9 @@ mod tests {
 
     #[test]
     fn nothing_is_guessed() {
-        for objects in ["", "<Key>a<b/></Key>", "<Key>&mine;</Key>", "<Key>a", &"<Key>k</Key>".repeat(MAX_KEYS + 1)] {
+        for objects in
+            ["", "<Key>a<b/></Key>", "<Key>&mine;</Key>", "<Key>a", &"<Key>k</Key>".repeat(MAX_KEYS + 1)]
+        {
             assert_eq!(keys_in(objects), None, "{objects:.40}");
         }
     }

@@ -34,7 +34,8 @@ impl Decoder {
     /// The next data in `input`. `None` means that the input is used up, or that the body has ended.
     pub fn next(&mut self, input: &mut impl Buf) -> Result<Option<Bytes>, Refusal> {
         while input.has_remaining() {
-            self.state = match self.state {
+            let state = self.state;
+            self.state = match state {
                 State::Ended => break,
                 State::Data(left) => {
                     let len = left.min(input.remaining() as u64);
@@ -46,7 +47,10 @@ impl Decoder {
                     0 => State::Trailers,
                     size => State::Data(size),
                 },
-                State::DataEnd if std::mem::take(&mut self.text) == b"\r\n" => State::Size,
+                State::DataEnd if self.text == b"\r\n" => {
+                    self.text.clear();
+                    State::Size
+                }
                 State::DataEnd => return Err(malformed("a chunk is longer than it declares")),
                 State::Trailers if self.text == b"\r\n" || self.text.ends_with(b"\n\r\n") => State::Ended,
                 State::Trailers => State::Trailers,
@@ -73,7 +77,9 @@ impl Decoder {
     pub fn trailer(&self, name: &str) -> Option<&[u8]> {
         self.text.split(|&byte| byte == b'\n').find_map(|line| {
             let (start, rest) = line.split_at_checked(name.len())?;
-            rest.strip_prefix(b":").filter(|_| start.eq_ignore_ascii_case(name.as_bytes())).map(<[u8]>::trim_ascii)
+            rest.strip_prefix(b":")
+                .filter(|_| start.eq_ignore_ascii_case(name.as_bytes()))
+                .map(<[u8]>::trim_ascii)
         })
     }
 

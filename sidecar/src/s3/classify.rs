@@ -90,7 +90,9 @@ pub fn bypassed_read(head: &Head, path: &str, reason: Reason) -> Result<Relay, R
 
 /// The keys that a write to `key` may change.
 pub fn with_twin(bucket: &str, key: &str) -> impl Iterator<Item = ObjectKey> + use<> {
-    [Some(ObjectKey::new(bucket, key)), path::twin(key).map(|twin| ObjectKey::new(bucket, &twin))].into_iter().flatten()
+    [Some(ObjectKey::new(bucket, key)), path::twin(key).map(|twin| ObjectKey::new(bucket, &twin))]
+        .into_iter()
+        .flatten()
 }
 
 fn relay(head: &Head, path: &str, reason: Reason) -> Result<Relay, Refusal> {
@@ -102,7 +104,9 @@ fn relay(head: &Head, path: &str, reason: Reason) -> Result<Relay, Refusal> {
 fn check_allowed(bucket: &str, allows: impl Fn(&str) -> bool) -> Result<(), Refusal> {
     match allows(bucket) {
         true => Ok(()),
-        false => Err(Refusal::denied(format!("The bucket {bucket:.255} is not in this cache's spec.origin.buckets."))),
+        false => Err(Refusal::denied(format!(
+            "The bucket {bucket:.255} is not in this cache's spec.origin.buckets."
+        ))),
     }
 }
 
@@ -117,7 +121,8 @@ fn cacheable_read(head: &Head) -> Result<Read, Reason> {
     if head.has_body() {
         return Err(Reason::Header);
     }
-    let mut read = Read { range: None, conditions: Vec::new(), freshness: Freshness::Cached, wants_checksums: false };
+    let mut read =
+        Read { range: None, conditions: Vec::new(), freshness: Freshness::Cached, wants_checksums: false };
     let mut buffer = [0; MAX_KNOWN_NAME];
     for header in head.headers {
         let name = &mut buffer[..header.name.len().min(MAX_KNOWN_NAME)];
@@ -125,15 +130,20 @@ fn cacheable_read(head: &Head) -> Result<Read, Reason> {
         match &*name {
             b"range" if read.range.is_some() || head.manner.head_only => return Err(Reason::Range),
             b"range" => read.range = Some(ByteRange::parse(header.value).ok_or(Reason::Range)?),
-            b"cache-control" | b"pragma" if demands_revalidation(header.value) => read.freshness = Freshness::Revalidate,
+            b"cache-control" | b"pragma" if demands_revalidation(header.value) => {
+                read.freshness = Freshness::Revalidate
+            }
             b"x-amz-checksum-mode" if header.value == b"ENABLED" => read.wants_checksums = true,
             b"x-amz-date" | b"x-amz-content-sha256" | b"x-amz-security-token" => {}
             b"x-amz-user-agent" | b"x-amz-api-version" | b"x-amz-te" => {}
             // The answer to a cross-origin request depends on who asks.
             b"origin" => return Err(Reason::Header),
-            name if name.starts_with(b"x-amz-") || name.starts_with(b"x-goog-encryption") => return Err(Reason::Header),
+            name if name.starts_with(b"x-amz-") || name.starts_with(b"x-goog-encryption") => {
+                return Err(Reason::Header);
+            }
             name if name.starts_with(b"if-") => {
-                let condition = str::from_utf8(name).ok().and_then(|name| Condition::parse(name, header.value));
+                let condition =
+                    str::from_utf8(name).ok().and_then(|name| Condition::parse(name, header.value));
                 read.conditions.push(condition.ok_or(Reason::Condition)?);
             }
             _ => {}
@@ -151,13 +161,17 @@ impl Relay {
     fn of_bucket(&mut self, bucket: &str) {
         let forward = &self.forward;
         let method = &forward.outgoing.method;
-        if method == Method::HEAD || method == Method::OPTIONS || forward.has_only(&["location"]) && forward.has("location") {
+        if method == Method::HEAD
+            || method == Method::OPTIONS
+            || forward.has_only(&["location"]) && forward.has("location")
+        {
             return;
         }
         let mut prefix = format!("{bucket}/");
         match *method {
             Method::GET => {
-                let listing = ["list-type", "prefix", "delimiter", "marker", "max-keys", "versions", "encoding-type"];
+                let listing =
+                    ["list-type", "prefix", "delimiter", "marker", "max-keys", "versions", "encoding-type"];
                 if forward.has_only(&[]) || listing.iter().any(|name| forward.has(name)) {
                     self.operation = Operation::List;
                 }
@@ -242,8 +256,11 @@ mod tests {
 
     #[test]
     fn what_sdks_add_to_a_read_leaves_it_cacheable() {
-        let headers = "X-Amz-Date: 1\r\nAuthorization: x\r\nx-amz-checksum-mode: ENABLED\r\nCache-Control: No-Cache";
-        let Ok(Class::Read(read)) = class("GET /b/k?x-id=GetObject&X-Amz-Signature=1", headers) else { panic!() };
+        let headers =
+            "X-Amz-Date: 1\r\nAuthorization: x\r\nx-amz-checksum-mode: ENABLED\r\nCache-Control: No-Cache";
+        let Ok(Class::Read(read)) = class("GET /b/k?x-id=GetObject&X-Amz-Signature=1", headers) else {
+            panic!()
+        };
         assert!(read.wants_checksums && read.freshness == Freshness::Revalidate);
     }
 
@@ -260,13 +277,24 @@ mod tests {
             ("POST /b/k?select&select-type=2", ""),
         ] {
             let relay = relayed(line, headers);
-            assert_eq!((relay.sees, relay.changes), (vec![Scope::Key(key("b/k"))], Changes::Nothing), "{line}");
+            assert_eq!(
+                (relay.sees, relay.changes),
+                (vec![Scope::Key(key("b/k"))], Changes::Nothing),
+                "{line}"
+            );
         }
     }
 
     #[test]
     fn writes_name_their_keys() {
-        for line in ["PUT /b/k", "DELETE /b/k", "DELETE /b/k?tagging", "POST /b/k?uploadId=1", "PUT /b/k?partNumber=1", "PATCH /b/k"] {
+        for line in [
+            "PUT /b/k",
+            "DELETE /b/k",
+            "DELETE /b/k?tagging",
+            "POST /b/k?uploadId=1",
+            "PUT /b/k?partNumber=1",
+            "PATCH /b/k",
+        ] {
             assert_eq!(relayed(line, "").changes, Changes::Keys(vec![key("b/k")]), "{line}");
         }
         assert_eq!(relayed("PUT /b/a//b", "").changes, Changes::Keys(vec![key("b/a//b"), key("b/a/b")]));
@@ -286,7 +314,10 @@ mod tests {
     #[test]
     fn listings_and_copies_say_what_they_see() {
         assert_eq!(relayed("GET /b?list-type=2&prefix=a%2Fb+c", "").sees, [Scope::Prefix("b/a/b c".into())]);
-        assert_eq!(relayed("PUT /b/k", "x-amz-copy-source: /b/a%20b?versionId=1").sees, [Scope::Key(key("b/a b"))]);
+        assert_eq!(
+            relayed("PUT /b/k", "x-amz-copy-source: /b/a%20b?versionId=1").sees,
+            [Scope::Key(key("b/a b"))]
+        );
         assert_eq!(relayed("HEAD /b", "").sees, []);
     }
 

@@ -75,7 +75,9 @@ impl Client {
             Ok(Ok(1..)) => Ok(()),
             Ok(Ok(0)) => Err(Refusal::incomplete_body().into()),
             Ok(Err(_)) => Err(Stop::Break),
-            Err(_) => Err(Refusal::bad("RequestTimeout", format!("The body paused for {STALLED_WRITER:?}.")).into()),
+            Err(_) => {
+                Err(Refusal::bad("RequestTimeout", format!("The body paused for {STALLED_WRITER:?}.")).into())
+            }
         }
     }
 

@@ -58,8 +58,11 @@ impl Condition {
 
 /// The verdict that all the conditions share, if they do.
 pub fn judge(conditions: &[Condition], etag: &str, stored: Stored) -> Verdict {
-    let verdicts = conditions.iter().map(|condition| condition.verdict(etag, stored).unwrap_or(Verdict::AskOrigin));
-    verdicts.reduce(|one, other| if one == other { one } else { Verdict::AskOrigin }).unwrap_or(Verdict::Proceed)
+    let verdicts =
+        conditions.iter().map(|condition| condition.verdict(etag, stored).unwrap_or(Verdict::AskOrigin));
+    verdicts
+        .reduce(|one, other| if one == other { one } else { Verdict::AskOrigin })
+        .unwrap_or(Verdict::Proceed)
 }
 
 #[cfg(test)]
@@ -81,8 +84,12 @@ mod tests {
             (&[("if-match", "v0")], Verdict::AskOrigin),
             (&[("if-unmodified-since", BEFORE)], Verdict::AskOrigin),
         ] {
-            let parse = |(name, value): &(_, &str)| Condition::parse(name, value.as_bytes()).unwrap();
-            assert_eq!(judge(&headers.iter().map(parse).collect::<Vec<_>>(), "\"v1\"", stored), expected, "{headers:?}");
+            let parse = |(name, value): &(&str, &str)| Condition::parse(name, value.as_bytes()).unwrap();
+            assert_eq!(
+                judge(&headers.iter().map(parse).collect::<Vec<_>>(), "\"v1\"", stored),
+                expected,
+                "{headers:?}"
+            );
         }
         for value in ["*", "W/\"v1\"", "\"v0\", \"v1\"", "\"v1", ""] {
             assert_eq!(Condition::parse("if-none-match", value.as_bytes()), None, "{value}");

@@ -7,6 +7,7 @@ use coopcache_mesh::Moment;
 use socket2::SockRef;
 use tokio::net::TcpStream;
 
+use super::Door;
 use super::classify::{self, Class, Read};
 use super::client::Client;
 use super::head::{self, Head, Manner};
@@ -14,7 +15,6 @@ use super::listener::{Activity, MAX_CONNECTIONS};
 use super::metrics::{Operation, Reason, Served};
 use super::read::Attempt;
 use super::refusal::{Refusal, Stop};
-use super::Door;
 
 /// A connection, and the request that it is answering.
 pub struct Exchange {
@@ -122,7 +122,12 @@ impl Exchange {
             self.door.metrics.broken();
             return false;
         };
-        tracing::debug!(code = refusal.code, message = refusal.message, path = self.path, "refused a request");
+        tracing::debug!(
+            code = refusal.code,
+            message = refusal.message,
+            path = self.path,
+            "refused a request"
+        );
         self.door.metrics.refused(refusal.code);
         let manner = self.client.begin_answer();
         refusal.render(&mut self.client.output, manner);

@@ -54,7 +54,9 @@ fn is_plain(name: &HeaderName, value: &HeaderValue) -> bool {
 fn is_plain_put(forward: &Forward) -> bool {
     let headers = &forward.outgoing.headers;
     let trailer = forward.aws_chunked.and_then(|framing| framing.trailer);
-    let metadata = headers.iter().filter_map(|(name, value)| Some(name.as_str().strip_prefix(METADATA)?.len() + value.len()));
+    let metadata = headers
+        .iter()
+        .filter_map(|(name, value)| Some(name.as_str().strip_prefix(METADATA)?.len() + value.len()));
     forward.outgoing.method == Method::PUT
         && forward.extent != Extent::None
         && forward.has_only(&[])
@@ -96,7 +98,12 @@ impl Exchange {
     }
 
     /// Reads and acknowledges the PUT, or returns its body if it has to be written through.
-    pub async fn delay(&mut self, slot: DelaySlot, forward: &mut Forward, upload: &mut Upload) -> Result<Option<Bytes>, Stop> {
+    pub async fn delay(
+        &mut self,
+        slot: DelaySlot,
+        forward: &mut Forward,
+        upload: &mut Upload,
+    ) -> Result<Option<Bytes>, Stop> {
         let length = forward.length().unwrap_or_default();
         let body = upload.collect(&mut self.client, forward, length as usize).await?;
         let headers = &forward.outgoing.headers;
@@ -117,7 +124,9 @@ impl Exchange {
         let response_headers = store(&described, Checksums::Known);
 
         let put = DelayedPut { request_headers, response_headers, etag: etag.into(), body };
-        if self.door.member.put_delayed(slot, &ObjectKey::from_path(&self.path), &put).await? == Delay::WriteThrough {
+        if self.door.member.put_delayed(slot, &ObjectKey::from_path(&self.path), &put).await?
+            == Delay::WriteThrough
+        {
             return Ok(Some(put.body));
         }
         let manner = self.client.begin_answer();

@@ -51,7 +51,8 @@ pub struct Forward {
 
 impl Forward {
     pub fn new(head: &Head, path: &str) -> Result<Self, Refusal> {
-        let method = head.method.parse().ok().filter(|method| method != Method::CONNECT && method != Method::TRACE);
+        let method =
+            head.method.parse().ok().filter(|method| method != Method::CONNECT && method != Method::TRACE);
         let method = method.ok_or_else(|| Refusal {
             status: StatusCode::METHOD_NOT_ALLOWED,
             ..Refusal::bad("MethodNotAllowed", "The specified method is not allowed against this resource.")
@@ -59,7 +60,8 @@ impl Forward {
         let (mut query, mut parameters) = (String::new(), Vec::new());
         let decode = |raw: &str| percent_decode_str(&raw.replace('+', " ")).collect::<Vec<u8>>();
         for pair in head.raw_query.split('&').filter(|pair| !pair.is_empty()) {
-            let (name, value) = pair.split_once('=').map_or((pair, None), |(name, value)| (name, Some(value)));
+            let (name, value) =
+                pair.split_once('=').map_or((pair, None), |(name, value)| (name, Some(value)));
             let (name, value) = (decode(name), value.map(decode));
             if !is_signature_parameter(&name) {
                 push_parameter(&mut query, &name, value.as_deref());
@@ -91,14 +93,19 @@ impl Forward {
 
     /// Whether it has no parameter beyond these. SDKs add `x-id`, which means nothing.
     pub fn has_only(&self, parameters: &[&str]) -> bool {
-        self.parameters.iter().all(|(name, _)| name == b"x-id" || parameters.iter().any(|known| known.as_bytes() == name))
+        self.parameters
+            .iter()
+            .all(|(name, _)| name == b"x-id" || parameters.iter().any(|known| known.as_bytes() == name))
     }
 
     /// The values of a parameter. An `x-amz-` one may be a header as well, and in any case.
     pub fn values<'a>(&'a self, wanted: &'a str) -> impl Iterator<Item = &'a [u8]> {
         let is_header = wanted.starts_with("x-amz-");
-        let matches = move |name: &[u8]| name == wanted.as_bytes() || is_header && name.eq_ignore_ascii_case(wanted.as_bytes());
-        let in_query = self.parameters.iter().filter(move |(name, _)| matches(name)).map(|(_, value)| &value[..]);
+        let matches = move |name: &[u8]| {
+            name == wanted.as_bytes() || is_header && name.eq_ignore_ascii_case(wanted.as_bytes())
+        };
+        let in_query =
+            self.parameters.iter().filter(move |(name, _)| matches(name)).map(|(_, value)| &value[..]);
         let in_headers = self.outgoing.headers.get_all(wanted).into_iter().filter(move |_| is_header);
         in_query.chain(in_headers.map(HeaderValue::as_bytes))
     }
@@ -107,10 +114,16 @@ impl Forward {
 fn end_to_end_headers(head: &Head) -> Result<HeaderMap, Refusal> {
     let mut headers = HeaderMap::with_capacity(head.headers.len());
     for header in head.headers {
-        let invalid = || Refusal::bad("InvalidArgument", format!("The header {} is not valid UTF-8 text.", header.name));
+        let invalid = || {
+            Refusal::bad("InvalidArgument", format!("The header {} is not valid UTF-8 text.", header.name))
+        };
         let name: HeaderName = header.name.parse().map_err(|_| invalid())?;
-        let is_ours = matches!(name.as_str(), "authorization" | "content-length" | "date" | "expect" | "host")
-            || matches!(name.as_str(), "x-amz-date" | "x-amz-region-set" | "x-amz-security-token" | "x-amz-te");
+        let is_ours =
+            matches!(name.as_str(), "authorization" | "content-length" | "date" | "expect" | "host")
+                || matches!(
+                    name.as_str(),
+                    "x-amz-date" | "x-amz-region-set" | "x-amz-security-token" | "x-amz-te"
+                );
         if is_ours || is_hop_by_hop(&name) {
             continue;
         }
@@ -126,9 +139,13 @@ fn end_to_end_headers(head: &Head) -> Result<HeaderMap, Refusal> {
 fn remove_aws_chunked(headers: &mut HeaderMap, extent: Extent) -> Result<Option<AwsChunked>, Refusal> {
     let is_token = |encoding: &[u8]| encoding.trim_ascii().eq_ignore_ascii_case(AWS_CHUNKED.as_bytes());
     let encodings = headers.get_all(CONTENT_ENCODING).into_iter();
-    let encodings: Vec<&[u8]> = encodings.flat_map(|value| value.as_bytes().split(|&byte| byte == b',')).collect();
-    let streaming = headers.get(CONTENT_SHA256).is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-"));
-    if !(streaming || headers.contains_key(DECODED_LENGTH) && encodings.iter().any(|encoding| is_token(encoding))) {
+    let encodings: Vec<&[u8]> =
+        encodings.flat_map(|value| value.as_bytes().split(|&byte| byte == b',')).collect();
+    let streaming =
+        headers.get(CONTENT_SHA256).is_some_and(|value| value.as_bytes().starts_with(b"STREAMING-"));
+    if !(streaming
+        || headers.contains_key(DECODED_LENGTH) && encodings.iter().any(|encoding| is_token(encoding)))
+    {
         return Ok(None);
     }
     let others = encodings.into_iter().filter(|encoding| !is_token(encoding)).collect::<Vec<_>>().join(&b',');
@@ -138,13 +155,19 @@ fn remove_aws_chunked(headers: &mut HeaderMap, extent: Extent) -> Result<Option<
     };
     headers.remove(CONTENT_SHA256);
     let length = headers.remove(DECODED_LENGTH).and_then(|length| decimal(length.as_bytes()));
-    let length = length.filter(|&length| i64::try_from(length).is_ok() && extent != Extent::None).ok_or_else(|| Refusal {
-        status: StatusCode::LENGTH_REQUIRED,
-        ..Refusal::bad("MissingContentLength", format!("An aws-chunked request needs a body and {DECODED_LENGTH}."))
-    })?;
+    let length = length
+        .filter(|&length| i64::try_from(length).is_ok() && extent != Extent::None)
+        .ok_or_else(|| Refusal {
+            status: StatusCode::LENGTH_REQUIRED,
+            ..Refusal::bad(
+                "MissingContentLength",
+                format!("An aws-chunked request needs a body and {DECODED_LENGTH}."),
+            )
+        })?;
     let trailer = headers.remove(TRAILER).map(|name| {
-        Algorithm::of_header(name.as_bytes())
-            .ok_or_else(|| Refusal::bad("InvalidRequest", format!("The value of {TRAILER} is not a known checksum.")))
+        Algorithm::of_header(name.as_bytes()).ok_or_else(|| {
+            Refusal::bad("InvalidRequest", format!("The value of {TRAILER} is not a known checksum."))
+        })
     });
     Ok(Some(AwsChunked { length, trailer: trailer.transpose()? }))
 }

@@ -55,7 +55,9 @@ impl<'h, 'a> Head<'h, 'a> {
             Ok(Status::Complete(len)) => len,
             Ok(Status::Partial) if input.len() < MAX_HEAD => return Ok(None),
             Ok(Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
-                let limit = format!("A request may have {MAX_HEADERS} headers, and {MAX_HEAD} bytes before its body.");
+                let limit = format!(
+                    "A request may have {MAX_HEADERS} headers, and {MAX_HEAD} bytes before its body."
+                );
                 return Err(Refusal::bad("RequestHeaderSectionTooLarge", limit));
             }
             Err(error) => return Err(malformed(&format!("{error}. This port speaks HTTP/1.1, without TLS"))),
@@ -63,15 +65,19 @@ impl<'h, 'a> Head<'h, 'a> {
         let (method, target) = (request.method.unwrap_or_default(), request.path.unwrap_or_default());
         let (raw_path, raw_query) = target.split_once('?').unwrap_or((target, ""));
         let http_1_0 = request.version == Some(0);
-        let manner = Manner { keep_alive: !http_1_0, http_1_0, head_only: method == "HEAD", expects_continue: false };
+        let manner =
+            Manner { keep_alive: !http_1_0, http_1_0, head_only: method == "HEAD", expects_continue: false };
         let headers = &*request.headers;
-        let mut head = Self { method, raw_path, raw_query, host: None, headers, extent: Extent::None, manner, len };
+        let mut head =
+            Self { method, raw_path, raw_query, host: None, headers, extent: Extent::None, manner, len };
         headers.iter().try_for_each(|header| head.note(header))?;
         Ok(Some(head))
     }
 
     fn note(&mut self, &Header { name, value }: &Header<'a>) -> Result<(), Refusal> {
-        let has = |token: &[u8]| value.split(|&byte| byte == b',').any(|one| one.trim_ascii().eq_ignore_ascii_case(token));
+        let has = |token: &[u8]| {
+            value.split(|&byte| byte == b',').any(|one| one.trim_ascii().eq_ignore_ascii_case(token))
+        };
         if name.eq_ignore_ascii_case("host") {
             if self.host.replace(value).is_some() {
                 return Err(malformed("it has two Host headers"));
@@ -81,7 +87,9 @@ impl<'h, 'a> Head<'h, 'a> {
         } else if name.eq_ignore_ascii_case("expect") {
             self.manner.expects_continue = has(b"100-continue") && !self.manner.http_1_0;
         } else if name.eq_ignore_ascii_case("content-length") {
-            self.ends(Extent::Length(decimal(value).ok_or_else(|| malformed("Content-Length is not a number"))?))?;
+            self.ends(Extent::Length(
+                decimal(value).ok_or_else(|| malformed("Content-Length is not a number"))?,
+            ))?;
         } else if name.eq_ignore_ascii_case("transfer-encoding") && !value.eq_ignore_ascii_case(b"identity") {
             if !value.eq_ignore_ascii_case(b"chunked") {
                 return Err(malformed("the only Transfer-Encoding is chunked"));
@@ -110,7 +118,8 @@ fn malformed(why: &str) -> Refusal {
 
 /// A number of digits alone, with no sign and no space.
 pub fn decimal(digits: &[u8]) -> Option<u64> {
-    let digit = |number: u64, byte: &u8| number.checked_mul(10)?.checked_add(char::from(*byte).to_digit(10)?.into());
+    let digit =
+        |number: u64, byte: &u8| number.checked_mul(10)?.checked_add(char::from(*byte).to_digit(10)?.into());
     digits.iter().try_fold(0, digit).filter(|_| !digits.is_empty())
 }
 

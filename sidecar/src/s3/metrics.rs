@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use coopcache_mesh::Source;
 use prometheus::core::Collector;
-use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+};
 
 /// Declares the values of one label.
 macro_rules! label {
@@ -136,33 +138,56 @@ pub struct Metrics {
     hook: Option<AccessHook>,
 }
 
-fn registered<C: Collector + Clone + 'static>(registry: &Registry, made: prometheus::Result<C>) -> prometheus::Result<C> {
+fn registered<C: Collector + Clone + 'static>(
+    registry: &Registry,
+    made: prometheus::Result<C>,
+) -> prometheus::Result<C> {
     made.and_then(|collector| registry.register(Box::new(collector.clone())).map(|()| collector))
 }
 
 impl Metrics {
     pub fn new(registry: &Registry, hook: Option<AccessHook>) -> prometheus::Result<Arc<Self>> {
         let named = |name: &str, help: &str| Opts::new(name, help).namespace("coopcache_s3");
-        let family = |name, help, labels: &[&str]| registered(registry, IntCounterVec::new(named(name, help), labels));
+        let family =
+            |name, help, labels: &[&str]| registered(registry, IntCounterVec::new(named(name, help), labels));
         let counter = |name, help| registered(registry, IntCounter::with_opts(named(name, help)));
-        let requests = family("requests_total", "S3 requests, by operation and where they were served.", &["operation", "served"])?;
-        let bytes = family("sent_bytes_total", "Body bytes sent to apps, by where each block was found.", &["served"])?;
+        let requests = family(
+            "requests_total",
+            "S3 requests, by operation and where they were served.",
+            &["operation", "served"],
+        )?;
+        let bytes = family(
+            "sent_bytes_total",
+            "Body bytes sent to apps, by where each block was found.",
+            &["served"],
+        )?;
         let bypasses = family("bypasses_total", "Requests passed to the origin, by reason.", &["reason"])?;
-        let refusals = family("refusals_total", "Errors that the sidecar gave itself, by S3 error code.", &["code"])?;
+        let refusals =
+            family("refusals_total", "Errors that the sidecar gave itself, by S3 error code.", &["code"])?;
         refusals.with_label_values(&["SlowDown"]);
         let latency = named("first_byte_seconds", "Time from a request's head to its answer's.");
         let latency = HistogramOpts::from(latency).buckets(LATENCY_BUCKETS.into());
         let latency = registered(registry, HistogramVec::new(latency, &["served"]))?;
         Ok(Arc::new(Self {
-            requests: Operation::LABELS
-                .map(|operation| Served::LABELS.map(|served| requests.with_label_values(&[operation, served]))),
+            requests: Operation::LABELS.map(|operation| {
+                Served::LABELS.map(|served| requests.with_label_values(&[operation, served]))
+            }),
             latency: Served::LABELS.map(|served| latency.with_label_values(&[served])),
             bytes: Served::LABELS.map(|served| bytes.with_label_values(&[served])),
             bypasses: Reason::LABELS.map(|reason| bypasses.with_label_values(&[reason])),
             refusals,
-            broken: counter("broken_answers_total", "Answers cut short by the app, the origin or an overwrite.")?,
-            pauses: counter("paused_downloads_total", "Times that an app stopped reading and its buffers were freed.")?,
-            connections: registered(registry, IntGauge::with_opts(named("connections", "Open connections from apps.")))?,
+            broken: counter(
+                "broken_answers_total",
+                "Answers cut short by the app, the origin or an overwrite.",
+            )?,
+            pauses: counter(
+                "paused_downloads_total",
+                "Times that an app stopped reading and its buffers were freed.",
+            )?,
+            connections: registered(
+                registry,
+                IntGauge::with_opts(named("connections", "Open connections from apps.")),
+            )?,
             begun: AtomicU64::new(0),
             ended: AtomicU64::new(0),
             hook,
@@ -187,7 +212,10 @@ impl Metrics {
     }
 
     fn reads(&self, served: Served) -> u64 {
-        [Operation::Get, Operation::Head].iter().map(|&read| self.requests[read as usize][served as usize].get()).sum()
+        [Operation::Get, Operation::Head]
+            .iter()
+            .map(|&read| self.requests[read as usize][served as usize].get())
+            .sum()
     }
 
     pub(super) fn begin(&self) {

@@ -17,7 +17,8 @@ pub fn resolve(host: Option<&[u8]>, raw_path: &str, path: &mut String) -> Result
     if let Some(bucket) = host.map(bucket_in_host).transpose()?.flatten() {
         path.extend([bucket, "/"]);
     }
-    let raw_path = raw_path.strip_prefix('/').ok_or_else(|| invalid_uri("The path must start with a slash."))?;
+    let raw_path =
+        raw_path.strip_prefix('/').ok_or_else(|| invalid_uri("The path must start with a slash."))?;
     match raw_path.contains('%') {
         true => path.push_str(&decode(raw_path)?),
         false => path.push_str(raw_path),
@@ -56,7 +57,8 @@ fn bucket_in_host(host: &[u8]) -> Result<Option<&str>, Refusal> {
         _ => text,
     };
     let is_localhost = |label: &str| label.eq_ignore_ascii_case("localhost");
-    let is_loopback = || name.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback());
+    let is_loopback =
+        || name.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback());
     if name == "127.0.0.1" || is_localhost(name) || is_loopback() {
         return Ok(None);
     }
@@ -69,8 +71,10 @@ fn bucket_in_host(host: &[u8]) -> Result<Option<&str>, Refusal> {
 }
 
 fn decode(raw: &str) -> Result<Cow<'_, str>, Refusal> {
-    let is_escape = |rest: &str| rest.as_bytes().get(..2).is_some_and(|pair| pair.iter().all(u8::is_ascii_hexdigit));
-    let decoded = percent_decode_str(raw).decode_utf8().ok().filter(|_| raw.split('%').skip(1).all(is_escape));
+    let is_escape =
+        |rest: &str| rest.as_bytes().get(..2).is_some_and(|pair| pair.iter().all(u8::is_ascii_hexdigit));
+    let decoded =
+        percent_decode_str(raw).decode_utf8().ok().filter(|_| raw.split('%').skip(1).all(is_escape));
     decoded.ok_or_else(|| invalid_uri("The path is not percent-encoded UTF-8."))
 }
 
@@ -145,7 +149,9 @@ mod tests {
 
     #[test]
     fn what_could_leave_the_bucket_or_cannot_be_read_is_refused() {
-        for raw in ["/b/a/../../other/x", "/b/%2e%2E%2fother/x", "/b//../x", "/b/%ff", "/b/100%", "http://b/k"] {
+        for raw in
+            ["/b/a/../../other/x", "/b/%2e%2E%2fother/x", "/b//../x", "/b/%ff", "/b/100%", "http://b/k"]
+        {
             assert_eq!(resolved("[::1]:17400", raw), Err("InvalidURI"), "{raw}");
         }
         for raw in ["/../k", "//k", "/a%20b/k"] {
@@ -159,7 +165,9 @@ mod tests {
 
     #[test]
     fn only_local_names_are_served() {
-        for host in ["example.com", "localhost.example.com", "127.0.0.1.example.com:80", "10.0.0.1", "xlocalhost", ""] {
+        for host in
+            ["example.com", "localhost.example.com", "127.0.0.1.example.com:80", "10.0.0.1", "xlocalhost", ""]
+        {
             assert_eq!(resolved(host, "/b/k"), Err("AccessDenied"), "{host}");
         }
     }

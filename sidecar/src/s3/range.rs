@@ -23,7 +23,9 @@ impl ByteRange {
         match (first, &last[1..]) {
             ([], count) => bound(count).map(Self::Last),
             (first, []) => Some(Self::Span(bound(first)?..u64::MAX)),
-            (first, last) => Some(bound(first)?..bound(last)? + 1).filter(|span| !span.is_empty()).map(Self::Span),
+            (first, last) => {
+                Some(bound(first)?..bound(last)? + 1).filter(|span| !span.is_empty()).map(Self::Span)
+            }
         }
     }
 
@@ -59,13 +61,25 @@ mod tests {
             ("10-", None),
             ("-0", None),
         ] {
-            assert_eq!(ByteRange::parse(format!("bytes={text}").as_bytes()).unwrap().within(10), expected, "{text}");
+            assert_eq!(
+                ByteRange::parse(format!("bytes={text}").as_bytes()).unwrap().within(10),
+                expected,
+                "{text}"
+            );
         }
     }
 
     #[test]
     fn anything_unusual_is_left_to_the_origin() {
-        for text in ["bytes=0-1,3-4", "bytes=5-4", "bytes=-", "bytes= 0-1", "bytes=+1-2", "items=0-1", "bytes=0-18446744073709551615"] {
+        for text in [
+            "bytes=0-1,3-4",
+            "bytes=5-4",
+            "bytes=-",
+            "bytes= 0-1",
+            "bytes=+1-2",
+            "items=0-1",
+            "bytes=0-18446744073709551615",
+        ] {
             assert_eq!(ByteRange::parse(text.as_bytes()), None, "{text}");
         }
     }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use coopcache_mesh::origin::OriginError;
-use coopcache_mesh::{Bypass, Chunk, Content, Download, Freshness, ObjectKey, ReadError, Record, Source, Want};
+use coopcache_mesh::{
+    Bypass, Chunk, Content, Download, Freshness, ObjectKey, ReadError, Record, Source, Want,
+};
 
 use super::answer::Answer;
 use super::classify::Read;
@@ -27,14 +29,19 @@ pub enum Attempt {
     Done,
     NotCached,
     /// The socket is full. `unsent` is the rest of the body, which ends at the offset `end`.
-    Unfinished { record: Arc<Record>, unsent: Bytes, end: u64 },
+    Unfinished {
+        record: Arc<Record>,
+        unsent: Bytes,
+        end: u64,
+    },
 }
 
 impl Exchange {
     /// The hit path: no allocation, no copy of the body, no waiting, and one system call.
     pub fn try_hit(&mut self, read: &Read) -> Result<Attempt, Stop> {
         let member = &self.door.member;
-        let cached = (read.freshness == Freshness::Cached).then(|| member.cached_record(&self.path, self.arrived));
+        let cached =
+            (read.freshness == Freshness::Cached).then(|| member.cached_record(&self.path, self.arrived));
         let Some(record) = cached.flatten() else { return Ok(Attempt::NotCached) };
         let answer = match Answer::new(read, &record, self.client.manner.head_only) {
             Ok(answer) if !answer.awaits_checksums() => answer,
@@ -42,7 +49,8 @@ impl Exchange {
         };
         let mut body = Bytes::new();
         if let Some(content) = answer.content.filter(|_| !answer.body.is_empty()) {
-            let block = answer.only_block().and_then(|index| Some((index, member.cached_block(content, index)?)));
+            let block =
+                answer.only_block().and_then(|index| Some((index, member.cached_block(content, index)?)));
             let Some((index, block)) = block else { return Ok(Attempt::NotCached) };
             let start = content.span(index).start;
             body = block;
@@ -82,7 +90,11 @@ impl Exchange {
     }
 
     /// Gets the record and the first chunk, so that nothing is sent for a version that is gone.
-    async fn open(&self, key: &ObjectKey, read: &Read) -> Result<Result<(Download, Option<Chunk>, Source), Reason>, ReadError> {
+    async fn open(
+        &self,
+        key: &ObjectKey,
+        read: &Read,
+    ) -> Result<Result<(Download, Option<Chunk>, Source), Reason>, ReadError> {
         let head_only = self.client.manner.head_only;
         let want = match &read.range {
             _ if head_only => Want::Record,
@@ -123,7 +135,12 @@ impl Exchange {
 
     /// Sends `bytes` while the app keeps reading, and drops them if it stops: memory that a
     /// stalled app held would be lost to everyone else. Returns how many were not sent.
-    async fn send_promptly(&mut self, mut bytes: Bytes, served: Served, max_moments: u32) -> Result<usize, Stop> {
+    async fn send_promptly(
+        &mut self,
+        mut bytes: Bytes,
+        served: Served,
+        max_moments: u32,
+    ) -> Result<usize, Stop> {
         loop {
             bytes.advance(self.offer(&bytes, served)?);
             if bytes.is_empty() {
@@ -132,7 +149,9 @@ impl Exchange {
             let mut moments = 0;
             while !self.client.writable_within(MOMENT).await {
                 moments += 1;
-                if moments == max_moments || self.door.member.host().memory.downloads.try_acquire(1 << 20).is_none() {
+                if moments == max_moments
+                    || self.door.member.host().memory.downloads.try_acquire(1 << 20).is_none()
+                {
                     return Ok(bytes.len());
                 }
             }
@@ -157,7 +176,13 @@ impl Exchange {
     }
 
     /// Sends `rest`, starting with the chunk in hand if there is one.
-    async fn download(&mut self, key: &ObjectKey, mut download: Download, mut in_hand: Option<Chunk>, mut rest: Range<u64>) -> Result<(), Stop> {
+    async fn download(
+        &mut self,
+        key: &ObjectKey,
+        mut download: Download,
+        mut in_hand: Option<Chunk>,
+        mut rest: Range<u64>,
+    ) -> Result<(), Stop> {
         while !rest.is_empty() {
             let next = match in_hand.take() {
                 Some(chunk) => Ok(Some(chunk)),
@@ -186,7 +211,12 @@ impl Exchange {
     }
 
     /// Takes the rest of a version straight from the origin, when the ring cannot bring it.
-    async fn finish_from_origin(&mut self, key: &ObjectKey, content: &Content, mut rest: Range<u64>) -> Result<(), Stop> {
+    async fn finish_from_origin(
+        &mut self,
+        key: &ObjectKey,
+        content: &Content,
+        mut rest: Range<u64>,
+    ) -> Result<(), Stop> {
         let _room = self.room_to_relay(relay::ANSWER_BUFFERS).await?;
         let mut body = self.door.origin.stream(key, content, rest.clone()).await.map_err(|_| Stop::Break)?;
         while !rest.is_empty() {

@@ -52,7 +52,8 @@ pub fn push_error(out: &mut Vec<u8>, fields: &[(&str, &str)], served: Served, ma
     let mut xml = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Error>");
     for (name, text) in fields {
         // XML 1.0 has no way to spell most control characters.
-        let text = text.replace(|letter| matches!(letter, '\0'..='\x1f' | '\u{fffe}' | '\u{ffff}'), "\u{fffd}");
+        let text =
+            text.replace(|letter| matches!(letter, '\0'..='\x1f' | '\u{fffe}' | '\u{ffff}'), "\u{fffd}");
         xml.extend(["<", name, ">", &quick_xml::escape::escape(text), "</", name, ">"]);
     }
     xml.push_str("</Error>");

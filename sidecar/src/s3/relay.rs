@@ -95,10 +95,18 @@ impl Exchange {
 
     pub async fn room_to_relay(&self, bytes: usize) -> Result<Permit, Refusal> {
         let room = tokio::time::timeout(MAX_WAIT_FOR_ROOM, self.door.relays.acquire(bytes)).await;
-        room.map_err(|_| Refusal::slow_down("coopcache: too many requests are waiting on the origin".to_owned()))
+        room.map_err(|_| {
+            Refusal::slow_down("coopcache: too many requests are waiting on the origin".to_owned())
+        })
     }
 
-    async fn send_whole(&self, forward: &Forward, body: Bytes, reason: Reason, guard: &mut Guard) -> Result<Answered, Stop> {
+    async fn send_whole(
+        &self,
+        forward: &Forward,
+        body: Bytes,
+        reason: Reason,
+        guard: &mut Guard,
+    ) -> Result<Answered, Stop> {
         let origin = &self.door.origin;
         let is_read = forward.outgoing.method.is_safe() && body.is_empty();
         // A read that has failed the cache has had its retries.
@@ -132,7 +140,13 @@ impl Exchange {
 
     /// Streams the body one piece behind, so that its last byte goes only once the body is known to
     /// be whole and right, and the write is open. Ends early if the origin hangs up.
-    async fn pump(&mut self, mut upload: Upload, mut encoder: Option<Encoder>, sender: &mpsc::Sender<Piece>, guard: &mut Guard) -> Result<(), Stop> {
+    async fn pump(
+        &mut self,
+        mut upload: Upload,
+        mut encoder: Option<Encoder>,
+        sender: &mpsc::Sender<Piece>,
+        guard: &mut Guard,
+    ) -> Result<(), Stop> {
         let mut held = upload.next(&mut self.client).await?.unwrap_or_default();
         loop {
             let next = upload.next(&mut self.client).await?;
@@ -160,7 +174,8 @@ impl Exchange {
     pub fn begin_relayed(&mut self, answer: &Parts) -> Framing {
         let has_body = !self.client.manner.head_only
             && !matches!(answer.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
-        let has_length = answer.headers.contains_key(CONTENT_LENGTH) && !answer.headers.contains_key(TRANSFER_ENCODING);
+        let has_length =
+            answer.headers.contains_key(CONTENT_LENGTH) && !answer.headers.contains_key(TRANSFER_ENCODING);
         let open_ended = has_body && !has_length;
         self.client.manner.keep_alive &= !(open_ended && self.client.manner.http_1_0);
         let manner = self.client.begin_answer();

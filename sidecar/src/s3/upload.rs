@@ -52,7 +52,8 @@ impl Upload {
         let Some(inner) = &mut self.inner else { return self.outer.next(client).await };
         loop {
             if let Some(data) = inner.decoder.next(&mut inner.undecoded)? {
-                inner.left = inner.left.checked_sub(data.len() as u64).ok_or_else(Refusal::incomplete_body)?;
+                inner.left =
+                    inner.left.checked_sub(data.len() as u64).ok_or_else(Refusal::incomplete_body)?;
                 if let Some(checksum) = &mut inner.checksum {
                     checksum.update(&data);
                 }
@@ -69,7 +70,8 @@ impl Upload {
         }
         if let Some(checksum) = inner.checksum.take() {
             let name = checksum.algorithm.header();
-            let missing = || Refusal::bad("MalformedTrailerError", format!("The declared trailer {name} is missing."));
+            let missing =
+                || Refusal::bad("MalformedTrailerError", format!("The declared trailer {name} is missing."));
             let value = checksum.verify(inner.decoder.trailer(name.as_str()).ok_or_else(missing)?)?;
             self.trailer = Some((name, value));
         }
@@ -77,8 +79,15 @@ impl Upload {
     }
 
     /// Reads the whole body, and moves a trailing checksum into the request's headers.
-    pub async fn collect(&mut self, client: &mut Client, forward: &mut Forward, limit: usize) -> Result<Bytes, Stop> {
-        let too_long = || Refusal::bad("MaxMessageLengthExceeded", format!("This request's body may have {limit} bytes."));
+    pub async fn collect(
+        &mut self,
+        client: &mut Client,
+        forward: &mut Forward,
+        limit: usize,
+    ) -> Result<Bytes, Stop> {
+        let too_long = || {
+            Refusal::bad("MaxMessageLengthExceeded", format!("This request's body may have {limit} bytes."))
+        };
         let declared = usize::try_from(forward.length().unwrap_or(0)).ok().filter(|&length| length <= limit);
         let mut body = Vec::with_capacity(declared.ok_or_else(too_long)?);
         while let Some(piece) = self.next(client).await? {

@@ -59,7 +59,12 @@ impl Guard {
     }
 
     /// Call before the app is told. `status` is `None` if the origin gave none.
-    async fn close(mut self, door: &Door, status: Option<StatusCode>, outcome: Outcome) -> Result<(), Unavailable> {
+    async fn close(
+        mut self,
+        door: &Door,
+        status: Option<StatusCode>,
+        outcome: Outcome,
+    ) -> Result<(), Unavailable> {
         let accepted = status.is_some_and(|status| status.as_u16() < 400);
         match &self.changes {
             // The origin did not wait for the whole body.
@@ -92,7 +97,8 @@ impl Guard {
 }
 
 fn listed_keys(bucket: &str, body: &[u8]) -> Result<Changes, Refusal> {
-    let Some(listed) = batch::keys(body).filter(|keys| keys.iter().all(|key| key.len() <= path::MAX_KEY)) else {
+    let Some(listed) = batch::keys(body).filter(|keys| keys.iter().all(|key| key.len() <= path::MAX_KEY))
+    else {
         return Ok(Changes::UnknownKeys);
     };
     listed.iter().try_for_each(|key| path::check_stays_in_bucket(key))?;
@@ -109,7 +115,8 @@ impl Exchange {
         let (head, mut body) = match answered {
             Ok(answer) => answer.into_parts(),
             Err(error) => {
-                let outcome = if matches!(error, SendError::NotSent(_)) { Outcome::Finished } else { Outcome::Unknown };
+                let outcome =
+                    if matches!(error, SendError::NotSent(_)) { Outcome::Finished } else { Outcome::Unknown };
                 guard.close(&door, None, outcome).await?;
                 return Err(error.into());
             }
@@ -137,7 +144,9 @@ impl Exchange {
         if self.operation != Operation::Put {
             guard.size = 0;
         }
-        guard.close(&door, Some(head.status), if certain { Outcome::Finished } else { Outcome::Unknown }).await?;
+        guard
+            .close(&door, Some(head.status), if certain { Outcome::Finished } else { Outcome::Unknown })
+            .await?;
         read?;
         let framing = framing.unwrap_or_else(|| self.begin_relayed(&head));
         self.send_relayed(framing, &held).await?;

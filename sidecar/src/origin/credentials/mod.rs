@@ -41,7 +41,12 @@ pub(super) struct Keyring {
 }
 
 impl Keyring {
-    pub fn new(spec: &spec::Credentials, region: &str, settings: Arc<Settings>, transport: Arc<Transport>) -> Arc<Self> {
+    pub fn new(
+        spec: &spec::Credentials,
+        region: &str,
+        settings: Arc<Settings>,
+        transport: Arc<Transport>,
+    ) -> Arc<Self> {
         let source = Source { spec: spec.clone(), region: region.to_owned(), settings, transport };
         Arc::new(Self { source, held: ArcSwapOption::empty(), loading: Arc::default() })
     }
@@ -76,7 +81,9 @@ impl Keyring {
     async fn load(&self) -> Keys {
         let keys = match timeout(LOAD_TIMEOUT, self.source.load()).await {
             Ok(keys) => keys.map_err(|error| format!("no credentials for the origin: {error:#}")),
-            Err(_) => Err(format!("no credentials for the origin: their source was silent for {LOAD_TIMEOUT:?}")),
+            Err(_) => {
+                Err(format!("no credentials for the origin: their source was silent for {LOAD_TIMEOUT:?}"))
+            }
         };
         let now = Instant::now();
         let soon = now + ASK_AGAIN_AFTER;
@@ -87,7 +94,9 @@ impl Keyring {
                 let renew_at = soon.max(now + life - RENEW_AHEAD.min(life / 2));
                 Held { keys: keys.clone(), renew_at, usable_until: soon.max(now + life.mul_f64(0.98)) }
             }
-            (None, Some(old)) => Held { keys: old.keys.clone(), renew_at: soon, usable_until: old.usable_until },
+            (None, Some(old)) => {
+                Held { keys: old.keys.clone(), renew_at: soon, usable_until: old.usable_until }
+            }
             (None, None) => Held { keys: keys.clone(), renew_at: soon, usable_until: soon },
         };
         self.held.store(Some(Arc::new(held)));

@@ -47,8 +47,15 @@ impl Issued {
     }
 
     fn into_keys(self) -> Result<Credentials> {
-        let expiry = OffsetDateTime::parse(&self.expiration, &Rfc3339).context("the keys have no readable expiry")?;
-        Ok(Credentials::new(self.access_key_id, self.secret_access_key, self.session_token, Some(expiry.into()), PROVIDER))
+        let expiry =
+            OffsetDateTime::parse(&self.expiration, &Rfc3339).context("the keys have no readable expiry")?;
+        Ok(Credentials::new(
+            self.access_key_id,
+            self.secret_access_key,
+            self.session_token,
+            Some(expiry.into()),
+            PROVIDER,
+        ))
     }
 }
 
@@ -80,7 +87,9 @@ pub(super) struct Source {
 impl Source {
     pub async fn load(&self) -> Result<Option<Credentials>> {
         // Outside Kubernetes nothing mounts a Secret, and the same manifest uses the variables.
-        if let (Some(secret), Some(folder)) = (&self.spec.secret_name, self.settings.get("COOPCACHE_CREDENTIALS_DIR")) {
+        if let (Some(secret), Some(folder)) =
+            (&self.spec.secret_name, self.settings.get("COOPCACHE_CREDENTIALS_DIR"))
+        {
             return from_folder(Path::new(folder)).map(Some).with_context(|| {
                 format!("create the Secret {secret:?} in this namespace, with {ACCESS_KEY} and {SECRET_KEY}")
             });
@@ -97,10 +106,19 @@ impl Source {
     async fn environment(&self) -> Result<Credentials> {
         let get = |name| self.settings.get(name);
         if let (Some(access_key), Some(secret_key)) = (get(ACCESS_KEY), get(SECRET_KEY)) {
-            return Ok(Credentials::new(access_key, secret_key, get(SESSION_TOKEN).map(Into::into), None, PROVIDER));
+            return Ok(Credentials::new(
+                access_key,
+                secret_key,
+                get(SESSION_TOKEN).map(Into::into),
+                None,
+                PROVIDER,
+            ));
         }
         if let (Some(role), Some(token_file)) = (get("AWS_ROLE_ARN"), get("AWS_WEB_IDENTITY_TOKEN_FILE")) {
-            return self.web_identity(role, token_file).await.with_context(|| format!("cannot assume {role}"));
+            return self
+                .web_identity(role, token_file)
+                .await
+                .with_context(|| format!("cannot assume {role}"));
         }
         let relative = get("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI");
         let relative = relative.map(|path| format!("http://{}{path}", CONTAINER_AGENTS[0]));
@@ -125,7 +143,10 @@ impl Source {
         ] {
             push_parameter(&mut form, name.as_bytes(), Some(value.as_bytes()));
         }
-        let url = self.settings.get("AWS_ENDPOINT_URL_STS").map_or_else(|| aws_url("sts", &self.region), Into::into);
+        let url = self
+            .settings
+            .get("AWS_ENDPOINT_URL_STS")
+            .map_or_else(|| aws_url("sts", &self.region), Into::into);
         let request = Request::post(url).header(CONTENT_TYPE, "application/x-www-form-urlencoded");
         let answer: Option<StsAnswer> = quick_xml::de::from_str(&self.call(request, form.into()).await?).ok();
         answer.context("the answer holds no keys")?.result.credentials.into_keys()
@@ -139,15 +160,20 @@ impl Source {
             Some(file) => Some(read(Path::new(file))?),
             None => self.settings.get("AWS_CONTAINER_AUTHORIZATION_TOKEN").map(Into::into),
         };
-        let request = token.into_iter().fold(Request::get(uri), |request, token| request.header(AUTHORIZATION, token));
+        let request =
+            token.into_iter().fold(Request::get(uri), |request, token| request.header(AUTHORIZATION, token));
         Issued::from_json(&self.call(request, Bytes::new()).await?)?.into_keys()
     }
 
     /// Version 2 of the protocol, with a session token.
     async fn instance_metadata(&self) -> Result<Credentials> {
         let disabled = self.settings.get("AWS_EC2_METADATA_DISABLED");
-        ensure!(!disabled.is_some_and(|value| value.eq_ignore_ascii_case("true")), "AWS_EC2_METADATA_DISABLED forbids it");
-        let service = self.settings.get("AWS_EC2_METADATA_SERVICE_ENDPOINT").unwrap_or("http://169.254.169.254");
+        ensure!(
+            !disabled.is_some_and(|value| value.eq_ignore_ascii_case("true")),
+            "AWS_EC2_METADATA_DISABLED forbids it"
+        );
+        let service =
+            self.settings.get("AWS_EC2_METADATA_SERVICE_ENDPOINT").unwrap_or("http://169.254.169.254");
         let service = service.trim_end_matches('/');
         let open = Request::put(format!("{service}/latest/api/token"))
             .header("x-aws-ec2-metadata-token-ttl-seconds", 60)
@@ -162,7 +188,8 @@ impl Source {
     }
 
     async fn call(&self, request: Builder, body: Bytes) -> Result<String> {
-        let (head, body) = self.transport.send(Lane::App, request.body(Payload::Whole(body))?).await?.into_parts();
+        let (head, body) =
+            self.transport.send(Lane::App, request.body(Payload::Whole(body))?).await?.into_parts();
         let body = Limited::new(body, MAX_ANSWER).collect().await.map_err(|error| anyhow!(error))?.to_bytes();
         let body = String::from_utf8_lossy(&body).into_owned();
         if !head.status.is_success() {
@@ -184,7 +211,13 @@ fn from_folder(folder: &Path) -> Result<Credentials> {
     // old access key from being paired with a new secret.
     let folder = folder.join("..data").canonicalize().unwrap_or_else(|_| folder.to_owned());
     let token = read(&folder.join(SESSION_TOKEN)).ok();
-    Ok(Credentials::new(read(&folder.join(ACCESS_KEY))?, read(&folder.join(SECRET_KEY))?, token, None, PROVIDER))
+    Ok(Credentials::new(
+        read(&folder.join(ACCESS_KEY))?,
+        read(&folder.join(SECRET_KEY))?,
+        token,
+        None,
+        PROVIDER,
+    ))
 }
 
 /// A file's text, without the line end or byte order mark that an editor adds.
