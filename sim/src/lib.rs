@@ -1,1 +1,5 @@
 //! Runs the coopcache engine on a simulated network and clock, for faults and traces.
+
+pub mod costs;
+pub mod faults;
+pub mod world;

@@ -1,0 +1,212 @@
+//! What apps asked and were told, and whether the ring's promises allow it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use coopcache_mesh::ObjectKey;
+use coopcache_mesh::spec::FaultTolerance;
+use porcupine_rs::{Model, Operation};
+
+use super::losses::Losses;
+use crate::world::{Pid, Version, WriteId};
+
+const NEVER: Duration = Duration::MAX;
+
+pub struct Read {
+    pub pid: Pid,
+    pub called: Duration,
+    pub returned: Duration,
+    pub saw: WriteId,
+}
+
+impl fmt::Display for Read {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { pid, called, returned, saw } = self;
+        write!(f, "process {pid} read write {saw} between {called:?} and {returned:?}")
+    }
+}
+
+pub struct Write {
+    pub pid: Pid,
+    pub node: usize,
+    pub called: Duration,
+    /// `None` if it failed, or if the app never heard: it may have taken effect, then or later.
+    pub acknowledged: Option<Duration>,
+    /// The weakest level that it can have been delayed under.
+    pub level: FaultTolerance,
+    pub version: Version,
+}
+
+/// The history of one key.
+#[derive(Default)]
+pub struct History {
+    pub reads: Vec<Read>,
+    /// All but those that were refused.
+    pub writes: BTreeMap<WriteId, Write>,
+}
+
+/// The commits of one key at the origin.
+pub struct Commits<'a>(pub &'a [(Duration, Version)]);
+
+impl Commits<'_> {
+    fn stored(&self, id: WriteId) -> Duration {
+        let first = self.0.iter().find(|(_, version)| version.id == id);
+        first.map_or(if id == 0 { Duration::ZERO } else { NEVER }, |(time, _)| *time)
+    }
+
+    /// The commits that came after the last one of `id`.
+    fn after(&self, id: WriteId) -> &[(Duration, Version)] {
+        &self.0[self.0.iter().rposition(|(_, version)| version.id == id).map_or(0, |index| index + 1)..]
+    }
+}
+
+/// A register that may fall back to an older value, from the time at which its level permits a loss.
+#[derive(Clone)]
+struct Register;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Value {
+    id: WriteId,
+    losable_from: Duration,
+}
+
+#[derive(Clone, Debug)]
+enum Op {
+    Write(Value),
+    Read { value: Value, returned: Duration, fallback: Fallback },
+}
+
+/// Whether a value is one that a loss may take the key back to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fallback {
+    /// The origin had a newer one before the read began.
+    No,
+    /// An earlier write that the ring may still hold.
+    Held,
+    Stored,
+}
+
+impl Model for Register {
+    /// The value, and whether it came by a loss. The flush of a lost write may yet commit.
+    type State = (Value, bool);
+    type Op = Op;
+    type Metadata = ();
+
+    fn init() -> Self::State {
+        (Value { id: 0, losable_from: NEVER }, false)
+    }
+
+    fn step(&(current, fallen): &Self::State, op: &Op) -> (bool, Self::State) {
+        match *op {
+            Op::Write(value) => (true, (value, false)),
+            Op::Read { value, .. } if value.id == current.id => (true, (current, fallen)),
+            Op::Read { value, returned, fallback } => {
+                let lost = returned >= current.losable_from && fallback != Fallback::No;
+                (lost || (fallen && fallback == Fallback::Stored), (value, true))
+            }
+        }
+    }
+}
+
+impl History {
+    /// Checks for linearizability, but for the losses that each write's level permits.
+    pub fn check(&self, key: &ObjectKey, commits: &Commits, losses: &Losses) -> Result<(), String> {
+        let value = |id| {
+            let losable_from = self.writes.get(&id).and_then(|write| losses.permit(write));
+            Value {
+                id,
+                losable_from: losable_from.filter(|&from| from < commits.stored(id)).unwrap_or(NEVER),
+            }
+        };
+        let mut operations = Vec::new();
+        for (&id, write) in &self.writes {
+            // A write with no answer matters only if it was seen, and had taken effect by then.
+            let seen = self.reads.iter().filter(|read| read.saw == id).map(|read| read.returned).min();
+            if let Some(returned) = write.acknowledged.or(seen) {
+                operations.push(operation(write.called, returned.max(write.called), Op::Write(value(id))));
+            }
+        }
+        for read in &self.reads {
+            let op = Op::Read {
+                value: value(read.saw),
+                returned: read.returned,
+                fallback: self.fallback(read, commits),
+            };
+            operations.push(operation(read.called, read.returned, op));
+        }
+        if porcupine_rs::check_operations(&operations) {
+            return Ok(());
+        }
+        Err(format!("{} is not linearizable: {}", key.as_str(), self.explain(&operations, commits)))
+    }
+
+    fn fallback(&self, read: &Read, commits: &Commits) -> Fallback {
+        if commits.stored(read.saw) <= read.returned {
+            let replaced = commits.after(read.saw).first().is_some_and(|(time, _)| *time < read.called);
+            return if replaced { Fallback::No } else { Fallback::Stored };
+        }
+        let Some(write) = self.writes.get(&read.saw) else { return Fallback::No };
+        let follows =
+            |other: &Write| write.acknowledged.is_some_and(|acknowledged| acknowledged < other.called);
+        let replaced =
+            self.writes.iter().any(|(&id, other)| follows(other) && commits.stored(id) < read.called);
+        if replaced || write.called > read.returned { Fallback::No } else { Fallback::Held }
+    }
+
+    /// Names the first read that cannot be explained, and the writes just before it.
+    fn explain(&self, operations: &[Operation<Register>], commits: &Commits) -> String {
+        let mut reads: Vec<&Read> = self.reads.iter().collect();
+        reads.sort_by_key(|read| read.returned);
+        let explicable = reads.partition_point(|read| {
+            let so_far = |it: &&Operation<Register>| {
+                matches!(it.op, Op::Write(_)) || it.return_time <= read.returned.as_nanos() as i64
+            };
+            porcupine_rs::check_operations(&operations.iter().filter(so_far).cloned().collect::<Vec<_>>())
+        });
+        let Some(read) = reads.get(explicable) else { return String::new() };
+        let mut text = read.to_string();
+        let before = self.writes.iter().rev().filter(|(_, write)| write.called <= read.returned);
+        for (rank, (&id, write)) in before.enumerate() {
+            if rank < 4 || id == read.saw {
+                let Write { pid, called, acknowledged, level, .. } = write;
+                let stored = Some(commits.stored(id)).filter(|&stored| stored != NEVER);
+                text += &format!(
+                    "\n    write {id} by {pid} at {called:?}, {level}, acknowledged {acknowledged:?}, stored {stored:?}"
+                );
+            }
+        }
+        text
+    }
+
+    /// For a key that is also written at the origin: such a write shows within `staleness`, and
+    /// one through the ring at once.
+    pub fn check_staleness(
+        &self,
+        key: &ObjectKey,
+        commits: &Commits,
+        staleness: Duration,
+    ) -> Result<(), String> {
+        for read in &self.reads {
+            let should_show = |(committed, version): &&(Duration, Version)| {
+                let acknowledged = self.writes.get(&version.id).and_then(|write| write.acknowledged);
+                acknowledged.unwrap_or(NEVER).min(committed.saturating_add(staleness)) < read.called
+            };
+            if commits.stored(read.saw) > read.returned {
+                return Err(format!("{} showed a write that the origin lacked: {read}", key.as_str()));
+            }
+            if let Some((committed, newer)) = commits.after(read.saw).iter().find(should_show) {
+                let (key, id) = (key.as_str(), newer.id);
+                return Err(format!(
+                    "{key} is stale: {read}, though write {id} was committed at {committed:?}"
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn operation(called: Duration, returned: Duration, op: Op) -> Operation<Register> {
+    let (call_time, return_time) = (called.as_nanos() as i64, returned.as_nanos() as i64);
+    Operation { client_id: None, call_time, return_time, op, metadata: None }
+}

@@ -1,0 +1,199 @@
+//! Uses a member as the S3 front door does.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use coopcache_mesh::origin::{DelayedPut, OriginError};
+use coopcache_mesh::{Delay, Freshness, ObjectKey, Outcome, ReadError, Record, Scope, Source, Want};
+
+use super::Pod;
+use super::origin::{Version, WriteId};
+
+/// How often a read starts again when its version is overwritten.
+const ATTEMPTS: usize = 3;
+
+/// The response to a GET or a HEAD.
+#[derive(Clone, Debug)]
+pub struct Response {
+    pub id: WriteId,
+    pub offset: usize,
+    /// As far as it came before the connection broke.
+    pub body: Vec<Bytes>,
+    /// How many bytes were promised.
+    pub length: usize,
+    /// `None` for a bypass.
+    pub source: Option<Source>,
+}
+
+impl Response {
+    fn new(record: &Record, want: &Want, source: Source) -> Self {
+        let size = record.content.as_ref().map_or(0, |content| content.size);
+        let range = clip(want, size as usize);
+        let id = Version::id_in(&record.headers);
+        Self { id, offset: range.start, body: Vec::new(), length: range.len(), source: Some(source) }
+    }
+
+    fn direct(version: Version, want: &Want) -> Self {
+        let body = version.object.map(|(_, body)| body).unwrap_or_default();
+        let range = clip(want, body.len());
+        Self {
+            id: version.id,
+            offset: range.start,
+            length: range.len(),
+            body: vec![body.slice(range)],
+            source: None,
+        }
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.body.iter().map(Bytes::len).sum::<usize>() == self.length
+    }
+
+    /// Whether every byte is that version's.
+    pub fn is_from(&self, version: &Version) -> bool {
+        let whole = version.object.as_ref().map_or(&[][..], |(_, body)| body);
+        let promised = whole.get(self.offset..self.offset + self.length);
+        let rest = self
+            .body
+            .iter()
+            .try_fold(promised.unwrap_or_default(), |rest, chunk| rest.strip_prefix(&**chunk));
+        promised.is_some() && rest.is_some()
+    }
+}
+
+fn clip(want: &Want, size: usize) -> Range<usize> {
+    match want {
+        Want::Record => 0..0,
+        Want::Bytes(range) => range.start.min(size as u64) as usize..range.end.min(size as u64) as usize,
+    }
+}
+
+/// The response to a write.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Written {
+    /// Acknowledged by the origin, where it replaced this write.
+    Through(WriteId),
+    /// Acknowledged from memory.
+    Delayed,
+    /// It had no effect.
+    Refused(String),
+    Unknown(String),
+}
+
+impl Written {
+    pub fn is_acknowledged(&self) -> bool {
+        matches!(self, Self::Through(_) | Self::Delayed)
+    }
+}
+
+impl Pod {
+    /// A GET of the whole object.
+    pub async fn get(&self, key: &ObjectKey) -> Result<Response, String> {
+        self.read(key, Want::Bytes(0..u64::MAX)).await
+    }
+
+    pub async fn read(&self, key: &ObjectKey, want: Want) -> Result<Response, String> {
+        if let Some(response) = self.read_at_once(key, &want) {
+            return Ok(response);
+        }
+        for _ in 0..ATTEMPTS {
+            match self.download(key, &want).await {
+                Ok(response) => return Ok(response),
+                Err(ReadError::Changed) => {}
+                Err(ReadError::Bypass(_)) => return self.bypass(key, &want).await,
+                Err(ReadError::Unavailable(reason)) => return Err(reason.0),
+            }
+        }
+        self.read_origin(key, &want).await
+    }
+
+    /// What a listing or any other request that passes through would see.
+    pub async fn read_origin(&self, key: &ObjectKey, want: &Want) -> Result<Response, String> {
+        self.member.flush(Scope::Key(key.clone())).await.map_err(|reason| reason.0)?;
+        self.bypass(key, want).await
+    }
+
+    async fn bypass(&self, key: &ObjectKey, want: &Want) -> Result<Response, String> {
+        Ok(Response::direct(self.origin.get(key).await.map_err(|error| error.to_string())?, want))
+    }
+
+    fn read_at_once(&self, key: &ObjectKey, want: &Want) -> Option<Response> {
+        let record = self.member.cached_record(key.as_str(), self.member.host().now())?;
+        let mut response = Response::new(&record, want, Source::Local);
+        if let Some(content) = record.content.as_ref().filter(|_| response.length > 0) {
+            let index = content.index_of(response.offset as u64);
+            let start = response.offset - content.span(index).start as usize;
+            let fits = start + response.length <= content.block_len(index);
+            let block = fits.then(|| self.member.cached_block(content, index))??;
+            response.body.push(block.slice(start..start + response.length));
+        }
+        Some(response)
+    }
+
+    async fn download(&self, key: &ObjectKey, want: &Want) -> Result<Response, ReadError> {
+        let mut download = self.member.read(key, want.clone(), Freshness::Cached).await?;
+        let mut response = Response::new(download.record(), want, download.record_source());
+        if response.length == 0 {
+            return Ok(response);
+        }
+        download.select(response.offset as u64..(response.offset + response.length) as u64);
+        loop {
+            match download.next().await {
+                Ok(Some(chunk)) => {
+                    if response.body.is_empty() {
+                        response.source = Some(chunk.source);
+                    }
+                    response.body.push(chunk.bytes);
+                }
+                Ok(None) => {
+                    assert!(response.is_complete(), "a download of {key:?} ended early");
+                    return Ok(response);
+                }
+                Err(error) if response.body.is_empty() => return Err(error),
+                Err(_) => return Ok(response),
+            }
+            let world = &self.origin.world;
+            if world.dice.chance(world.weather().slow_readers) {
+                download.pause(0);
+                world.sleep(world.dice.up_to(world.term() / 2)).await;
+            }
+        }
+    }
+
+    /// A plain PUT, which may be delayed.
+    pub async fn put(&self, key: &ObjectKey, version: Version) -> Written {
+        if let Some((etag, body)) = version.object.clone()
+            && let Some(slot) = self.member.reserve_delay(key, body.len() as u64)
+        {
+            let put = DelayedPut {
+                request_headers: version.headers(),
+                response_headers: version.headers(),
+                etag,
+                body,
+            };
+            match self.member.put_delayed(slot, key, &put).await {
+                Ok(Delay::Accepted) => return Written::Delayed,
+                Ok(Delay::WriteThrough) => {}
+                Err(reason) => return Written::Unknown(reason.0),
+            }
+        }
+        self.write_through(vec![(key.clone(), version)]).await.remove(0)
+    }
+
+    /// One request that writes several keys, as a batch delete does.
+    pub async fn write_through(&self, writes: Vec<(ObjectKey, Version)>) -> Vec<Written> {
+        let write = match self.member.open_write(writes.iter().map(|(key, _)| key.clone()).collect()).await {
+            Ok(write) => write,
+            Err(reason) => return vec![Written::Refused(reason.0); writes.len()],
+        };
+        let send = async |(key, version)| match self.origin.write("Origin.Write", &key, version, None).await {
+            Ok(replaced) => Written::Through(replaced.id),
+            Err(OriginError::Failed(reason)) => Written::Unknown(reason),
+            Err(error) => Written::Refused(error.to_string()),
+        };
+        let written = futures::future::join_all(writes.into_iter().map(send)).await;
+        let unknown = written.iter().any(|written| matches!(written, Written::Unknown(_)));
+        write.close(if unknown { Outcome::Unknown } else { Outcome::Finished }).await;
+        written
+    }
+}

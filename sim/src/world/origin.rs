@@ -1,0 +1,196 @@
+//! An origin that is linearizable, but slow, and whose replies get lost.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use coopcache_mesh::origin::{Asked, DelayedPut, Description, ObjectInfo, Origin, OriginError};
+use coopcache_mesh::spec::OriginSpec;
+use coopcache_mesh::{Content, ObjectKey};
+use tokio::sync::oneshot;
+
+use super::World;
+use super::executor::{OUTSIDE, Pid};
+use super::steps::{Phase, Step};
+
+/// Numbers the writes of a run. Zero is the absence that every key starts with.
+pub type WriteId = u64;
+
+/// What one write leaves behind. Its headers name the write, so that every read shows which it saw.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Version {
+    pub id: WriteId,
+    /// The ETag and the bytes. `None` after a delete.
+    pub object: Option<(Arc<str>, Bytes)>,
+}
+
+impl Version {
+    /// An object whose bytes tell it from every other, and each of its blocks from the rest.
+    pub fn object(id: WriteId, size: usize) -> Self {
+        let mut body = format!("<{id:029}>").repeat(size.div_ceil(31)).into_bytes();
+        body.drain(..body.len() - size);
+        Self { id, object: Some((format!("\"{id}\"").into(), body.into())) }
+    }
+
+    pub fn headers(&self) -> Bytes {
+        Bytes::copy_from_slice(&self.id.to_le_bytes())
+    }
+
+    pub fn id_in(headers: &[u8]) -> WriteId {
+        WriteId::from_le_bytes(headers.try_into().expect("headers come back as they were given"))
+    }
+
+    fn describe(&self) -> Description {
+        let info =
+            |(etag, body): &(Arc<str>, Bytes)| ObjectInfo { etag: etag.clone(), size: body.len() as u64 };
+        Description { headers: self.headers(), object: self.object.as_ref().map(info) }
+    }
+
+    fn body_if(&self, etag: &str) -> Option<&Bytes> {
+        self.object.as_ref().filter(|(current, _)| **current == *etag).map(|(_, body)| body)
+    }
+}
+
+/// All that the origin has ever held.
+#[derive(Default)]
+pub struct Bucket {
+    /// Each key's versions, with the times at which they were committed.
+    pub commits: BTreeMap<ObjectKey, Vec<(Duration, Version)>>,
+    pub reads: u64,
+    pub bytes_sent: u64,
+}
+
+impl Bucket {
+    pub fn current(&self, key: &ObjectKey) -> Version {
+        self.commits
+            .get(key)
+            .and_then(|log| log.last())
+            .map(|(_, version)| version.clone())
+            .unwrap_or_default()
+    }
+
+    /// Returns the version that it replaces.
+    pub fn commit(&mut self, key: &ObjectKey, version: Version, now: Duration) -> Version {
+        tracing::debug!("the origin commits {} to {}", version.id, key.as_str());
+        let replaced = self.current(key);
+        self.commits.entry(key.clone()).or_default().push((now, version));
+        replaced
+    }
+}
+
+/// One process's client for the origin.
+pub struct OriginClient {
+    pub(super) world: Arc<World>,
+    pub(super) pid: Pid,
+}
+
+impl OriginClient {
+    async fn travel(&self) {
+        self.world.sleep(self.world.origin_transit()).await;
+    }
+
+    fn fails(&self) -> bool {
+        self.world.dice.chance(self.world.weather().origin_errors) || self.world.is_cut(self.pid, OUTSIDE)
+    }
+
+    /// The version that was current at some time during the call.
+    pub async fn get(&self, key: &ObjectKey) -> Result<Version, OriginError> {
+        self.travel().await;
+        let version = {
+            let mut bucket = self.world.bucket.lock();
+            bucket.reads += 1;
+            bucket.current(key)
+        };
+        self.travel().await;
+        if self.fails() { Err(OriginError::Failed("500".into())) } else { Ok(version) }
+    }
+
+    fn send(&self, body: Bytes) -> Bytes {
+        self.world.bucket.lock().bytes_sent += body.len() as u64;
+        body
+    }
+
+    /// Commits `version` if the key has the ETag `replaces`, and returns the version before it.
+    /// A write that has been sent goes on though its sender dies, and may commit long after it has
+    /// failed, but always within the settling time.
+    pub async fn write(
+        &self,
+        kind: &str,
+        key: &ObjectKey,
+        version: Version,
+        replaces: Option<&str>,
+    ) -> Result<Version, OriginError> {
+        let (world, dice) = (&self.world, &self.world.dice);
+        world.executor.running(self.pid).await;
+        let fails = self.fails();
+        if fails && dice.chance(0.4) {
+            self.travel().await;
+            let refused = dice.chance(0.5);
+            return Err(if refused {
+                OriginError::Refused("403".into())
+            } else {
+                OriginError::Failed("500".into())
+            });
+        }
+        let latest = world.shortest_settling().mul_f64(0.9);
+        let late = dice.chance(if fails { 0.7 } else { world.weather().late_commits });
+        let delay = if late { dice.up_to(latest) } else { world.origin_transit().min(latest) };
+        let (done, outcome) = oneshot::channel();
+        let (origin, key, replaces) = (world.clone(), key.clone(), replaces.map(str::to_owned));
+        let arrival = world.sleep(delay);
+        world.executor.spawn(OUTSIDE, async move {
+            arrival.await;
+            let mut bucket = origin.bucket.lock();
+            let holds = replaces.is_none_or(|etag| bucket.current(&key).body_if(&etag).is_some());
+            done.send(holds.then(|| bucket.commit(&key, version, origin.now()))).ok();
+        });
+        world.reach(Step { kind: kind.into(), phase: Phase::Sent }, self.pid).await;
+        if fails {
+            self.travel().await;
+            return Err(OriginError::Failed("the reply was lost".into()));
+        }
+        let replaced = outcome.await.ok().flatten();
+        self.travel().await;
+        world.reach(Step { kind: kind.into(), phase: Phase::Answered }, self.pid).await;
+        replaced.ok_or(OriginError::Changed)
+    }
+}
+
+impl Origin for OriginClient {
+    fn configure(&self, _: &OriginSpec) {}
+
+    fn head<'a>(&'a self, key: &'a ObjectKey) -> Asked<'a, Description> {
+        Box::pin(async move { Ok(self.get(key).await?.describe()) })
+    }
+
+    fn first_block<'a>(&'a self, key: &'a ObjectKey, len: u32) -> Asked<'a, (Description, Bytes)> {
+        Box::pin(async move {
+            let version = self.get(key).await?;
+            let first = |(_, body): &(_, Bytes)| body.slice(..body.len().min(len as usize));
+            Ok((version.describe(), self.send(version.object.as_ref().map(first).unwrap_or_default())))
+        })
+    }
+
+    fn range<'a>(&'a self, key: &'a ObjectKey, content: &'a Content, range: Range<u64>) -> Asked<'a, Bytes> {
+        Box::pin(async move {
+            let version = self.get(key).await?;
+            let body = version.body_if(&content.etag).ok_or(OriginError::Changed)?;
+            Ok(self.send(body.slice(range.start as usize..range.end as usize)))
+        })
+    }
+
+    fn put<'a>(
+        &'a self,
+        key: &'a ObjectKey,
+        put: &'a DelayedPut,
+        replaces: Option<&'a str>,
+    ) -> Asked<'a, Arc<str>> {
+        Box::pin(async move {
+            let object = Some((put.etag.clone(), put.body.clone()));
+            let version = Version { id: Version::id_in(&put.request_headers), object };
+            self.write("Origin.Flush", key, version, replaces).await.map(|_| put.etag.clone())
+        })
+    }
+}

@@ -1,0 +1,5 @@
+//! The shipped engine and coordinator, in a simulated world.
+
+mod costs;
+mod faults;
+mod membership;
