@@ -116,7 +116,7 @@ impl Blocks {
     }
 
     fn hottest_first(&self) -> Vec<KeyHash> {
-        let mut points = self.keeper.lock().site.store.points();
+        let mut points: Vec<KeyHash> = self.keeper.lock().site.store.points().collect();
         let heat = |entry: &Entry| Some(entry.held()).map(|held| (held.uses, held.used_at));
         points.sort_by_cached_key(|&point| Reverse(self.index.peek(point, heat)));
         points

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 
 use super::block::{Block, Held, Tag};
+use super::reuse::{Class, Reuses};
 use super::store::Rank;
 use crate::{BlockId, KeyHash, Map};
 
@@ -19,6 +20,7 @@ pub(super) struct Index {
     /// Ticks when a block is admitted or served to a peer. Local hits only read it, so a workload
     /// of nothing but hits marks each block once and then writes nothing.
     clock: AtomicU64,
+    reuses: Reuses,
 }
 
 /// Aligned so that no two locks share a cache line.
@@ -58,7 +60,15 @@ impl Entry {
 
 impl Index {
     pub fn new() -> Self {
-        Self { shards: std::array::from_fn(|_| Shard::default()), clock: AtomicU64::new(0) }
+        Self {
+            shards: std::array::from_fn(|_| Shard::default()),
+            clock: AtomicU64::new(0),
+            reuses: Reuses::new(),
+        }
+    }
+
+    pub fn reuses(&self) -> &Reuses {
+        &self.reuses
     }
 
     pub fn now(&self) -> u64 {
@@ -75,10 +85,12 @@ impl Index {
         let point = id.point();
         let shard = self.shard(point).read();
         let entry = shard.get(&point).filter(|entry| entry.id == *id)?;
-        let now = self.now();
-        if entry.used_at.load(Relaxed) < now {
+        let (now, used_at) = (self.now(), entry.used_at.load(Relaxed));
+        if used_at < now {
+            let uses = entry.uses.load(Relaxed);
+            self.reuses.record(Class::of(entry.tag.kind, uses), now - used_at);
             entry.used_at.store(now, Relaxed);
-            entry.uses.store(entry.uses.load(Relaxed).saturating_add(1), Relaxed);
+            entry.uses.store(uses.saturating_add(1), Relaxed);
             entry.reused.store(true, Relaxed);
         }
         Some(entry.bytes.clone())

@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::block::{Block, Chain, Held, Kind, Nick, Tag, cost};
+use super::block::{Block, Chain, Held, Kind, Nick, Tag};
 use super::directory::Directory;
 use super::index::Entry;
 use super::messages::{BlockAnswer, Delivery, Notice, Offer, Stop, Terms};
 use super::outbox::{Outbox, Route};
-use super::placement::{self, Keep, Policy, Rules};
+use super::placement::{self, Arrival, Keep, Policy, Rules};
 use super::site::Site;
-use super::store::Lane;
 use crate::memory::Permit;
 use crate::ring::Ring;
 use crate::spec::Coherence;
@@ -20,19 +19,6 @@ use crate::{BlockId, KeyHash, Source};
 
 /// How many holders a reader is sent to before its manager asks the origin.
 pub(super) const MAX_REDIRECTS: usize = 2;
-/// The most marks that one search for a victim catches up with, which bounds its time.
-const MAX_REORDERS: usize = 1024;
-/// A directory takes at most one part in this many of the room for blocks.
-const DIRECTORY_DIVISOR: u64 = 2;
-
-/// What may become of the blocks that an admission evicts.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Victims {
-    Forward,
-    /// They make way for a forwarded block, and forwarding them in turn would ripple.
-    Drop,
-}
-
 pub(super) struct Keeper {
     pub site: Site,
     pub policy: Box<dyn Policy>,
@@ -55,6 +41,7 @@ impl Keeper {
         if levels(&old) != levels(ring) {
             self.policy = placement::policy(&self.site);
             self.site.directory = Directory::default();
+            self.site.policy_bytes = 0;
         } else if old.view.homes().ne(ring.view.homes()) {
             self.policy.homes_changed(&self.site);
         } else {
@@ -81,15 +68,6 @@ impl Keeper {
         self.manager(id) == Some(self.site.me)
     }
 
-    /// Sets the memory that blocks and all their bookkeeping may take.
-    pub fn set_capacity(&mut self, bytes: u64) {
-        self.site.capacity = bytes.saturating_sub(self.policy.bytes());
-    }
-
-    pub fn used(&self) -> u64 {
-        self.site.used() + self.policy.bytes()
-    }
-
     /// A block from memory, for a peer.
     pub fn serve(&mut self, id: &BlockId) -> Option<Delivery> {
         let point = id.point();
@@ -101,9 +79,8 @@ impl Keeper {
         index.tick();
         self.site.directory.touch(point);
         self.site.counts.served.bump();
-        if self.rules().newest_is_master {
-            self.retag(point, Tag { kind: Kind::Copy, ..tag });
-        }
+        let kind = if self.rules().newest_is_master { Kind::Copy } else { tag.kind };
+        self.retag(point, Tag { kind, ..tag });
         Some(Delivery { bytes, source: Source::Remote, previous: tag.previous })
     }
 
@@ -138,7 +115,7 @@ impl Keeper {
             self.policy.fetched(&mut self.site, &block, reader)
         };
         match keep {
-            Keep::Here(kind) => drop(self.admit(Block { tag: kind.into(), ..block }, Victims::Forward)),
+            Keep::Here(kind) => drop(self.admit(Block { tag: kind.into(), ..block }, Arrival::Read)),
             Keep::At(holder) => self.place(block, holder, permit),
             Keep::No if reader == self.site.me => self.received(id, block.bytes, [None; 2], false),
             Keep::No => {}
@@ -162,7 +139,7 @@ impl Keeper {
             return;
         }
         let block = Block { id, bytes, tag: Tag { kind, hops: 0, previous }, uses: 1 };
-        if self.insert(block, Victims::Forward) != listed {
+        if self.insert(block, Arrival::Read) != listed {
             self.announce(&id, kind, if listed { Notice::Dropped } else { Notice::Holds });
         }
     }
@@ -176,7 +153,8 @@ impl Keeper {
         let has_room = self.policy.has_room(&self.site, &arriving);
         match self.site.store.held(point) {
             Some(held) if held.id == id => {
-                self.site.store.index().read(&id);
+                self.policy.refreshing(&self.site, &held);
+                self.site.store.refresh(point, uses);
                 self.retag(point, Tag { kind: tag.kind, ..held.tag });
                 self.announce(&id, tag.kind, Notice::Holds);
                 return BlockAnswer::Kept { room: has_room };
@@ -193,13 +171,13 @@ impl Keeper {
             // Its manager has unlisted it in advance.
             match has_room {
                 true => self.announce(&held.id, held.tag.kind, Notice::Holds),
-                false => self.evict(duplicate, Victims::Drop),
+                false => self.evict(duplicate, Arrival::Offered),
             }
         }
         // A member that places a fresh block has listed it already.
         let kept = match terms {
-            Terms::Fresh => self.insert(block, Victims::Drop),
-            _ => self.admit(block, Victims::Drop),
+            Terms::Fresh => self.insert(block, Arrival::Offered),
+            _ => self.admit(block, Arrival::Offered),
         };
         match kept {
             true => BlockAnswer::Kept { room: self.policy.has_room(&self.site, &arriving) },
@@ -228,7 +206,7 @@ impl Keeper {
     /// Swaps one version of a block for the next, if this member holds the old one.
     pub fn replace(&mut self, old: &BlockId, id: BlockId, bytes: Bytes) {
         if let Some(block) = self.discard(old) {
-            self.admit(Block { id, bytes, ..block }, Victims::Forward);
+            self.admit(Block { id, bytes, ..block }, Arrival::Read);
         }
     }
 
@@ -259,97 +237,17 @@ impl Keeper {
         None
     }
 
-    /// Evicts until everything fits.
-    pub fn trim(&mut self) {
-        self.site.directory.shrink_to(self.site.capacity / DIRECTORY_DIVISOR);
-        self.make_room(0, Victims::Forward);
-    }
-
-    /// Evicts until each lane is within its quota, with `extra` bytes more in `lane`.
-    pub fn enforce_quotas(&mut self, extra: Option<(Lane, u64)>) {
-        for lane in self.site.store.lanes() {
-            let extra = extra.filter(|&(growing, _)| growing == lane).map_or(0, |(_, bytes)| bytes);
-            while self.site.store.bytes_in(lane) + extra > self.policy.quota(lane)
-                && let Some(first) = self.first(lane)
-            {
-                if self.site.store.bytes_in(lane) + extra > self.policy.quota(lane) {
-                    self.evict(first.point, Victims::Drop);
-                }
-            }
-        }
-    }
-
     /// Keeps a block, and tells its manager.
-    fn admit(&mut self, block: Block, victims: Victims) -> bool {
+    fn admit(&mut self, block: Block, arrival: Arrival) -> bool {
         let (id, kind) = (block.id, block.tag.kind);
-        let kept = self.insert(block, victims);
+        let kept = self.insert(block, arrival);
         if kept {
             self.announce(&id, kind, Notice::Holds);
         }
         kept
     }
 
-    fn insert(&mut self, mut block: Block, victims: Victims) -> bool {
-        self.site.store.remove(block.id.point());
-        self.policy.admitting(&self.site, &mut block);
-        let rank = self.policy.rank(&self.site, &self.site.store.arriving(&block));
-        let (needed, quota) = (cost(block.bytes.len()), self.policy.quota(rank.lane));
-        if needed + self.site.directory.bytes() > self.site.capacity || needed > quota {
-            return false;
-        }
-        if quota < u64::MAX {
-            self.enforce_quotas(Some((rank.lane, needed)));
-        }
-        self.make_room(needed, victims);
-        self.site.store.insert(block, rank);
-        true
-    }
-
-    fn make_room(&mut self, needed: u64, victims: Victims) {
-        while self.site.used() + needed > self.site.capacity && self.site.store.bytes() > 0 {
-            // A lane's only blocks may move to a new lane as it is looked at, so look again.
-            let firsts: Vec<Held> =
-                self.site.store.lanes().into_iter().filter_map(|lane| self.first(lane)).collect();
-            if let Some(victim) = self.policy.victim(&self.site, &firsts) {
-                self.evict(victim.point, victims);
-            }
-        }
-    }
-
-    /// The first block of a lane, once those in front that have been used are in their places.
-    fn first(&mut self, lane: Lane) -> Option<Held> {
-        let mut reorders = 0;
-        loop {
-            let (held, queued) = self.site.store.front(lane)?;
-            let rank = self.policy.rank(&self.site, &held);
-            if rank == queued || reorders == MAX_REORDERS {
-                return Some(held);
-            }
-            self.site.store.reorder(held.point, rank);
-            reorders += 1;
-        }
-    }
-
-    fn evict(&mut self, point: KeyHash, victims: Victims) {
-        let Some((held, mut block)) = self.site.store.remove(point) else { return };
-        match held.tag.kind {
-            Kind::Master => self.site.counts.master.bump(),
-            Kind::Copy => self.site.counts.copy.bump(),
-        }
-        let route = self.policy.evicted(&mut self.site, &held, &mut block);
-        let mut manager_is_asked = false;
-        if let Some(route) = route.filter(|_| victims == Victims::Forward) {
-            let asks = matches!(route, Route::Ask(_));
-            match self.outbox.forward(block, route, None) {
-                true => manager_is_asked = asks,
-                false => self.site.counts.skipped.bump(),
-            }
-        }
-        if !manager_is_asked {
-            self.announce(&held.id, held.tag.kind, Notice::Dropped);
-        }
-    }
-
+    /// Also puts the block in its place in the eviction order.
     fn retag(&mut self, point: KeyHash, tag: Tag) {
         if let Some(held) = self.site.store.held(point) {
             self.site.store.retag(point, tag);
@@ -358,7 +256,7 @@ impl Keeper {
     }
 
     /// Tells a block's manager, if it lists blocks of this kind.
-    fn announce(&mut self, id: &BlockId, kind: Kind, notice: fn(KeyHash) -> Notice) {
+    pub fn announce(&mut self, id: &BlockId, kind: Kind, notice: fn(KeyHash) -> Notice) {
         if kind == Kind::Copy || self.rules().listed == 0 {
             return;
         }

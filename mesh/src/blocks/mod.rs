@@ -10,6 +10,7 @@ mod churn;
 mod counts;
 mod courier;
 mod directory;
+mod eviction;
 mod fill;
 mod index;
 mod keeper;
@@ -20,6 +21,7 @@ mod placement;
 mod prefetch;
 mod read;
 mod repartition;
+mod reuse;
 mod serve;
 mod site;
 mod store;
@@ -191,7 +193,7 @@ impl Blocks {
         samples.extend([
             memory("master", store.bytes_of(Kind::Master)),
             memory("copy", store.bytes_of(Kind::Copy)),
-            memory("bookkeeping", keeper.used() - store.bytes()),
+            memory("bookkeeping", keeper.site.used() - store.bytes()),
             Sample::gauge("blocks", "Clean blocks in memory.", store.len() as f64),
             Sample::gauge("block_listings", "Blocks in this member's directory.", directory.len() as f64),
         ]);
@@ -201,10 +203,10 @@ impl Blocks {
     /// Lets the keeper decide something, brings it back within its capacity, and starts its errands.
     fn decide<T>(self: &Arc<Self>, decision: impl FnOnce(&mut Keeper) -> T) -> T {
         let mut keeper = self.keeper.lock();
-        keeper.set_capacity(self.host.memory.block_capacity());
+        keeper.site.capacity = self.host.memory.block_capacity();
         let outcome = decision(&mut keeper);
         keeper.trim();
-        self.used.store(keeper.used(), Relaxed);
+        self.used.store(keeper.site.used(), Relaxed);
         let errands = keeper.outbox.take_errands();
         drop(keeper);
         errands.into_iter().for_each(|errand| self.dispatch(errand));

@@ -29,8 +29,10 @@ pub(super) struct Site {
     pub directory: Directory,
     /// The member's whole budget.
     pub budget: u64,
-    /// What is left of it for the store and the directory, as of the present decision.
+    /// What is left of it for blocks and their bookkeeping, as of the present decision.
     pub capacity: u64,
+    /// The part of that which the policy takes for itself.
+    pub policy_bytes: u64,
     pub counts: Arc<Counts>,
     random: Pcg32,
 }
@@ -48,6 +50,7 @@ impl Site {
             directory: Directory::default(),
             budget: host.memory.budget(),
             capacity: host.memory.block_capacity(),
+            policy_bytes: 0,
             counts,
             random: Pcg32::seed_from_u64(host.seed ^ u64::from(me.0)),
         }
@@ -67,7 +70,7 @@ impl Site {
     }
 
     pub fn used(&self) -> u64 {
-        self.store.bytes() + self.directory.bytes()
+        self.store.bytes() + self.directory.bytes() + self.policy_bytes
     }
 
     pub fn has_room(&self, len: usize) -> bool {

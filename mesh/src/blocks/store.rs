@@ -17,6 +17,12 @@ pub(super) struct Rank {
     pub order: u64,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum End {
+    Front,
+    Back,
+}
+
 #[derive(Default)]
 struct Queue {
     order: BTreeSet<(u64, KeyHash)>,
@@ -69,8 +75,13 @@ impl Store {
         self.lanes.keys().copied().collect()
     }
 
-    pub fn points(&self) -> Vec<KeyHash> {
-        self.lanes.values().flat_map(|queue| &queue.order).map(|&(_, point)| point).collect()
+    pub fn points(&self) -> impl Iterator<Item = KeyHash> {
+        self.lanes.values().flat_map(|queue| &queue.order).map(|&(_, point)| point)
+    }
+
+    /// One block in every `stride`.
+    pub fn sample(&self, stride: usize) -> impl Iterator<Item = Held> {
+        self.points().step_by(stride).filter_map(|point| self.held(point))
     }
 
     /// How a block would stand if it were inserted at once.
@@ -115,9 +126,19 @@ impl Store {
         }
     }
 
-    /// The block at the front of a lane, and the rank that put it there.
-    pub fn front(&self, lane: Lane) -> Option<(Held, Rank)> {
-        let &(order, point) = self.lanes.get(&lane)?.order.first()?;
+    /// Counts uses that were made of another copy, the last of them just now. Follow it with `reorder`.
+    pub fn refresh(&mut self, point: KeyHash, uses: u8) {
+        let now = self.index.now();
+        self.index.edit(point, |entry| {
+            *entry.uses.get_mut() = uses.max(*entry.uses.get_mut());
+            *entry.used_at.get_mut() = now;
+        });
+    }
+
+    /// The block at one end of a lane, and the rank that put it there.
+    pub fn at(&self, lane: Lane, end: End) -> Option<(Held, Rank)> {
+        let order = &self.lanes.get(&lane)?.order;
+        let &(order, point) = if end == End::Front { order.first() } else { order.last() }?;
         Some((self.held(point)?, Rank { lane, order }))
     }
 

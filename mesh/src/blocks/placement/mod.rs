@@ -43,6 +43,15 @@ pub(super) enum Keep {
     No,
 }
 
+/// How a block came to a member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Arrival {
+    /// For a reader.
+    Read,
+    /// Offered by a peer. What it displaces is dropped, since to forward that too would ripple.
+    Offered,
+}
+
 /// One placement. The defaults are a plain LRU cache that asks each block's home.
 pub(super) trait Policy: Send {
     fn rules(&self) -> Rules;
@@ -62,13 +71,21 @@ pub(super) trait Policy: Send {
         Rank { lane: 0, order: held.used_at }
     }
 
-    /// Which to evict, of the first blocks of all lanes.
-    fn victim(&mut self, _site: &Site, firsts: &[Held]) -> Option<Held> {
-        firsts.iter().min_by_key(|held| held.used_at).copied()
+    /// Whether the last block of a lane is a candidate for eviction, as the first always is.
+    fn weighs_newest(&self, _lane: Lane) -> bool {
+        false
+    }
+
+    /// Which of the candidates to evict.
+    fn victim(&mut self, _site: &Site, candidates: &[Held]) -> Option<Held> {
+        candidates.iter().min_by_key(|held| held.used_at).copied()
     }
 
     /// A block is about to be admitted. The policy may add what it remembers of its uses.
-    fn admitting(&mut self, _site: &Site, _block: &mut Block) {}
+    fn admitting(&mut self, _site: &Site, _block: &mut Block, _arrival: Arrival) {}
+
+    /// A block that is held has been offered again, and is about to count as just used.
+    fn refreshing(&mut self, _site: &Site, _held: &Held) {}
 
     /// Where an evicted block should go. The policy may change the tag that goes with it.
     fn evicted(&mut self, _site: &mut Site, _held: &Held, _block: &mut Block) -> Option<Route> {
@@ -107,7 +124,7 @@ pub(super) trait Policy: Send {
 /// The policy that the site's view asks for.
 pub(super) fn policy(site: &Site) -> Box<dyn Policy> {
     match site.spec().placement() {
-        Placement::Adaptive => Box::new(adaptive::Adaptive::new(site)),
+        Placement::Adaptive => Box::<adaptive::Adaptive>::default(),
         Placement::Isolated => Box::new(isolated::Isolated),
         Placement::Hash => Box::new(hash::Hash),
         Placement::NChance => Box::new(n_chance::NChance),

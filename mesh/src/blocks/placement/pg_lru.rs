@@ -5,7 +5,7 @@
 //! The owner's directory is its partition's LRU list. A member sorts what it holds into a lane for
 //! each owner, and keeps each lane within the buffers that its ledger gives that owner.
 
-use super::{Keep, Policy, Rules};
+use super::{Arrival, Keep, Policy, Rules};
 use crate::BlockId;
 use crate::blocks::block::{Block, Held, Nick, cost};
 use crate::blocks::repartition::Partitions;
@@ -70,7 +70,7 @@ impl Policy for PgLru {
         Rank { lane: owner_lane(site, &held.id), order: held.used_at }
     }
 
-    fn admitting(&mut self, site: &Site, block: &mut Block) {
+    fn admitting(&mut self, site: &Site, block: &mut Block, _arrival: Arrival) {
         let lane = owner_lane(site, &block.id);
         if site.store.bytes_in(lane) + cost(block.bytes.len()) > self.quota(lane) {
             let claimed = self.partitions.ledger.claim(Nick(lane));

@@ -1,0 +1,139 @@
+//! The default: one master at each block's home, and local copies as far as they pay.
+//!
+//! Each member learns how likely each class of block is to be read again at each age, and evicts
+//! the one that promises to save the least time for the time that it would stay. That is the hit
+//! density of LHD (Beckmann, Chen and Cidon, NSDI 2018). A master's hit saves a trip to the origin,
+//! and a copy's only a trip to a peer, so a copy has to be that much busier to stay.
+
+mod forecast;
+mod ghosts;
+
+use self::forecast::Forecast;
+use self::ghosts::{Ghost, Ghosts};
+use super::{Arrival, Keep, Policy, Rules};
+use crate::blocks::block::{Block, Held, Kind, Nick};
+use crate::blocks::messages::{Stop, Terms};
+use crate::blocks::outbox::Route;
+use crate::blocks::reuse::Class;
+use crate::blocks::site::Site;
+use crate::blocks::store::{Lane, Rank};
+
+/// What a local hit saves, as a share of what a hit anywhere in the ring saves.
+const COPY_WORTH: f32 = 0.02;
+/// This many new masters in a row, with no second read of any, look like a scan.
+const SCAN_LENGTH: usize = 16;
+/// A scan may keep one part in this many of the memory, so that its blocks can prove otherwise.
+const SCAN_DIVISOR: u64 = 16;
+/// About how many blocks, and how many ghosts, are looked at for each lesson.
+const SAMPLE: usize = 2048;
+
+#[derive(Default)]
+pub struct Adaptive {
+    forecast: Forecast,
+    ghosts: Ghosts,
+    /// New masters since one last had its second read.
+    newcomers: usize,
+}
+
+fn class(held: &Held) -> Class {
+    Class::of(held.tag.kind, held.uses)
+}
+
+fn is_proven_master(held: &Held) -> bool {
+    held.tag.kind == Kind::Master && held.uses > 1
+}
+
+impl Adaptive {
+    /// Brings the forecast up to date, twice for each turnover of the store.
+    fn learn(&mut self, site: &Site) {
+        let (index, blocks) = (site.store.index(), site.store.len());
+        if !self.forecast.is_due(index.now(), blocks) {
+            return;
+        }
+        let stride = |population: usize| population / SAMPLE + 1;
+        let (resident, evicted) = (stride(blocks), stride(self.ghosts.len()));
+        let waiting = site.store.sample(resident).map(|held| (Ghost::from(&held), resident));
+        let waiting = waiting.chain(self.ghosts.sample(evicted).map(|ghost| (ghost, evicted)));
+        self.forecast.learn(index.now(), blocks, index.reuses(), waiting);
+    }
+
+    /// While a scan runs nothing else may be read, so every block ages and the forecast gives up on
+    /// it. This keeps the scan to recycling its own blocks.
+    fn is_scanning(&self, site: &Site) -> bool {
+        let unproven =
+            [Class::PREFETCHED, Class::READ_ONCE].map(|class| site.store.bytes_in(class.0 as Lane));
+        self.newcomers >= SCAN_LENGTH.min(site.store.len() / 8)
+            && unproven.iter().sum::<u64>() > site.capacity / SCAN_DIVISOR
+    }
+}
+
+impl Policy for Adaptive {
+    fn rules(&self) -> Rules {
+        Rules { reader_keeps: Some(Kind::Copy), listed: 0, masters_at_home: true, newest_is_master: false }
+    }
+
+    fn fetched(&mut self, _site: &mut Site, _block: &Block, _reader: Nick) -> Keep {
+        Keep::Here(Kind::Master)
+    }
+
+    fn rank(&self, _site: &Site, held: &Held) -> Rank {
+        Rank { lane: class(held).0 as Lane, order: held.used_at }
+    }
+
+    /// In a loop that is too large to fit, the block just read is the one that is needed last.
+    fn weighs_newest(&self, lane: Lane) -> bool {
+        Class(lane as usize).kind() == Kind::Master
+    }
+
+    fn victim(&mut self, site: &Site, candidates: &[Held]) -> Option<Held> {
+        self.learn(site);
+        let (now, scanning) = (site.store.index().now(), self.is_scanning(site));
+        let appraise = |held: &Held| {
+            let worth = if held.tag.kind == Kind::Copy { COPY_WORTH } else { 1.0 };
+            let density = worth * self.forecast.density(class(held), now.saturating_sub(held.used_at));
+            // Positive floats order as their bits do.
+            (scanning && is_proven_master(held), density.to_bits(), held.used_at)
+        };
+        candidates.iter().copied().min_by_key(appraise)
+    }
+
+    fn admitting(&mut self, site: &Site, block: &mut Block, arrival: Arrival) {
+        let index = site.store.index();
+        if let Some(ghost) = self.ghosts.take(block.id.point()) {
+            if arrival == Arrival::Read {
+                index.reuses().record(ghost.class(), index.now().saturating_sub(ghost.used_at));
+                block.uses = block.uses.saturating_add(ghost.uses);
+            } else {
+                self.forecast.lose_sight(ghost, index.now());
+                block.uses = block.uses.max(ghost.uses);
+            }
+        }
+        if index.reuses().take_second_reads() {
+            self.newcomers = 0;
+        }
+        self.newcomers += usize::from(block.tag.kind == Kind::Master && block.uses <= 1);
+    }
+
+    fn refreshing(&mut self, site: &Site, held: &Held) {
+        self.forecast.lose_sight(held.into(), site.store.index().now());
+    }
+
+    /// A busy copy hides its reads from the master, which may have aged out. So the home is told
+    /// that the block was read again, and gets it back if need be.
+    fn evicted(&mut self, site: &mut Site, held: &Held, block: &mut Block) -> Option<Route> {
+        self.ghosts.add(held);
+        while let Some(ghost) = self.ghosts.take_excess(site.store.len(), site.capacity) {
+            self.forecast.lose_sight(ghost, site.store.index().now());
+        }
+        if held.tag.kind == Kind::Master || !held.reused {
+            return None;
+        }
+        (block.tag, block.uses) = (Kind::Master.into(), 2);
+        let home = site.home(held.point).filter(|&home| home != site.me)?;
+        Some(Route::Stops(vec![Stop { to: home, terms: Terms::IfMissing }]))
+    }
+
+    fn bytes(&self) -> u64 {
+        self.ghosts.bytes()
+    }
+}
