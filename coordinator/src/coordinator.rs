@@ -16,9 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::counters::Counters;
-use crate::ledger::Ledger;
-use crate::modes::Goal;
-use crate::state::State;
+use crate::state::{Goal, Ledger, State};
 use crate::store::{Revision, Store, StoreError};
 
 /// How long one request to the store may take.

@@ -210,3 +210,62 @@ fn operation(called: Duration, returned: Duration, op: Op) -> Operation<Register
     let (call_time, return_time) = (called.as_nanos() as i64, returned.as_nanos() as i64);
     Operation { client_id: None, call_time, return_time, op, metadata: None }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seconds: u64) -> Duration {
+        Duration::from_secs(seconds)
+    }
+
+    /// Write 1 is stored, write 2 is acknowledged at 4 s on node 0, and reads from 6 s on see `seen`.
+    fn allows(level: FaultTolerance, lost_nodes: &[usize], seen: &[WriteId]) -> bool {
+        let write = |id, called| {
+            let version = Version::object(id, 1);
+            (
+                id,
+                Write {
+                    pid: 1,
+                    node: 0,
+                    called: at(called),
+                    acknowledged: Some(at(called + 1)),
+                    level,
+                    version,
+                },
+            )
+        };
+        let read =
+            |(time, &saw): (u64, _)| Read { pid: 2, called: at(2 * time), returned: at(2 * time + 1), saw };
+        let history =
+            History { writes: [write(1, 1), write(2, 3)].into(), reads: (3..).zip(seen).map(read).collect() };
+        let mut losses = Losses::default();
+        lost_nodes.iter().for_each(|&node| losses.note(node, at(5)));
+        history.check(&ObjectKey::new("b", "k"), &Commits(&[(at(2), Version::object(1, 1))]), &losses).is_ok()
+    }
+
+    #[test]
+    fn each_level_permits_its_own_losses_and_no_others() {
+        use FaultTolerance::*;
+        let cases: [(_, &[usize], _); 8] = [
+            (WriteThrough, &[0, 1], false),
+            (A, &[], false),
+            (A, &[1], true),
+            (B, &[1], false),
+            (B, &[0], true),
+            (C, &[0], false),
+            (C, &[0, 0], false),
+            (C, &[1, 2], true),
+        ];
+        for (level, lost_nodes, permitted) in cases {
+            assert!(allows(level, lost_nodes, &[2, 2]));
+            assert_eq!(allows(level, lost_nodes, &[2, 1]), permitted, "{level} {lost_nodes:?}");
+        }
+    }
+
+    #[test]
+    fn a_loss_goes_back_no_further_than_the_origin_and_is_for_good() {
+        assert!(!allows(FaultTolerance::A, &[0], &[0]));
+        assert!(!allows(FaultTolerance::A, &[0], &[1, 2]));
+    }
+}

@@ -11,9 +11,9 @@ use std::collections::BTreeMap;
 use coopcache_mesh::Moment;
 use coopcache_mesh::view::{Epoch, Role, Seat};
 
+use super::ledger::Ledger;
+use super::roll::Roll;
 use crate::counters::Counters;
-use crate::ledger::Ledger;
-use crate::roll::Roll;
 
 #[derive(Default)]
 pub(crate) struct Fence {

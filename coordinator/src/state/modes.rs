@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use coopcache_mesh::spec::{CacheSpec, FaultTolerance, OriginSpec};
 
-use crate::ledger::Ledger;
+use super::ledger::Ledger;
 
 /// What the owner of the cache has asked for.
 pub(crate) struct Goal {
