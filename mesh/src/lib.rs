@@ -6,24 +6,32 @@
 
 pub mod blocks;
 pub mod counters;
+mod dirty;
 mod download;
+mod engine;
 pub mod host;
 mod id;
 mod member;
 pub mod membership;
 pub mod memory;
+mod operation;
 pub mod origin;
 mod record;
+mod records;
 pub mod ring;
 pub mod spec;
 mod time;
+mod timing;
 pub mod view;
 pub mod wire;
 
 pub use download::{Chunk, Download};
 pub use host::Host;
 pub use id::{BlockId, KeyHash, MemberId, ObjectKey, PodId, VersionId};
-pub use member::*;
+pub use member::Member;
+pub use operation::{Bypass, Delay, Freshness, Outcome, ReadError, Scope, Unavailable, Want};
+pub use dirty::DelaySlot;
+pub use records::Write;
 pub use record::{Content, Record, Source};
 pub use time::Moment;
 

@@ -5,7 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::KeyHash;
+use crate::counters::Sample;
+
 const MIB: u64 = 1 << 20;
+
+/// A request may have this many bytes in flight without a permit: the limit on connections bounds them.
+pub const UNCOUNTED_BYTES: u32 = 32 << 10;
 
 /// The resident size that a member with this budget stays under.
 pub fn resident_limit(budget: u64) -> u64 {
@@ -18,8 +24,10 @@ pub struct Memory {
     budget: u64,
     pub records: Account,
     pub dirty: Account,
-    /// Blocks on their way to this member's apps.
-    pub downloads: Allowance,
+    /// Blocks on their way from a peer or the origin to this member's apps.
+    pub downloads: BucketAllowance,
+    /// Blocks from this member's memory that its apps are being sent, which may be evicted meanwhile.
+    pub sends: Allowance,
     /// Blocks on their way from the origin. Kept apart from `downloads`, so that two members
     /// whose apps have used theirs up can still fetch for each other.
     pub fetches: Allowance,
@@ -29,9 +37,10 @@ impl Memory {
     pub fn new(budget: u64) -> Self {
         Self {
             budget,
-            records: Account::new(budget / 4),
+            records: Account::new(budget / 8 * 3),
             dirty: Account::new(budget / 2),
-            downloads: Allowance::new(16 * MIB),
+            downloads: BucketAllowance::new(18 * MIB, 14 * MIB),
+            sends: Allowance::new(8 * MIB),
             fetches: Allowance::new(16 * MIB),
         }
     }
@@ -44,18 +53,26 @@ impl Memory {
     pub fn block_capacity(&self) -> u64 {
         self.budget.saturating_sub(self.records.used() + self.dirty.used())
     }
+
+    pub fn samples(&self) -> Vec<Sample> {
+        let in_flight = self.downloads.all.in_use() + self.sends.in_use() + self.fetches.in_use();
+        let help = "Memory that holds something other than clean blocks, by use.";
+        let uses = [("records", self.records.used()), ("dirty", self.dirty.used()), ("in_flight", in_flight)];
+        let used = uses.map(|(name, bytes)| Sample { label: Some(("use", name)), ..Sample::gauge("memory_used_bytes", help, bytes as f64) });
+        [Sample::gauge("memory_budget_bytes", "This member's budget.", self.budget as f64)].into_iter().chain(used).collect()
+    }
 }
 
 /// The bytes that one kind of state holds.
 #[derive(Debug)]
 pub struct Account {
-    used: AtomicU64,
+    used: Arc<AtomicU64>,
     limit: u64,
 }
 
 impl Account {
     fn new(limit: u64) -> Self {
-        Self { used: AtomicU64::new(0), limit }
+        Self { used: Arc::default(), limit }
     }
 
     pub fn used(&self) -> u64 {
@@ -66,18 +83,54 @@ impl Account {
         self.limit
     }
 
-    pub fn charge(&self, bytes: u64) {
-        self.used.fetch_add(bytes, Relaxed);
+    /// A part of this account, for one table to keep itself within.
+    pub fn share(&self, limit: u64) -> Share {
+        Share { account: self.used.clone(), used: 0, limit }
     }
 
-    /// Charges only if that stays within the limit.
-    pub fn try_charge(&self, bytes: u64) -> bool {
+    /// Takes `bytes` until the share is dropped, if that stays within the limit.
+    pub fn reserve(&self, bytes: u64) -> Option<Share> {
         let within = |used: u64| used.checked_add(bytes).filter(|&total| total <= self.limit);
-        self.used.fetch_update(Relaxed, Relaxed, within).is_ok()
+        self.used.fetch_update(Relaxed, Relaxed, within).ok()?;
+        Some(Share { account: self.used.clone(), used: bytes, limit: bytes })
+    }
+}
+
+/// One owner's bytes in an [`Account`], given back on drop.
+#[derive(Debug)]
+pub struct Share {
+    account: Arc<AtomicU64>,
+    used: u64,
+    limit: u64,
+}
+
+impl Share {
+    /// Something that took `before` bytes now takes `after`.
+    pub fn adjust(&mut self, before: u64, after: u64) {
+        if before != after {
+            let change = after.wrapping_sub(before);
+            self.used = self.used.wrapping_add(change);
+            self.account.fetch_add(change, Relaxed);
+        }
     }
 
-    pub fn refund(&self, bytes: u64) {
-        self.used.fetch_sub(bytes, Relaxed);
+    pub fn refund(&mut self, bytes: u64) {
+        self.adjust(bytes, 0);
+    }
+
+    /// How far past its limit it is.
+    pub fn excess(&self) -> u64 {
+        self.used.saturating_sub(self.limit)
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.used > self.limit
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.refund(self.used);
     }
 }
 
@@ -91,7 +144,8 @@ pub struct Allowance {
 /// Borrowed bytes, given back on drop.
 #[derive(Debug)]
 pub struct Permit {
-    _held: Option<OwnedSemaphorePermit>,
+    held: Option<OwnedSemaphorePermit>,
+    _lane: Option<OwnedSemaphorePermit>,
 }
 
 impl Allowance {
@@ -102,13 +156,13 @@ impl Allowance {
 
     /// Waits for its turn. A request for more than the whole allowance takes the whole.
     pub async fn acquire(&self, bytes: usize) -> Permit {
-        Permit { _held: self.kibibytes.clone().acquire_many_owned(self.units(bytes)).await.ok() }
+        Permit { held: self.kibibytes.clone().acquire_many_owned(self.units(bytes)).await.ok(), _lane: None }
     }
 
     /// Borrows only what nobody is waiting for.
     pub fn try_acquire(&self, bytes: usize) -> Option<Permit> {
         let held = self.kibibytes.clone().try_acquire_many_owned(self.units(bytes)).ok()?;
-        Some(Permit { _held: Some(held) })
+        Some(Permit { held: Some(held), _lane: None })
     }
 
     pub fn in_use(&self) -> u64 {
@@ -117,5 +171,33 @@ impl Allowance {
 
     fn units(&self, bytes: usize) -> u32 {
         u32::try_from(bytes.div_ceil(1024)).unwrap_or(u32::MAX).min(self.total)
+    }
+}
+
+/// An allowance that no one bucket can use up, so that a slow one leaves room for the rest.
+#[derive(Debug)]
+pub struct BucketAllowance {
+    all: Allowance,
+    /// Buckets hash over these.
+    lanes: [Allowance; 16],
+}
+
+impl BucketAllowance {
+    fn new(all: u64, each: u64) -> Self {
+        Self { all: Allowance::new(all), lanes: std::array::from_fn(|_| Allowance::new(each)) }
+    }
+
+    fn lane(&self, bucket: &str) -> &Allowance {
+        &self.lanes[KeyHash::of(bucket).0 as usize % self.lanes.len()]
+    }
+
+    pub async fn acquire(&self, bucket: &str, bytes: usize) -> Permit {
+        let lane = self.lane(bucket).acquire(bytes).await;
+        Permit { _lane: lane.held, held: self.all.acquire(bytes).await.held }
+    }
+
+    pub fn try_acquire(&self, bucket: &str, bytes: usize) -> Option<Permit> {
+        let lane = self.lane(bucket).try_acquire(bytes)?;
+        Some(Permit { _lane: lane.held, held: self.all.try_acquire(bytes)?.held })
     }
 }

@@ -75,6 +75,12 @@ impl Ring {
         ))
     }
 
+    /// The point's home, if that has been its home under the same modes ever since the view `epoch`.
+    pub fn unbroken_since(&self, point: KeyHash, epoch: Epoch) -> Option<&Seat> {
+        let (home, tenure) = self.tenure(point)?;
+        (tenure.max(self.view.history_from) <= epoch).then_some(home)
+    }
+
     /// The member that was the point's home just before the present one, if it is still seated.
     pub fn previous_home(&self, point: KeyHash) -> Option<&Seat> {
         let (home, tenure) = self.tenure(point)?;

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::blocks::{BlockAnswer, BlockAsk};
 use crate::membership::{RingAnswer, RingAsk};
+pub use crate::dirty::{DirtyAnswer, DirtyAsk};
+pub use crate::records::{RecordAnswer, RecordAsk};
 use crate::view::Epoch;
 
 /// The newest protocol that this release speaks. A connection uses the newest that both ends do.
@@ -44,6 +46,8 @@ pub struct Reply {
 pub enum Ask {
     Ring(RingAsk),
     Block(BlockAsk),
+    Record(RecordAsk),
+    Dirty(DirtyAsk),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,4 +55,6 @@ pub enum Answer {
     NotUnderstood,
     Ring(RingAnswer),
     Block(BlockAnswer),
+    Record(RecordAnswer),
+    Dirty(DirtyAnswer),
 }

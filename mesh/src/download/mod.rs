@@ -1,0 +1,249 @@
+//! One app's read of one version.
+
+mod streams;
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::sync::oneshot;
+
+pub(crate) use self::streams::Streams;
+use crate::engine::Engine;
+use crate::memory::{Permit, UNCOUNTED_BYTES};
+use crate::origin::OriginError;
+use crate::records::{Current, Inline, Resolved};
+use crate::{Bypass, Content, ObjectKey, ReadError, Record, Source, Unavailable};
+
+/// How many blocks are asked for ahead of the app, at first and at most.
+const FIRST_WINDOW: usize = 4;
+const MAX_WINDOW: usize = 32;
+
+/// The next bytes of a download: all or part of one block.
+pub struct Chunk {
+    pub bytes: Bytes,
+    pub source: Source,
+}
+
+/// A record, and the means to stream its version. Holds no bytes until it is asked for some.
+pub struct Download {
+    subject: Arc<Subject>,
+    record_source: Source,
+    fetched_first: bool,
+    inline: Option<Inline>,
+    /// What `next` has yet to yield.
+    remaining: Range<u64>,
+    /// The parts that follow from `remaining.start`, up to `ahead_until`. `None` is a block that
+    /// was in this member's memory. Dropping one cancels its fetch.
+    ahead: VecDeque<Option<oneshot::Receiver<Fetched>>>,
+    ahead_until: u64,
+    window: usize,
+    /// Covers the chunk that the app is being sent.
+    lent: Option<Permit>,
+}
+
+/// What the fetches of one download share.
+struct Subject {
+    engine: Arc<Engine>,
+    key: ObjectKey,
+    current: Current,
+}
+
+type Fetched = (Result<Chunk, OriginError>, Option<Permit>);
+
+/// Some bytes of one block.
+#[derive(Clone)]
+struct Part {
+    index: u32,
+    within: Range<usize>,
+    block_len: usize,
+}
+
+impl Part {
+    /// The start of `range`, up to the end of its first block.
+    fn first_of(content: &Content, range: &Range<u64>) -> Self {
+        let index = content.index_of(range.start);
+        let span = content.span(index);
+        let within = (range.start - span.start) as usize..(range.end.min(span.end) - span.start) as usize;
+        Self { index, within, block_len: content.block_len(index) }
+    }
+}
+
+impl Download {
+    pub(crate) fn new(engine: Arc<Engine>, key: ObjectKey, resolved: Resolved) -> Self {
+        Self {
+            subject: Arc::new(Subject { engine, key, current: resolved.current }),
+            record_source: resolved.source,
+            fetched_first: resolved.fetched_first,
+            inline: resolved.inline,
+            remaining: 0..0,
+            ahead: VecDeque::new(),
+            ahead_until: 0,
+            window: FIRST_WINDOW,
+            lent: None,
+        }
+    }
+
+    pub fn record(&self) -> &Arc<Record> {
+        &self.subject.current.record
+    }
+
+    /// Where the record came from: the `x-coopcache` of an answer that has no body.
+    pub fn record_source(&self) -> Source {
+        self.record_source
+    }
+
+    /// Chooses the bytes to stream. The range lies within the object.
+    pub fn select(&mut self, range: Range<u64>) {
+        let Subject { engine, key, current } = &*self.subject;
+        let Some(content) = &current.record.content else { return };
+        self.remaining = range.start..range.end.min(content.size);
+        self.ahead.clear();
+        if content.size > u64::from(content.block_size.get()) && range.end < content.size && current.stripe.is_none() {
+            let expected = engine.streams.lock().observe(content, &self.remaining);
+            expected.for_each(|index| engine.blocks.prefetch(key, content, index));
+        }
+    }
+
+    /// The next chunk, or `None` at the end. It reads ahead. The chunk is counted against the
+    /// member's allowance until the next call, or `pause`. Not cancel-safe.
+    pub async fn next(&mut self) -> Result<Option<Chunk>, ReadError> {
+        self.lent = None;
+        let subject = self.subject.clone();
+        let Some(content) = subject.current.record.content.as_ref().filter(|_| !self.remaining.is_empty()) else {
+            return Ok(None);
+        };
+        let part = Part::first_of(content, &self.remaining);
+        let started = self.ahead.pop_front();
+        if started.is_none() {
+            self.ahead_until = self.remaining.start + part.within.len() as u64;
+        }
+        let (fetched, permit) = match (started.flatten(), self.take_inline(&part)) {
+            (_, Some(inline)) => {
+                self.read_ahead(content);
+                inline
+            }
+            (Some(started), _) => {
+                self.read_ahead(content);
+                started.await.map_err(|_| Unavailable::from("the member is stopping"))?
+            }
+            (None, None) => self.fetch_now(content, &part).await?,
+        };
+        let mut chunk = match fetched {
+            Ok(chunk) => chunk,
+            Err(error) => {
+                self.pause(0);
+                drop(permit);
+                return Err(subject.explain(error).await);
+            }
+        };
+        if part.index == 0 && self.fetched_first {
+            chunk.source = Source::Miss;
+        }
+        self.remaining.start += chunk.bytes.len() as u64;
+        self.window = (self.window * 2).clamp(1, MAX_WINDOW);
+        self.lent = permit;
+        Ok(Some(chunk))
+    }
+
+    /// For an app that has stopped reading: frees all buffers and permits. The caller drops its
+    /// chunk, whose last `unsent` bytes `next` will yield again.
+    pub fn pause(&mut self, unsent: usize) {
+        self.remaining.start = self.remaining.start.saturating_sub(unsent as u64);
+        self.ahead.clear();
+        (self.inline, self.lent, self.window) = (None, None, 0);
+    }
+
+    fn take_inline(&mut self, part: &Part) -> Option<Fetched> {
+        let inline = self.inline.take().filter(|_| part.index == 0)?;
+        let start = part.within.start.checked_sub(inline.offset as usize)?;
+        let end = Some(start + part.within.len()).filter(|&end| end <= inline.bytes.len())?;
+        Some((Ok(Chunk { bytes: inline.bytes.slice(start..end), source: Source::Remote }), inline.permit))
+    }
+
+    /// Fetches the part that the app is waiting for, on the app's own task.
+    async fn fetch_now(&mut self, content: &Content, part: &Part) -> Result<Fetched, ReadError> {
+        let subject = self.subject.clone();
+        let Subject { engine, key, .. } = &*subject;
+        let memory = &engine.host.memory;
+        let is_small = part.block_len <= UNCOUNTED_BYTES as usize;
+        let block = content.block(part.index);
+        // A hit has an allowance of its own, so that it never queues behind the origin.
+        if engine.blocks.holds(&block) {
+            let permit = if is_small { None } else { Some(subject.patiently(memory.sends.acquire(part.block_len)).await?) };
+            if let Some(bytes) = engine.blocks.local(&block).filter(|bytes| bytes.len() == part.block_len) {
+                self.read_ahead(content);
+                return Ok((Ok(Chunk { bytes: bytes.slice(part.within.clone()), source: Source::Local }), permit));
+            }
+        }
+        let permit = if is_small {
+            None
+        } else {
+            // Permits held further ahead would otherwise wait on this one, which may wait on them.
+            self.ahead.clear();
+            self.ahead_until = self.remaining.start + part.within.len() as u64;
+            Some(subject.patiently(memory.downloads.acquire(key.bucket(), part.block_len)).await?)
+        };
+        self.read_ahead(content);
+        Ok((subject.fetch(content, part).await, permit))
+    }
+
+    /// Starts on the blocks that follow, as far as the window and spare memory go.
+    fn read_ahead(&mut self, content: &Content) {
+        let Subject { engine, key, .. } = &*self.subject;
+        while self.ahead.len() < self.window && self.ahead_until < self.remaining.end {
+            let part = Part::first_of(content, &(self.ahead_until..self.remaining.end));
+            let len = part.within.len() as u64;
+            if engine.blocks.holds(&content.block(part.index)) {
+                self.ahead.push_back(None);
+            } else {
+                let Some(permit) = engine.host.memory.downloads.try_acquire(key.bucket(), part.block_len) else { break };
+                let (mut sender, receiver) = oneshot::channel();
+                let (subject, content) = (self.subject.clone(), content.clone());
+                engine.host.spawn(async move {
+                    tokio::select! {
+                        biased;
+                        () = sender.closed() => {}
+                        chunk = subject.fetch(&content, &part) => drop(sender.send((chunk, Some(permit)))),
+                    }
+                });
+                self.ahead.push_back(Some(receiver));
+            }
+            self.ahead_until += len;
+        }
+    }
+}
+
+impl Subject {
+    async fn fetch(&self, content: &Content, part: &Part) -> Result<Chunk, OriginError> {
+        if let Some(stripe) = &self.current.stripe {
+            let start = content.span(part.index).start;
+            let range = start + part.within.start as u64..start + part.within.end as u64;
+            // If the pieces are gone the version has been flushed or replaced, and the origin knows which.
+            if let Some(chunk) = Box::pin(self.engine.read_dirty(&self.key, content, stripe, range)).await {
+                return Ok(chunk);
+            }
+        }
+        let (bytes, source) = self.engine.blocks.get(&self.key, content, part.index, part.within.clone()).await?;
+        Ok(Chunk { bytes, source })
+    }
+
+    async fn patiently(&self, permit: impl Future<Output = Permit>) -> Result<Permit, ReadError> {
+        let deadline = self.engine.after(self.engine.timing().hold());
+        match self.engine.host.runtime.before(deadline, permit).await {
+            Some(permit) => Ok(permit),
+            None => Err(self.explain(OriginError::Failed("no memory came free for the block".into())).await),
+        }
+    }
+
+    /// What the front door should do about a block that could not be had.
+    async fn explain(&self, error: OriginError) -> ReadError {
+        // The origin may be behind a dirty version, so that one is looked up again, never bypassed.
+        if error == OriginError::Changed || self.current.stripe.is_some() {
+            Box::pin(self.engine.report_changed(&self.key)).await;
+            return ReadError::Changed;
+        }
+        ReadError::Bypass(Bypass::Origin(error))
+    }
+}

@@ -1,0 +1,53 @@
+//! Notices ranged requests that follow on from each other, and says which blocks will be next.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use crate::{Content, VersionId};
+
+const MAX_STREAMS: usize = 64;
+/// The furthest that a stream is run ahead of.
+const MAX_LEAD_BYTES: u64 = 16 << 20;
+/// How many ranges in a row make a stream. Two are often chance, such as neighbouring columns.
+const MIN_RUN: u32 = 3;
+
+/// The latest runs of ranges, newest last.
+#[derive(Default)]
+pub struct Streams(VecDeque<Stream>);
+
+struct Stream {
+    version: VersionId,
+    /// The bytes read so far, with no gap.
+    read: Range<u64>,
+    requests: u32,
+    /// The first block that has been neither read nor prefetched.
+    frontier: u32,
+}
+
+impl Streams {
+    /// Notes a read of `range`, and returns the blocks to fetch ahead of the next one.
+    /// The lead is never longer than the run, so a wrong guess at most doubles what was read.
+    pub fn observe(&mut self, content: &Content, range: &Range<u64>) -> Range<u32> {
+        let continues = |stream: &Stream| {
+            // Ranges that were local hits pass unseen, so a stream may resume anywhere in its lead.
+            let lead_end = if stream.requests >= MIN_RUN { content.span(stream.frontier).start } else { 0 };
+            stream.version == content.version && (stream.read.end..=stream.read.end.max(lead_end)).contains(&range.start)
+        };
+        let found = self.0.iter().rposition(continues).and_then(|position| self.0.remove(position));
+        let mut stream = found.unwrap_or(Stream { version: content.version, read: range.clone(), requests: 0, frontier: 0 });
+        stream.read.end = range.end;
+        stream.requests = stream.requests.saturating_add(1);
+
+        let blocks_before = |offset: u64| content.index_of(offset.saturating_sub(1)).saturating_add(1);
+        let lead = if stream.requests >= MIN_RUN { (range.end - stream.read.start).min(MAX_LEAD_BYTES) } else { 0 };
+        let start = stream.frontier.max(blocks_before(range.end));
+        stream.frontier = start.max(blocks_before(range.end.saturating_add(lead).min(content.size)));
+        let expected = start..stream.frontier;
+
+        if self.0.len() == MAX_STREAMS {
+            self.0.pop_front();
+        }
+        self.0.push_back(stream);
+        expected
+    }
+}

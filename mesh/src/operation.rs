@@ -1,0 +1,103 @@
+//! The terms in which a front door asks a [`crate::Member`] for reads and writes.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::ObjectKey;
+use crate::origin::OriginError;
+
+/// What a read expects to need, so that the first block can come with the record.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Want {
+    /// A HEAD, or a range counted from the end.
+    Record,
+    /// These bytes, if the object has them. A whole GET is `0..u64::MAX`.
+    Bytes(Range<u64>),
+}
+
+impl Want {
+    /// The wanted bytes among an object's first `len`, if there are any.
+    pub(crate) fn within(&self, len: usize) -> Option<Range<usize>> {
+        let Self::Bytes(range) = self else { return None };
+        let end = range.end.min(len as u64);
+        (range.start < end).then_some(range.start as usize..end as usize)
+    }
+}
+
+/// Whether a cached record will do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Freshness {
+    Cached,
+    Revalidate,
+}
+
+/// Why a read cannot go on through the cache.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ReadError {
+    /// The cache cannot answer, and it is safe to send the request to the origin as it is.
+    #[error("the cache cannot answer: {0:?}")]
+    Bypass(Bypass),
+    /// The version is gone and its record recalled. Read again, or break the connection.
+    #[error("the object was overwritten during the read")]
+    Changed,
+    /// Answer `503 SlowDown`, or break the connection.
+    #[error(transparent)]
+    Unavailable(#[from] Unavailable),
+}
+
+/// Why a read goes straight to the origin.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Bypass {
+    /// This member has no ring lease.
+    NoLease,
+    /// The key has no home, or its home does not answer.
+    NoHome,
+    Origin(OriginError),
+}
+
+/// Why the ring cannot make an operation safe just now.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Unavailable(pub String);
+
+impl From<&str> for Unavailable {
+    fn from(reason: &str) -> Self {
+        Self(reason.to_owned())
+    }
+}
+
+/// How a write ended at the origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Outcome {
+    /// It took effect, or definitely never will.
+    Finished,
+    /// A timeout, a broken connection or a 5xx: it may yet commit.
+    Unknown,
+}
+
+/// A set of keys.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Scope {
+    Key(ObjectKey),
+    /// Keys whose `bucket/key` starts with this. Empty for all.
+    Prefix(String),
+}
+
+impl Scope {
+    pub fn covers(&self, key: &ObjectKey) -> bool {
+        match self {
+            Self::Key(only) => only == key,
+            Self::Prefix(prefix) => key.as_str().starts_with(prefix),
+        }
+    }
+}
+
+/// What became of a PUT that was offered for delay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delay {
+    /// Acknowledge it.
+    Accepted,
+    /// It had no effect. Write it through.
+    WriteThrough,
+}

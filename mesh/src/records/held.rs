@@ -1,0 +1,227 @@
+//! This member's copies of records, and its lease with each home.
+//!
+//! Reads take one shard's lock and nothing else. Whatever ends a copy's validity goes through that
+//! lock before a lease is extended, so a copy that is found under it with a live lease is current.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+
+use super::messages::{Current, Grant, Notice, Renewal, Stamp};
+use super::shelf::{Shelf, Weigh};
+use crate::host::{Safeguard, Safeguards};
+use crate::memory::Account;
+use crate::ring::Ring;
+use crate::timing::at_most;
+use crate::view::Epoch;
+use crate::{KeyHash, Map, MemberId, Moment, ObjectKey};
+
+const MAX_SHARDS: u64 = 32;
+/// A small budget gets fewer shards, so that each still has room for some records.
+const MIN_SHARD_BYTES: u64 = 64 << 10;
+
+pub struct Held {
+    id: MemberId,
+    shards: Box<[Mutex<Shelf<KeyHash, Replica>>]>,
+    leases: Mutex<Map<MemberId, Arc<Lease>>>,
+    /// The view taken, and this member's `since` in it.
+    seated: Mutex<(Epoch, Option<Epoch>)>,
+    /// The view again, for use under a shard's lock. Set before the shards are swept.
+    epoch: AtomicU64,
+    safeguards: Safeguards,
+}
+
+struct Replica {
+    key: ObjectKey,
+    current: Current,
+    lease: Arc<Lease>,
+    version: Stamp,
+    /// When the home granted it. `None` if it is recalled, or was never leased.
+    granted: Option<Stamp>,
+    fresh_until: Moment,
+}
+
+impl Weigh for Replica {
+    fn footprint(&self) -> u64 {
+        32 + self.key.as_str().len() as u64 + self.current.footprint()
+    }
+}
+
+/// The one lease that covers every copy from one home.
+pub struct Lease {
+    pub home: MemberId,
+    until: AtomicU64,
+    floor: AtomicU64,
+    /// A read has relied on it since its last renewal in the background.
+    used: AtomicBool,
+    /// The home's last call went unanswered.
+    silent: AtomicBool,
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    /// The newest notice applied.
+    applied: Stamp,
+    /// The newest recall seen. A grant from before it may be of the very copy that it recalled.
+    fence: Stamp,
+}
+
+impl Lease {
+    pub fn applied(&self) -> Stamp {
+        self.progress.lock().applied
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.silent.load(Relaxed)
+    }
+
+    pub fn set_silent(&self, silent: bool) {
+        self.silent.store(silent, Relaxed);
+    }
+}
+
+/// A copy that cannot be used as it is, but may save its home from sending the record again.
+pub struct Lapsed {
+    pub current: Current,
+    pub home: MemberId,
+    pub version: Stamp,
+}
+
+/// The circumstances of the request that a grant answers.
+pub struct Asked {
+    pub home: MemberId,
+    pub epoch: Epoch,
+    pub at: Moment,
+}
+
+impl Held {
+    pub fn new(id: MemberId, account: &Account, limit: u64, safeguards: Safeguards) -> Self {
+        let count = (limit / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS);
+        let shards = (0..count).map(|_| Mutex::new(Shelf::new(account.share(limit / count)))).collect();
+        Self { id, shards, leases: Mutex::default(), seated: Mutex::default(), epoch: AtomicU64::new(0), safeguards }
+    }
+
+    pub fn count(&self) -> usize {
+        self.shards.iter().map(|shard| shard.lock().count()).sum()
+    }
+
+    fn shard(&self, key: KeyHash) -> &Mutex<Shelf<KeyHash, Replica>> {
+        &self.shards[((key.0 >> 32) * self.shards.len() as u64 >> 32) as usize]
+    }
+
+    /// Shows `take` the copy of `path`, if it may be used with no message.
+    pub fn usable<T>(&self, path: &str, now: Moment, ring_lease: impl FnOnce() -> Moment, take: impl FnOnce(&Current) -> T) -> Option<T> {
+        let key = KeyHash::of(path);
+        let mut shard = self.shard(key).lock();
+        let copy = shard.get(&key).filter(|copy| copy.key.as_str() == path && now < copy.fresh_until)?;
+        let until = Moment(copy.lease.until.load(Acquire)).min(ring_lease());
+        let is_live = now < until || !self.safeguards.keeps(Safeguard::LeaseExpiry);
+        if !is_live || copy.granted? < copy.lease.floor.load(Acquire) {
+            return None;
+        }
+        // Read first: most hits then leave the cache line shared between cores.
+        if !copy.lease.used.load(Relaxed) {
+            copy.lease.used.store(true, Relaxed);
+        }
+        Some(take(&copy.current))
+    }
+
+    pub fn lapsed(&self, key: &ObjectKey) -> Option<Lapsed> {
+        let hash = key.key_hash();
+        let shard = self.shard(hash).lock();
+        let copy = shard.peek(&hash).filter(|copy| copy.key == *key)?;
+        Some(Lapsed { current: copy.current.clone(), home: copy.lease.home, version: copy.version })
+    }
+
+    /// Stops using the copy of `key`.
+    pub fn distrust(&self, key: &ObjectKey) {
+        let hash = key.key_hash();
+        self.shard(hash).lock().edit(&hash, |copy| copy.granted = None);
+    }
+
+    pub fn lease(&self, home: MemberId) -> Arc<Lease> {
+        let new = || Lease {
+            home,
+            until: AtomicU64::new(0),
+            floor: AtomicU64::new(0),
+            used: AtomicBool::new(false),
+            silent: AtomicBool::new(false),
+            progress: Mutex::default(),
+        };
+        self.leases.lock().entry(home).or_insert_with(|| Arc::new(new())).clone()
+    }
+
+    /// The leases worth a message: those in use that end before `horizon`, and those of silent homes.
+    pub fn due_for_renewal(&self, horizon: Moment) -> Vec<Arc<Lease>> {
+        let is_due = |lease: &&Arc<Lease>| {
+            lease.is_silent() || Moment(lease.until.load(Relaxed)) < horizon && lease.used.swap(false, Relaxed)
+        };
+        self.leases.lock().values().filter(is_due).cloned().collect()
+    }
+
+    pub fn recall(&self, home: MemberId, notice: &Notice) {
+        let lease = self.lease(home);
+        self.apply(&lease, &mut lease.progress.lock(), notice);
+    }
+
+    pub fn renew(&self, lease: &Lease, renewal: &Renewal, asked_at: Moment) {
+        self.apply(lease, &mut lease.progress.lock(), &renewal.notice);
+        lease.until.fetch_max((asked_at + at_most(renewal.lasts)).0, Release);
+    }
+
+    fn apply(&self, lease: &Lease, progress: &mut Progress, notice: &Notice) {
+        for &(key, stamp) in &notice.recalls {
+            self.shard(key).lock().edit(&key, |copy| {
+                copy.granted.take_if(|granted| copy.lease.home == lease.home && *granted < stamp);
+            });
+            progress.fence = progress.fence.max(stamp);
+        }
+        lease.floor.fetch_max(notice.floor, Release);
+        progress.applied = progress.applied.max(notice.stamp);
+    }
+
+    /// Keeps a copy. False if a recall or another view has overtaken the grant.
+    pub fn install(&self, key: &ObjectKey, current: &Current, grant: &Grant, asked: &Asked) -> bool {
+        let lease = self.lease(asked.home);
+        if let Some(renewal) = &grant.renewal {
+            self.renew(&lease, renewal, asked.at);
+        }
+        let granted = grant.renewal.as_ref().map(|renewal| renewal.notice.stamp);
+        let progress = lease.progress.lock();
+        let hash = key.key_hash();
+        let mut shard = self.shard(hash).lock();
+        let is_same_view = grant.epoch == asked.epoch && asked.epoch == self.epoch.load(Acquire);
+        if !is_same_view || granted.is_some_and(|granted| granted < progress.fence) {
+            return false;
+        }
+        let copy = Replica {
+            key: key.clone(),
+            current: current.clone(),
+            lease: lease.clone(),
+            version: grant.version,
+            granted,
+            fresh_until: asked.at + at_most(grant.fresh_for),
+        };
+        shard.insert(hash, copy);
+        while shard.shed(|_| true).is_some() {}
+        true
+    }
+
+    /// Drops the copies of keys that have changed home or mode. A member that was out of the ring
+    /// meanwhile drops all, since homes stopped waiting for it.
+    pub fn take_view(&self, ring: &Ring) {
+        let since = ring.view.seat(self.id).map(|seat| seat.since);
+        let (before, since_before) = std::mem::replace(&mut *self.seated.lock(), (ring.epoch(), since));
+        let stayed = since.is_some() && since == since_before;
+        self.epoch.store(ring.epoch(), Release);
+        for shard in &self.shards {
+            shard.lock().retain(|&key, copy| {
+                stayed && ring.unbroken_since(key, before).is_some_and(|home| home.id == copy.lease.home)
+            });
+        }
+        self.leases.lock().retain(|&home, _| ring.view.seat(home).is_some());
+    }
+}

@@ -1,0 +1,420 @@
+//! The records that this member is home to.
+//!
+//! A record is cached only if the origin gave it while no write to the key was open, and it stays
+//! cached only until the next one opens. So a cached record is always the current one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::oneshot;
+
+use super::groups::{Debt, Groups, Ticket};
+use super::messages::{Current, Grant, Renewal, Stamp};
+use super::shelf::{Shelf, Weigh};
+use crate::host::{Safeguard, Safeguards};
+use crate::memory::Share;
+use crate::origin::OriginError;
+use crate::ring::Ring;
+use crate::spec::Coherence;
+use crate::view::Epoch;
+use crate::{Freshness, KeyHash, MemberId, Moment, ObjectKey, Record, Scope};
+
+/// How far open writes may take the table past its share before new ones are refused.
+const OPEN_WRITES_OVERDRAFT: u64 = 4 << 20;
+
+pub struct Home {
+    id: MemberId,
+    ring: Option<Arc<Ring>>,
+    entries: Shelf<ObjectKey, Entry>,
+    groups: Groups,
+    groups_charged: u64,
+    safeguards: Safeguards,
+}
+
+#[derive(Default)]
+struct Entry {
+    key_len: u16,
+    /// The last version seen. Once it is not `valid`, it is only a hint.
+    last: Option<Current>,
+    valid: Option<Validity>,
+    /// A write has closed since `last` was seen.
+    written: bool,
+    hold: Option<Hold>,
+    group: Vec<Ticket>,
+    activity: Option<Box<Activity>>,
+}
+
+#[derive(Clone, Copy)]
+struct Validity {
+    version: Stamp,
+    checked_at: Moment,
+}
+
+/// What only a few entries have at any time.
+#[derive(Default)]
+struct Activity {
+    writes: Vec<OpenWrite>,
+    /// The question that the origin is being asked.
+    check: Option<Check>,
+    /// Readers for whom that question was sent too early.
+    queued: Vec<Waiter>,
+    /// Under `Update`, those who lost their copies to the open writes.
+    audience: Vec<Ticket>,
+}
+
+struct OpenWrite {
+    id: (MemberId, u64),
+    until: Moment,
+}
+
+struct Check {
+    sent_at: Moment,
+    /// The key has been unable to change since the question was sent.
+    undisturbed: bool,
+    waiters: Vec<Waiter>,
+}
+
+/// Why write-back has a key to itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    /// A writer owns it, and only that writer knows its version.
+    Owned,
+    /// Its record is the ring's, not the origin's.
+    Dirty,
+    /// The origin has its version, but the ring is not yet rid of it.
+    Flushed,
+}
+
+/// Why a key cannot be written now.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Blocked {
+    /// The view is not the one that the caller checked its authority under.
+    ViewChanged,
+    Held(Vec<ObjectKey>),
+    OpenWrite,
+    Full,
+}
+
+/// What the origin said, with block 0 if that was fetched too.
+pub type Checked = Result<(Current, Option<Bytes>), OriginError>;
+type Waiter = oneshot::Sender<Checked>;
+
+pub enum Lookup {
+    Cached(Current),
+    /// The origin's answer will come here. If `start`, the caller runs the key's checks.
+    Checking { answer: oneshot::Receiver<Checked>, start: bool },
+    Owned,
+    ViewChanged,
+}
+
+/// What a home remembers that helps to choose between a HEAD and a GET.
+pub enum Hint {
+    None,
+    LikelyUnchanged,
+    LikelyChanged,
+}
+
+/// What became of the origin's answer.
+#[derive(Default)]
+pub struct Conclusion {
+    pub cached: bool,
+    /// The record that it supersedes.
+    pub replaced: Option<Arc<Record>>,
+    /// That record was still being served, so somebody wrote to the origin directly.
+    pub outside_change: bool,
+    pub waiters: Vec<Waiter>,
+}
+
+impl Weigh for Entry {
+    fn footprint(&self) -> u64 {
+        let activity = self.activity.as_ref().map_or(0, |activity| size_of::<Activity>() + 64 * activity.writes.len());
+        let own = 32 + usize::from(self.key_len) + size_of::<Ticket>() * self.group.capacity() + activity;
+        own as u64 + self.last.as_ref().map_or(0, Current::footprint)
+    }
+}
+
+impl Entry {
+    fn activity(&mut self) -> &mut Activity {
+        self.activity.get_or_insert_default()
+    }
+
+    fn has_open_write(&self, now: Moment) -> bool {
+        self.activity.as_ref().is_some_and(|activity| activity.writes.iter().any(|write| now < write.until))
+    }
+
+    fn is_checking(&self) -> bool {
+        self.activity.as_ref().is_some_and(|activity| activity.check.is_some() || !activity.queued.is_empty())
+    }
+
+    fn is_idle(&self, now: Moment) -> bool {
+        self.hold.is_none() && !self.is_checking() && !self.has_open_write(now)
+    }
+
+    /// Stops serving the record, recalls its copies and discards the check in flight.
+    fn void(&mut self, key: &ObjectKey, groups: &mut Groups) {
+        self.valid = None;
+        groups.recall(key.key_hash(), &std::mem::take(&mut self.group));
+        if let Some(check) = self.activity.as_mut().and_then(|activity| activity.check.as_mut()) {
+            check.undisturbed = false;
+        }
+    }
+}
+
+impl Home {
+    pub fn new(id: MemberId, share: Share, safeguards: Safeguards) -> Self {
+        Self { id, ring: None, entries: Shelf::new(share), groups: Groups::default(), groups_charged: 0, safeguards }
+    }
+
+    pub fn count(&self) -> usize {
+        self.entries.count()
+    }
+
+    fn ring_at(&self, epoch: Epoch) -> Option<Arc<Ring>> {
+        self.ring.clone().filter(|ring| ring.epoch() == epoch)
+    }
+
+    /// Drops the records of keys that have had another home, or another mode, since the last view.
+    pub fn take_view(&mut self, ring: &Arc<Ring>) {
+        let Some(before) = self.ring.replace(ring.clone()) else { return };
+        self.entries.retain(|key, entry| {
+            if ring.unbroken_since(key.key_hash(), before.epoch()).is_some_and(|home| home.id == self.id) {
+                return true;
+            }
+            entry.void(key, &mut self.groups);
+            entry.hold = None;
+            entry.is_checking() || entry.activity.as_ref().is_some_and(|activity| !activity.writes.is_empty())
+        });
+    }
+
+    /// Changes a key's entry, which is made if need be, then restores the table's limit.
+    fn edit<T: Default>(&mut self, key: &ObjectKey, now: Moment, change: impl FnOnce(&mut Entry, &mut Groups) -> T) -> T {
+        if self.entries.peek(key).is_none() {
+            self.entries.insert(key.clone(), Entry { key_len: key.as_str().len() as u16, ..Entry::default() });
+        }
+        let edited = self.entries.edit(key, |entry| {
+            let result = change(entry, &mut self.groups);
+            if entry.is_idle(now) {
+                entry.activity = None;
+            }
+            (result, entry.is_idle(now) && entry.last.is_none())
+        });
+        let (result, is_empty) = edited.unwrap_or_default();
+        if is_empty {
+            self.entries.remove(key);
+        }
+        // An evicted record's group is not told at once: the recall rides on its next message.
+        while let Some((evicted, entry)) = self.entries.shed(|entry| entry.is_idle(now)) {
+            self.groups.recall(evicted.key_hash(), &entry.group);
+        }
+        let footprint = self.groups.footprint();
+        self.entries.share().adjust(std::mem::replace(&mut self.groups_charged, footprint), footprint);
+        result
+    }
+
+    pub fn look_up(&mut self, key: &ObjectKey, freshness: Freshness, epoch: Epoch, now: Moment) -> Lookup {
+        let Some(ring) = self.ring_at(epoch) else { return Lookup::ViewChanged };
+        if let Some(entry) = self.entries.get(key) {
+            let is_fresh = |valid: Validity| {
+                freshness == Freshness::Cached && now < valid.checked_at + ring.view.spec.revalidate_after()
+            };
+            match (entry.hold, &entry.last) {
+                (Some(Hold::Owned), _) => return Lookup::Owned,
+                (Some(Hold::Dirty), Some(last)) => return Lookup::Cached(last.clone()),
+                (None, Some(last)) if entry.valid.is_some_and(is_fresh) => return Lookup::Cached(last.clone()),
+                _ => {}
+            }
+        }
+        let (waiter, answer) = oneshot::channel();
+        let start = self.edit(key, now, |entry, _| {
+            let start = !entry.is_checking();
+            let activity = entry.activity();
+            match &mut activity.check {
+                // Otherwise the answer could predate a write that was acknowledged before this read.
+                Some(check)
+                    if check.undisturbed
+                        && freshness == Freshness::Cached
+                        && now < check.sent_at + ring.view.spec.revalidate_after() =>
+                {
+                    check.waiters.push(waiter);
+                }
+                _ => activity.queued.push(waiter),
+            }
+            start
+        });
+        Lookup::Checking { answer, start }
+    }
+
+    /// Starts the check that the queued readers wait for. `certain_at` is the view, if any, under
+    /// which this member knows of every write to the key that may still commit.
+    pub fn begin_check(&mut self, key: &ObjectKey, certain_at: Option<Epoch>, now: Moment) -> (Hint, bool) {
+        let is_certain = certain_at.is_some_and(|epoch| self.ring_at(epoch).is_some());
+        let trusting = !self.safeguards.keeps(Safeguard::UncertainState);
+        let begun = self.edit(key, now, |entry, _| {
+            let undisturbed = entry.hold.is_none() && (trusting || is_certain && !entry.has_open_write(now));
+            let activity = entry.activity();
+            activity.check = Some(Check { sent_at: now, undisturbed, waiters: std::mem::take(&mut activity.queued) });
+            let hint = match &entry.last {
+                None => Hint::None,
+                Some(last) if entry.written || last.record.content.is_none() => Hint::LikelyChanged,
+                Some(_) => Hint::LikelyUnchanged,
+            };
+            entry.written = false;
+            Some((hint, undisturbed))
+        });
+        begun.unwrap_or((Hint::None, false))
+    }
+
+    /// Ends the check with the origin's answer, if it gave one. Also says whether readers are
+    /// queued for another, which the caller then begins.
+    pub fn end_check(&mut self, key: &ObjectKey, found: Option<&mut Current>, now: Moment) -> (Conclusion, bool) {
+        self.edit(key, now, |entry, groups| {
+            let more = !entry.activity().queued.is_empty();
+            let Some(check) = entry.activity().check.take() else { return (Conclusion::default(), more) };
+            let mut conclusion = Conclusion { waiters: check.waiters, ..Conclusion::default() };
+            let Some(found) = found.filter(|_| entry.hold != Some(Hold::Dirty)) else { return (conclusion, more) };
+            match entry.last.as_ref().filter(|last| **last == *found) {
+                // The same allocation, so that a grant can tell that it is of the cached record.
+                Some(same) => *found = same.clone(),
+                None => {
+                    conclusion.outside_change = entry.valid.is_some();
+                    conclusion.replaced = entry.last.replace(found.clone()).map(|last| last.record);
+                    entry.void(key, groups);
+                }
+            }
+            if check.undisturbed {
+                let version = entry.valid.map_or_else(|| groups.tick(), |valid| valid.version);
+                entry.valid = Some(Validity { version, checked_at: check.sent_at });
+                conclusion.cached = true;
+            }
+            (conclusion, more)
+        })
+    }
+
+    /// Lets `reader` keep a copy of `current`, if that is still the cached record. A lease ends no
+    /// later than `lease_until`.
+    pub fn grant(&mut self, key: &ObjectKey, current: &Current, reader: MemberId, lease_until: Moment, now: Moment) -> Option<Grant> {
+        let ring = self.ring.clone()?;
+        let entry = self.entries.peek(key)?;
+        let is_same = entry.last.as_ref().is_some_and(|last| Arc::ptr_eq(&last.record, &current.record));
+        let valid = entry.valid.filter(|_| is_same)?;
+        let checked_at = if entry.hold == Some(Hold::Dirty) { now } else { valid.checked_at };
+        let renewal = match ring.view.spec.coherence {
+            Coherence::SingleCopy => return None,
+            Coherence::Validate => None,
+            Coherence::Invalidate | Coherence::Update | Coherence::Ownership => self.edit(key, now, |entry, groups| {
+                let (ticket, renewal) = groups.renew(reader, now, lease_until);
+                if !entry.group.contains(&ticket) {
+                    entry.group.retain(|&ticket| groups.knows(ticket));
+                    entry.group.push(ticket);
+                }
+                Some(renewal)
+            }),
+        };
+        let fresh_for = (checked_at + ring.view.spec.revalidate_after()).since(now);
+        Some(Grant { epoch: ring.epoch(), version: valid.version, fresh_for, renewal })
+    }
+
+    pub fn renew(&mut self, holder: MemberId, lease_until: Moment, now: Moment) -> Renewal {
+        self.groups.renew(holder, now, lease_until).1
+    }
+
+    pub fn acknowledge(&mut self, holder: MemberId, applied: Stamp) {
+        self.groups.acknowledge(holder, applied);
+    }
+
+    pub fn forget_departed(&mut self, now: Moment) {
+        if let Some(ring) = &self.ring {
+            self.groups.forget_departed(&ring.view, now);
+        }
+    }
+
+    /// Those who may still be using a recalled copy of one of `keys`.
+    pub fn debts(&self, keys: &[ObjectKey], now: Moment) -> Vec<Debt> {
+        let hashes: Vec<KeyHash> = keys.iter().map(ObjectKey::key_hash).collect();
+        self.groups.debts(Some(&hashes), now)
+    }
+
+    /// Makes `keys` uncertain until the write closes, or `span` has passed.
+    pub fn open(&mut self, id: (MemberId, u64), keys: &[ObjectKey], span: Duration, epoch: Epoch, now: Moment) -> Result<(), Blocked> {
+        let ring = self.ring_at(epoch).ok_or(Blocked::ViewChanged)?;
+        let is_held = |key: &&ObjectKey| self.entries.peek(*key).is_some_and(|entry| entry.hold.is_some());
+        let held: Vec<ObjectKey> = keys.iter().filter(is_held).cloned().collect();
+        if !held.is_empty() {
+            return Err(Blocked::Held(held));
+        }
+        let is_full = self.entries.share().excess() > OPEN_WRITES_OVERDRAFT;
+        if is_full && self.entries.shed(|entry| entry.is_idle(now) && entry.group.is_empty()).is_none() {
+            return Err(Blocked::Full);
+        }
+        for key in keys {
+            self.edit(key, now, |entry, groups| {
+                if ring.view.spec.coherence == Coherence::Update {
+                    let group = entry.group.clone();
+                    entry.activity().audience.extend(group);
+                }
+                entry.void(key, groups);
+                let writes = &mut entry.activity().writes;
+                writes.retain(|write| now < write.until && write.id != id);
+                writes.push(OpenWrite { id, until: now + span });
+            });
+        }
+        Ok(())
+    }
+
+    /// Ends a write. It installs nothing, since writes do not close in the order they commit: the
+    /// next read asks the origin. Returns those to send the new version to, if it was the last.
+    pub fn close(&mut self, id: (MemberId, u64), key: &ObjectKey, now: Moment) -> Vec<MemberId> {
+        self.edit(key, now, |entry, groups| {
+            entry.written = true;
+            let activity = entry.activity();
+            activity.writes.retain(|write| now < write.until && write.id != id);
+            if !activity.writes.is_empty() {
+                return Vec::new();
+            }
+            activity.audience.drain(..).filter_map(|ticket| groups.member(ticket)).collect()
+        })
+    }
+
+    /// Forgets what the origin has said about `scope`. Returns all that anyone owes.
+    pub fn invalidate(&mut self, scope: &Scope, now: Moment) -> Vec<Debt> {
+        let keys: Vec<ObjectKey> = self.entries.keys().filter(|key| scope.covers(key)).cloned().collect();
+        for key in keys {
+            self.edit(&key, now, |entry, groups| {
+                if entry.hold != Some(Hold::Dirty) {
+                    entry.void(&key, groups);
+                }
+            });
+        }
+        self.groups.debts(None, now)
+    }
+
+    /// Takes a key for a delayed write, unless a write through to the origin may still commit.
+    /// Returns the group that has lost its copies.
+    pub fn hold_for_writer(&mut self, key: &ObjectKey, epoch: Epoch, now: Moment) -> Result<Vec<MemberId>, Blocked> {
+        self.ring_at(epoch).ok_or(Blocked::ViewChanged)?;
+        let Some(entry) = self.entries.peek(key) else {
+            self.set_hold(key, Some(Hold::Owned), None, now);
+            return Ok(Vec::new());
+        };
+        if entry.has_open_write(now) {
+            return Err(Blocked::OpenWrite);
+        }
+        let group = entry.group.iter().filter_map(|&ticket| self.groups.member(ticket)).collect();
+        self.set_hold(key, Some(Hold::Owned), None, now);
+        Ok(group)
+    }
+
+    /// Follows write-back's state for a key. `dirty` is the version to serve under [`Hold::Dirty`].
+    pub fn set_hold(&mut self, key: &ObjectKey, hold: Option<Hold>, dirty: Option<Current>, now: Moment) {
+        self.edit(key, now, |entry, groups| {
+            entry.void(key, groups);
+            entry.hold = hold;
+            if dirty.is_some() {
+                entry.last = dirty;
+                entry.written = false;
+                entry.valid = Some(Validity { version: groups.tick(), checked_at: now });
+            }
+        });
+    }
+}

@@ -1,0 +1,269 @@
+//! A reader's side: from a key to its current record, by way of a lease or the home.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::join_all;
+
+use super::held::{Asked, Lapsed, Lease};
+use super::messages::{Current, FirstBlock, Found, Get, RecordAnswer, RecordAsk};
+use crate::engine::Engine;
+use crate::host::CallError;
+use crate::memory::{Permit, UNCOUNTED_BYTES};
+use crate::ring::Ring;
+use crate::spec::Coherence;
+use crate::view::{Epoch, Seat};
+use crate::wire::{Answer, Ask, Request};
+use crate::{Bypass, Freshness, MemberId, Moment, ObjectKey, ReadError, Record, Scope, Source, Unavailable, Want};
+
+/// How often a read under write-through tries homes that say "not now" before it bypasses.
+const MAX_ATTEMPTS: u32 = 4;
+
+/// A key's current record, as one read got it.
+pub struct Resolved {
+    pub current: Current,
+    pub source: Source,
+    /// Block 0 came from the origin along with the record.
+    pub fetched_first: bool,
+    pub inline: Option<Inline>,
+}
+
+/// Bytes of block 0 that came with the record.
+pub struct Inline {
+    pub offset: u64,
+    pub bytes: Bytes,
+    pub permit: Option<Permit>,
+}
+
+enum Setback {
+    /// Another try may do, under this view or a newer one.
+    NotNow(Epoch),
+    Bypass(Bypass),
+}
+
+impl Engine {
+    pub fn cached_record(&self, path: &str, now: Moment) -> Option<Arc<Record>> {
+        self.records.held.usable(path, now, || self.membership.lease_until(), |current| current.record.clone())
+    }
+
+    pub async fn resolve(self: &Arc<Self>, key: &ObjectKey, want: Want, freshness: Freshness) -> Result<Resolved, ReadError> {
+        let now = self.host.now();
+        if freshness == Freshness::Cached
+            && let Some(current) = self.records.held.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone)
+        {
+            return Ok(Resolved { current, source: Source::Local, fetched_first: false, inline: None });
+        }
+        let timing = self.timing();
+        let mut attempt = 0;
+        loop {
+            let setback = match self.ask_home(key, &want, freshness).await {
+                Ok(resolved) => return Ok(resolved),
+                Err(setback) => setback,
+            };
+            // Under write-back the origin may be behind, unless the home has said that it is not.
+            let must_wait = self.may_be_dirty();
+            match setback {
+                Setback::Bypass(reason @ Bypass::Origin(_)) => return Err(ReadError::Bypass(reason)),
+                Setback::Bypass(reason) if !must_wait || self.is_clean_without_homes() => {
+                    return Err(ReadError::Bypass(reason));
+                }
+                _ if !must_wait && attempt >= MAX_ATTEMPTS => return Err(ReadError::Bypass(Bypass::NoHome)),
+                _ if must_wait && self.host.now() >= now + timing.hold() => {
+                    return Err(Unavailable::from("the key may have unflushed writes, and its home is out of reach").into());
+                }
+                Setback::NotNow(epoch) => drop(self.leased_at(epoch, self.after(timing.catch_up())).await),
+                Setback::Bypass(_) => {}
+            }
+            self.back_off(attempt).await;
+            attempt = attempt.saturating_add(1);
+        }
+    }
+
+    async fn ask_home(self: &Arc<Self>, key: &ObjectKey, want: &Want, freshness: Freshness) -> Result<Resolved, Setback> {
+        let standing = self.leased().ok_or(Setback::Bypass(Bypass::NoLease))?;
+        let ring = &standing.ring;
+        let home = ring.home(key.key_hash()).ok_or(Setback::Bypass(Bypass::NoHome))?;
+        let lease = self.records.held.lease(home.id);
+        if lease.is_silent() {
+            return Err(Setback::Bypass(Bypass::NoHome));
+        }
+        let lapsed = self.records.held.lapsed(key);
+        let (room, permit) = self.room_for_first(ring, key, want);
+        let get = Get {
+            key: key.clone(),
+            want: want.clone(),
+            freshness,
+            have: lapsed.as_ref().filter(|lapsed| lapsed.home == home.id).map(|lapsed| lapsed.version),
+            first: self.first_block_here(key, lapsed.as_ref()),
+            room,
+            applied: lease.applied(),
+        };
+        let asked = Asked { home: home.id, epoch: ring.epoch(), at: self.host.now() };
+        let deadline = asked.at + self.timing().at_home();
+        match self.ask_record(home, asked.epoch, RecordAsk::Get(get), deadline).await {
+            Ok((RecordAnswer::Found(found), _, payload)) => {
+                self.accept(key, found, (payload, permit), lapsed, &asked).ok_or(Setback::Bypass(Bypass::NoHome))
+            }
+            Ok((RecordAnswer::OriginFailed(error), ..)) => Err(Setback::Bypass(Bypass::Origin(error))),
+            Ok((_, epoch, _)) => Err(Setback::NotNow(epoch)),
+            Err(_) if self.leased().is_some_and(|now| now.ring.epoch() > asked.epoch) => Err(Setback::NotNow(0)),
+            Err(error) => {
+                self.records.counters.unreachable.bump();
+                // A refusal is quick. Anything else would make every read wait, until a renewal gets through.
+                lease.set_silent(error != CallError::Refused && home.id != self.host.id);
+                Err(Setback::Bypass(Bypass::NoHome))
+            }
+        }
+    }
+
+    /// How much of block 0 may come with the record. A read never waits for room: its size is not known yet.
+    fn room_for_first(&self, ring: &Ring, key: &ObjectKey, want: &Want) -> (u32, Option<Permit>) {
+        let block_size = ring.view.spec.block_size().get();
+        if want.within(block_size as usize).is_none() {
+            return (0, None);
+        }
+        let permit = self.host.memory.downloads.try_acquire(key.bucket(), block_size as usize);
+        (if permit.is_some() { block_size } else { UNCOUNTED_BYTES }, permit)
+    }
+
+    fn first_block_here(&self, key: &ObjectKey, lapsed: Option<&Lapsed>) -> FirstBlock {
+        match lapsed.and_then(|lapsed| lapsed.current.record.content.as_ref()) {
+            Some(content) if self.blocks.holds(&content.block(0)) => FirstBlock::Of(content.version),
+            None if self.blocks.holds_first(key.key_hash()) => FirstBlock::OfSomeVersion,
+            _ => FirstBlock::None,
+        }
+    }
+
+    /// Keeps what may be kept of a home's answer. `None` if the answer makes no sense.
+    fn accept(&self, key: &ObjectKey, found: Found, payload: (Bytes, Option<Permit>), lapsed: Option<Lapsed>, asked: &Asked) -> Option<Resolved> {
+        let lapsed = lapsed.map(|lapsed| lapsed.current);
+        let current = found.current.or_else(|| lapsed.clone())?;
+        if found.grant.is_some_and(|grant| !self.records.held.install(key, &current, &grant, asked)) {
+            self.records.counters.overtaken.bump();
+        }
+        let is_home = asked.home == self.host.id;
+        let content = current.record.content.as_ref();
+        let superseded = lapsed.as_ref().and_then(|lapsed| lapsed.record.content.as_ref()).filter(|&old| Some(old) != content);
+        let (bytes, permit) = payload;
+        let inline = found.inline_at.zip(content).and_then(|(offset, content)| {
+            let len = content.block_len(0);
+            if !is_home && offset == 0 && bytes.len() == len {
+                match superseded.filter(|old| self.spec().coherence == Coherence::Update && self.blocks.holds(&old.block(0))) {
+                    Some(old) => self.blocks.replace_first(&old.block(0), content.block(0), bytes.clone()),
+                    None => {
+                        let source = if found.fetched_first { Source::Miss } else { Source::Remote };
+                        self.blocks.received_with_record(content.block(0), bytes.clone(), source, asked.home);
+                    }
+                }
+            }
+            let permit = permit.filter(|_| bytes.len() > UNCOUNTED_BYTES as usize);
+            (offset as usize + bytes.len() <= len).then_some(Inline { offset: offset.into(), bytes, permit })
+        });
+        if let Some(old) = superseded {
+            self.blocks.forget(old);
+        }
+        self.blocks.trim();
+        let source = match found.source {
+            Source::Miss => Source::Miss,
+            _ if is_home => Source::Local,
+            _ => Source::Remote,
+        };
+        Some(Resolved { current, source, fetched_first: found.fetched_first, inline })
+    }
+
+    /// The origin has shown that `key`'s record is out of date. Has the home check and recall it.
+    pub async fn report_changed(self: &Arc<Self>, key: &ObjectKey) {
+        self.records.held.distrust(key);
+        drop(self.ask_home(key, &Want::Record, Freshness::Revalidate).await);
+    }
+
+    /// Under `Update`: takes the new version of a key, with block 0 if this member had the old one's.
+    ///
+    /// The holder fetches it, rather than the home pushing it, because a record's age and a lease
+    /// can only be counted from a moment at which the holder asked.
+    pub(super) async fn take_update(self: &Arc<Self>, key: &ObjectKey) {
+        let want = if self.blocks.holds_first(key.key_hash()) { Want::Bytes(0..u64::MAX) } else { Want::Record };
+        drop(self.ask_home(key, &want, Freshness::Cached).await);
+    }
+
+    /// Renews the leases that reads rely on before they end, and finds out when silent homes are back.
+    pub async fn keep_leases(self: Arc<Self>) {
+        loop {
+            let term = self.timing().term;
+            self.host.runtime.sleep(term / 4).await;
+            self.records.home.lock().forget_departed(self.host.now());
+            for lease in self.records.held.due_for_renewal(self.after(term / 2)) {
+                let engine = self.clone();
+                self.host.spawn(async move { engine.renew(&lease).await });
+            }
+        }
+    }
+
+    async fn renew(self: &Arc<Self>, lease: &Lease) {
+        let Some(standing) = self.leased() else { return };
+        let Some(home) = standing.ring.view.seat(lease.home) else { return };
+        let (ask, asked_at) = (RecordAsk::Renew { applied: lease.applied() }, self.host.now());
+        let deadline = asked_at + self.timing().exchange();
+        let Ok((answer, ..)) = self.ask_record(home, standing.ring.epoch(), ask, deadline).await else { return };
+        lease.set_silent(false);
+        if let RecordAnswer::Renewed(renewal) = answer {
+            self.records.held.renew(lease, &renewal, asked_at);
+        }
+    }
+
+    pub async fn invalidate(self: &Arc<Self>, scope: Scope) -> Result<(), Unavailable> {
+        let scope = &scope;
+        self.persist(async |ring: Arc<Ring>| {
+            let deadline = self.after(self.timing().at_home());
+            let asks = ring.view.homes().map(|home| self.tell(home, ring.epoch(), RecordAsk::Invalidate(scope.clone()), deadline));
+            join_all(asks).await.into_iter().collect()
+        })
+        .await
+        .map(Option::unwrap_or_default)
+    }
+
+    /// Sends a request whose only good answer is "done".
+    pub(super) async fn tell(self: &Arc<Self>, seat: &Seat, epoch: Epoch, ask: RecordAsk, deadline: Moment) -> Result<(), Unavailable> {
+        match self.ask_record(seat, epoch, ask, deadline).await {
+            Ok((RecordAnswer::Done, ..)) => Ok(()),
+            Ok((RecordAnswer::NotNow(reason), ..)) => Err(Unavailable(reason)),
+            Ok(_) => Err("a member gave an answer that does not fit the question".into()),
+            Err(error) => Err(Unavailable(format!("the member at {} is out of reach: {error}", seat.address))),
+        }
+    }
+
+    /// Returns the answer, the view that it was given under, and its payload.
+    async fn ask_record(self: &Arc<Self>, seat: &Seat, epoch: Epoch, ask: RecordAsk, deadline: Moment) -> Result<(RecordAnswer, Epoch, Bytes), CallError> {
+        let me: MemberId = self.host.id;
+        let ask = match ask {
+            // A read of a key whose home is here needs no task: it is safe to drop halfway.
+            RecordAsk::Get(get) if seat.id == me => {
+                let served = self.host.runtime.before(deadline, self.serve_get(me, epoch, get)).await;
+                return served.map(|(answer, payload)| (answer, epoch, payload)).ok_or(CallError::TimedOut);
+            }
+            ask => ask,
+        };
+        if seat.id != me {
+            self.records.counters.of_message(&ask).bump();
+        }
+        let reply = self.ask(seat, Request { epoch, ask: Ask::Record(ask), payload: Bytes::new() }, deadline).await?;
+        match reply.answer {
+            Answer::Record(answer) => Ok((answer, reply.epoch, reply.payload)),
+            _ => Err(CallError::Broken("the request was not understood".into())),
+        }
+    }
+}
+
+impl super::RecordCounters {
+    fn of_message(&self, ask: &RecordAsk) -> &crate::counters::Counter {
+        match ask {
+            RecordAsk::Get(_) => &self.get,
+            RecordAsk::Renew { .. } => &self.renew,
+            RecordAsk::Recall(_) => &self.recall,
+            RecordAsk::Open { .. } => &self.open,
+            RecordAsk::Close { .. } => &self.close,
+            RecordAsk::Update(_) => &self.update,
+            RecordAsk::Invalidate(_) => &self.invalidate,
+        }
+    }
+}

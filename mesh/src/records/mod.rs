@@ -1,0 +1,92 @@
+//! Which version of a key is current. All of coherence is here.
+//!
+//! Three tables decide, synchronously: `home` (the records that this member is home to, with
+//! their `groups`), `held` (its copies of records, under leases) and `ledger` (its writes that
+//! may still commit). `lookup` and `write` carry an app's requests to a home, and `serve` and
+//! `recall` are the home's side of them.
+
+mod groups;
+mod held;
+mod home;
+mod ledger;
+mod lookup;
+mod messages;
+mod recall;
+mod serve;
+mod shelf;
+mod write;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use self::groups::Debt;
+use self::held::Held;
+pub use self::home::{Blocked, Hold, Home};
+use self::ledger::Ledger;
+pub use self::lookup::{Inline, Resolved};
+pub use self::messages::{Current, RecordAnswer, RecordAsk};
+pub use self::serve::Need;
+pub use self::write::Write;
+use crate::counters::Sample;
+use crate::ring::Ring;
+use crate::view::Epoch;
+use crate::{Host, Moment};
+
+crate::counters! {
+    pub struct RecordCounters {
+        "record_messages_total", "Requests about records sent to peers, by kind."
+            => "kind" { get, renew, recall, open, close, update, invalidate };
+        "record_checks_total", "Questions to the origin about a key, by what became of the answer."
+            => "result" { cached, uncertain, discarded, failed };
+        "record_checks_joined_total", "Reads that shared another read's question to the origin." => joined;
+        "record_outside_changes_total", "Cached records that the origin showed to be out of date." => outside_changes;
+        "record_recalls_total", "Recalls that a write waited for, by how the wait ended."
+            => "result" { answered, expired, departed };
+        "record_grants_overtaken_total", "Copies not kept because a recall or a view arrived first." => overtaken;
+        "record_homes_unreachable_total", "Reads whose home did not answer." => unreachable;
+        "writes_total", "Writes through to the origin, by outcome." => "outcome" { finished, unknown, refused };
+        "write_retries_total", "Attempts to open a write that had to be made again." => retries;
+        "write_reannouncements_total", "Writes in flight that were announced to a home again." => reannounced;
+    }
+}
+
+/// One member's tables of records.
+pub struct Records {
+    pub home: Mutex<Home>,
+    held: Held,
+    ledger: Mutex<Ledger>,
+    counters: RecordCounters,
+}
+
+impl Records {
+    pub fn new(host: &Arc<Host>) -> Self {
+        let share = host.memory.records.limit() / 3;
+        Self {
+            home: Mutex::new(Home::new(host.id, host.memory.records.share(2 * share), host.safeguards)),
+            held: Held::new(host.id, &host.memory.records, share, host.safeguards),
+            ledger: Mutex::default(),
+            counters: RecordCounters::default(),
+        }
+    }
+
+    pub fn take_view(&self, ring: &Arc<Ring>) {
+        self.home.lock().take_view(ring);
+        self.held.take_view(ring);
+        self.ledger.lock().take_view(ring);
+    }
+
+    /// See [`crate::membership::Report::quiet`].
+    pub fn quiet(&self, now: Moment) -> Epoch {
+        self.ledger.lock().quiet(now)
+    }
+
+    pub fn samples(&self) -> Vec<Sample> {
+        let mut samples = self.counters.samples();
+        let help = "Records in memory, as their home or as a copy.";
+        for (role, count) in [("home", self.home.lock().count()), ("copy", self.held.count())] {
+            samples.push(Sample { label: Some(("role", role)), ..Sample::gauge("records", help, count as f64) });
+        }
+        samples
+    }
+}

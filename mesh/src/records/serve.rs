@@ -1,0 +1,237 @@
+//! A home's side of reads: its authority over a key, its questions to the origin, and its answers.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::home::{Checked, Hint, Lookup};
+use super::messages::{Current, FirstBlock, Found, Get, RecordAnswer, RecordAsk};
+use crate::engine::Engine;
+use crate::host::Safeguard;
+use crate::membership::Standing;
+use crate::memory::UNCOUNTED_BYTES;
+use crate::origin::OriginError;
+use crate::spec::Coherence;
+use crate::view::Epoch;
+use crate::{KeyHash, MemberId, Moment, ObjectKey, Record, Source, Unavailable};
+
+/// What a member must be sure of before it acts as a key's home.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    /// That it knows of any dirty version. It can then at least ask the origin.
+    Read,
+    /// Also that nobody uses a copy from an earlier home.
+    Write,
+}
+
+/// The reader whose request started a check.
+#[derive(Clone, Copy)]
+struct Occasion {
+    reader: MemberId,
+    wants_first: bool,
+    has_first: bool,
+}
+
+impl Engine {
+    pub async fn answer_record(self: &Arc<Self>, from: MemberId, epoch: Epoch, ask: RecordAsk) -> (RecordAnswer, Bytes) {
+        let done = match ask {
+            RecordAsk::Get(get) => return self.serve_get(from, epoch, get).await,
+            RecordAsk::Renew { applied } => return (self.serve_renewal(from, applied), Bytes::new()),
+            RecordAsk::Recall(notice) => {
+                self.records.held.recall(from, &notice);
+                Ok(())
+            }
+            // Boxed, so that the future of a read does not grow to the size of a write's.
+            RecordAsk::Open { write, keys, uncertain_for } => {
+                Box::pin(self.serve_open((from, write), epoch, &keys, uncertain_for)).await
+            }
+            RecordAsk::Close { write, keys } => Ok(Box::pin(self.serve_close((from, write), &keys)).await),
+            RecordAsk::Update(key) => Ok(Box::pin(self.take_update(&key)).await),
+            RecordAsk::Invalidate(scope) => Box::pin(self.serve_invalidate(epoch, &scope)).await,
+        };
+        (done.map_or_else(|Unavailable(reason)| RecordAnswer::NotNow(reason), |()| RecordAnswer::Done), Bytes::new())
+    }
+
+    /// Waits briefly until this member may act as the home of all `points`, under a view no older
+    /// than the asker's.
+    pub async fn stand_as_home(&self, points: &[KeyHash], epoch: Epoch, need: Need) -> Result<Arc<Standing>, Unavailable> {
+        let deadline = self.after(self.timing().catch_up());
+        let standing = match self.leased().filter(|standing| standing.ring.epoch() >= epoch) {
+            Some(standing) => standing,
+            None => self.leased_at(epoch, deadline).await.ok_or("the key's home has no ring lease")?,
+        };
+        let mut newest = 0;
+        for &point in points {
+            let tenure = standing.ring.tenure(point).filter(|(home, _)| home.id == self.host.id);
+            newest = newest.max(tenure.ok_or("the key has moved to another home")?.1);
+        }
+        if need == Need::Write && standing.settled < newest && self.host.safeguards.keeps(Safeguard::ViewChangeWait) {
+            let settled = self.membership.wait_for(deadline, |standing| standing.settled >= newest).await;
+            settled.ok_or("the ring is waiting for a member to take the new view or lose its leases")?;
+        }
+        if self.may_be_dirty() && !self.await_census(newest, deadline).await {
+            return Err("the key's new home has not yet heard from every member about unflushed writes".into());
+        }
+        let still = self.leased().filter(|now| now.ring.epoch() == standing.ring.epoch());
+        still.ok_or_else(|| "the view has just changed".into())
+    }
+
+    /// When a lease granted now ends. It never outlasts this member's ring lease.
+    fn lease_end(&self, standing: &Standing, now: Moment) -> Moment {
+        standing.lease_until.min(now + standing.ring.view.spec.lease_term())
+    }
+
+    fn serve_renewal(&self, holder: MemberId, applied: u64) -> RecordAnswer {
+        let Some(standing) = self.leased() else { return RecordAnswer::NotNow("the home has no ring lease".into()) };
+        let now = self.host.now();
+        let mut home = self.records.home.lock();
+        home.acknowledge(holder, applied);
+        RecordAnswer::Renewed(home.renew(holder, self.lease_end(&standing, now), now))
+    }
+
+    pub(super) async fn serve_get(self: &Arc<Self>, reader: MemberId, epoch: Epoch, get: Get) -> (RecordAnswer, Bytes) {
+        let (checked, source) = match self.find_current(reader, epoch, &get).await {
+            Ok(found) => found,
+            Err(Unavailable(reason)) => return (RecordAnswer::NotNow(reason), Bytes::new()),
+        };
+        let (current, fetched) = match checked {
+            Ok(checked) => checked,
+            Err(error) => return (RecordAnswer::OriginFailed(error), Bytes::new()),
+        };
+        let grant = self.leased().and_then(|standing| {
+            let now = self.host.now();
+            self.records.home.lock().grant(&get.key, &current, reader, self.lease_end(&standing, now), now)
+        });
+        let fetched_first = fetched.is_some();
+        let (inline_at, payload) = self.first_block_for(reader, &get, &current.record, fetched).unzip();
+        let is_unchanged = grant.as_ref().is_some_and(|grant| Some(grant.version) == get.have);
+        let found = Found { current: (!is_unchanged).then_some(current), grant, source, fetched_first, inline_at };
+        (RecordAnswer::Found(found), payload.unwrap_or_default())
+    }
+
+    async fn find_current(self: &Arc<Self>, reader: MemberId, epoch: Epoch, get: &Get) -> Result<(Checked, Source), Unavailable> {
+        let key = &get.key;
+        let standing = self.stand_as_home(&[key.key_hash()], epoch, Need::Read).await?;
+        let mut reclaimed = false;
+        loop {
+            let lookup = {
+                let mut home = self.records.home.lock();
+                home.acknowledge(reader, get.applied);
+                home.look_up(key, get.freshness, standing.ring.epoch(), self.host.now())
+            };
+            match lookup {
+                Lookup::Cached(current) => return Ok((Ok((current, None)), Source::Local)),
+                Lookup::Checking { answer, start } => {
+                    if start {
+                        let wants_first = get.want.within(standing.ring.view.spec.block_size().get() as usize).is_some();
+                        let occasion = Occasion { reader, wants_first, has_first: get.first != FirstBlock::None };
+                        self.host.spawn(self.clone().run_checks(key.clone(), occasion));
+                    } else {
+                        self.records.counters.joined.bump();
+                    }
+                    return Ok((answer.await.map_err(|_| "the home is stopping")?, Source::Miss));
+                }
+                Lookup::Owned if !reclaimed => {
+                    // The version is used as it was at the transfer: the next writer may own the key already.
+                    if let Some(current) = Box::pin(self.reclaim_for_read(key, &standing)).await? {
+                        return Ok((Ok((current, None)), Source::Local));
+                    }
+                    reclaimed = true;
+                }
+                Lookup::Owned | Lookup::ViewChanged => return Err("the key is changing hands".into()),
+            }
+        }
+    }
+
+    /// The part of block 0 to send with the record, and its offset.
+    fn first_block_for(&self, reader: MemberId, get: &Get, record: &Record, fetched: Option<Bytes>) -> Option<(u32, Bytes)> {
+        let content = record.content.as_ref()?;
+        let len = content.block_len(0);
+        let wanted = get.want.within(len)?;
+        let is_local = reader == self.host.id;
+        let part = if self.spec().coherence == Coherence::SingleCopy { wanted } else { 0..len };
+        if part.len() > get.room as usize {
+            return None;
+        }
+        let reader_has_it = [FirstBlock::Of(content.version), FirstBlock::OfSomeVersion].contains(&get.first);
+        let block = match fetched {
+            Some(block) => block,
+            None if is_local || reader_has_it => return None,
+            None => self.blocks.serve_with_record(&content.block(0), reader)?,
+        };
+        (block.len() == len).then(|| (part.start as u32, block.slice(part)))
+    }
+
+    /// Asks the origin about `key` until no reader is left waiting.
+    async fn run_checks(self: Arc<Self>, key: ObjectKey, occasion: Occasion) {
+        let counters = &self.records.counters;
+        loop {
+            let certain_at = self.membership.standing().and_then(|standing| {
+                let (home, tenure) = standing.ring.tenure(key.key_hash())?;
+                let known = if self.host.safeguards.keeps(Safeguard::ViewChangeWait) { standing.certain } else { tenure };
+                (home.id == self.host.id && tenure <= known).then(|| standing.ring.epoch())
+            });
+            let (hint, was_certain) = self.records.home.lock().begin_check(&key, certain_at, self.host.now());
+            let with_first = occasion.wants_first
+                && match hint {
+                    Hint::LikelyChanged => true,
+                    Hint::LikelyUnchanged => false,
+                    Hint::None => !occasion.has_first && !self.blocks.may_have_first(key.key_hash()).await,
+                };
+            let mut checked = self.check(&key, with_first).await;
+            // Before the record can be seen, or a reader would fetch the block again.
+            if let Ok((current, Some(block))) = &checked
+                && let Some(content) = &current.record.content
+            {
+                self.blocks.fetched_with_record(content.block(0), block.clone(), occasion.reader);
+            }
+            let found = checked.as_mut().ok().map(|(current, _)| current);
+            let (conclusion, more) = self.records.home.lock().end_check(&key, found, self.host.now());
+            match &checked {
+                Err(_) => counters.failed.bump(),
+                Ok(_) if conclusion.cached => counters.cached.bump(),
+                Ok(_) if was_certain => counters.discarded.bump(),
+                Ok(_) => counters.uncertain.bump(),
+            }
+            if let (Some(old), Ok((new, _))) = (conclusion.replaced.as_ref().and_then(|old| old.content.as_ref()), &checked)
+                && new.record.content.as_ref() != Some(old)
+            {
+                self.blocks.forget(old);
+            }
+            if conclusion.outside_change {
+                counters.outside_changes.bump();
+                self.recall_in_background(&key);
+            }
+            self.blocks.trim();
+            for waiter in conclusion.waiters {
+                drop(waiter.send(checked.clone()));
+            }
+            if !more {
+                return;
+            }
+        }
+    }
+
+    /// One request to the origin: a HEAD, or a GET that brings block 0 too.
+    async fn check(&self, key: &ObjectKey, with_first: bool) -> Checked {
+        let spec = self.spec();
+        let (description, first) = if with_first {
+            // Waiting for room would hold small objects up behind large ones. With none to spare,
+            // ask for little: that is all of a small object, and a description of a large one.
+            let block_size = spec.block_size().get();
+            let permit = self.host.memory.fetches.try_acquire(block_size as usize);
+            let len = if permit.is_some() { block_size } else { block_size.min(UNCOUNTED_BYTES) };
+            let (description, bytes) = self.host.origin.first_block(key, len).await?;
+            (description, Some(bytes))
+        } else {
+            (self.host.origin.head(key).await?, None)
+        };
+        let record = Record::new(&spec, key, description);
+        let content = record.content.as_ref();
+        if content.is_some_and(|content| content.index_of(content.size) == u32::MAX) {
+            return Err(OriginError::Refused("the object has too many blocks to cache".into()));
+        }
+        let first = first.filter(|bytes| !bytes.is_empty() && content.is_some_and(|content| content.block_len(0) == bytes.len()));
+        Ok((Current { record: Arc::new(record), stripe: None }, first))
+    }
+}
