@@ -156,7 +156,7 @@ impl ViewListener for Engine {
         let now = self.host.now();
         Report {
             quiet: self.records.quiet(now),
-            clean: self.write_back.is_clean(now),
+            clean: self.write_back.is_clean(),
             dirty_bytes: self.write_back.dirty_bytes(),
             flush_error: self.write_back.flush_error(now),
             ..self.annotations.lock().clone()

@@ -94,11 +94,14 @@ impl Member {
     pub async fn step_aside(&self, deadline: Moment) {
         let engine = &self.engine;
         // Flushing comes first: when every pod stops at once, there is nobody to hand over to.
-        engine.drain(deadline).await;
+        let now = engine.host.now();
+        let is_drained = engine.drain(now + deadline.since(now) / 2).await;
         if engine.membership.step_down(deadline.min(engine.after(engine.timing().at_home()))).await {
             engine.blocks.hand_over(deadline).await;
         }
-        engine.await_release(deadline).await;
+        if !is_drained {
+            engine.await_release(deadline).await;
+        }
     }
 
     /// Steps aside, then says goodbye. Keep serving peers until it returns.

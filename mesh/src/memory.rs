@@ -54,6 +54,11 @@ impl Memory {
         self.budget.saturating_sub(self.records.used() + self.dirty.used())
     }
 
+    /// Whether downloads may soon have to wait for each other, so that a stalled one should let go.
+    pub fn is_short(&self) -> bool {
+        self.downloads.all.in_use() >= 12 * MIB || self.sends.in_use() >= 6 * MIB
+    }
+
     pub fn samples(&self) -> Vec<Sample> {
         let in_flight = self.downloads.all.in_use() + self.sends.in_use() + self.fetches.in_use();
         let help = "Memory that holds something other than clean blocks, by use.";

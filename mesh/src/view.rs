@@ -47,6 +47,8 @@ pub struct Seat {
     /// The member's budget in bytes, which weighs its share of the ring.
     pub memory: u64,
     pub role: Role,
+    /// The first view that seated it without a break, in any role.
+    pub joined: Epoch,
     /// The first view that seated it, without a break, in this role.
     pub since: Epoch,
 }

@@ -82,7 +82,7 @@ impl State {
                 Some(_) => {}
                 None => room = room.checked_sub(1)?,
             }
-            Some(Seat { role, since: epoch, ..wish.clone() })
+            Some(Seat { role, joined: held.map_or(epoch, |seat| seat.joined), since: epoch, ..wish.clone() })
         };
         self.roll.iter().filter_map(seat_of).collect()
     }

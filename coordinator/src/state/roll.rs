@@ -90,7 +90,7 @@ impl Roll {
             heartbeat;
         let position = if position.lineage == view.lineage { position } else { Position::default() };
         let report: Report = serde_json::from_str(&report).unwrap_or_default();
-        let wish = role.map(|role| Seat { id, address, node, memory, role, since: 0 });
+        let wish = role.map(|role| Seat { id, address, node, memory, role, joined: 0, since: 0 });
         let awaited = (position, report.quiet, report.clean, &wish)
             != (contact.position, contact.report.quiet, contact.report.clean, &contact.wish);
         // One that we can hear but that cannot hear us stays behind, and counts as silent.

@@ -48,9 +48,9 @@ impl Engine {
 
     pub async fn resolve(self: &Arc<Self>, key: &ObjectKey, want: Want, freshness: Freshness) -> Result<Resolved, ReadError> {
         let now = self.host.now();
-        if freshness == Freshness::Cached
-            && let Some(current) = self.records.held.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone)
-        {
+        let held = || self.records.held.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone);
+        let here = || held().or_else(|| self.owned_version(key));
+        if let Some(current) = (freshness == Freshness::Cached).then(here).flatten() {
             return Ok(Resolved { current, source: Source::Local, fetched_first: false, inline: None });
         }
         let timing = self.timing();
@@ -213,7 +213,7 @@ impl Engine {
 
     pub async fn invalidate(self: &Arc<Self>, scope: Scope) -> Result<(), Unavailable> {
         let scope = &scope;
-        self.persist(async |ring: Arc<Ring>| {
+        self.persist(|ring: Arc<Ring>| async move {
             let deadline = self.after(self.timing().at_home());
             let asks = ring.view.homes().map(|home| self.tell(home, ring.epoch(), RecordAsk::Invalidate(scope.clone()), deadline));
             join_all(asks).await.into_iter().collect()
@@ -228,7 +228,7 @@ impl Engine {
             Ok((RecordAnswer::Done, ..)) => Ok(()),
             Ok((RecordAnswer::NotNow(reason), ..)) => Err(Unavailable(reason)),
             Ok(_) => Err("a member gave an answer that does not fit the question".into()),
-            Err(error) => Err(Unavailable(format!("the member at {} is out of reach: {error}", seat.address))),
+            Err(error) => Err(Unavailable::out_of_reach(seat, &error)),
         }
     }
 

@@ -150,7 +150,7 @@ impl Exchange {
             while !self.client.writable_within(MOMENT).await {
                 moments += 1;
                 if moments == max_moments
-                    || self.door.member.host().memory.downloads.try_acquire(1 << 20).is_none()
+                    || self.door.member.host().memory.is_short()
                 {
                     return Ok(bytes.len());
                 }

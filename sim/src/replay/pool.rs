@@ -32,7 +32,7 @@ pub struct Pool {
 /// The seat of member `number`. All homes weigh the same.
 pub fn seat(number: usize) -> Seat {
     let id = MemberId { pod: PodId(number as u128), incarnation: 1 };
-    Seat { id, address: String::new(), node: String::new(), memory: 1, role: Role::Home, since: 1 }
+    Seat { id, address: String::new(), node: String::new(), memory: 1, role: Role::Home, joined: 1, since: 1 }
 }
 
 pub fn number_of(seat: &Seat) -> usize {

@@ -1,0 +1,178 @@
+//! How a home learns of dirty keys that nobody handed it: those that it inherits in a change of
+//! view, and those whose owner has left (the Caching Ring's bailout).
+//!
+//! It asks every member of a settled view, twice. First all end the writes that they began under
+//! older views. Then each lists its pieces, and refuses older views from then on. An acknowledged
+//! write had all its pieces stored before that, so the census finds every one that still exists.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures::future::try_join_all;
+
+use super::claims::add_members;
+use super::custody::Ward;
+use super::messages::{DirtyAnswer, DirtyAsk, Guard, Holding};
+use super::stripe::{Manifest, Order};
+use crate::engine::Engine;
+use crate::ring::Ring;
+use crate::view::{Epoch, Seat, View};
+use crate::{MemberId, Moment, ObjectKey, Unavailable};
+
+/// What the members hold of one key.
+#[derive(Default)]
+struct Findings {
+    /// Each version, and who has a piece of it.
+    versions: BTreeMap<Order, (Arc<Manifest>, Vec<MemberId>)>,
+    guards: Vec<Guard>,
+}
+
+impl Findings {
+    fn add(&mut self, holder: MemberId, holding: Holding) {
+        for manifest in holding.manifests {
+            self.versions.entry(manifest.order()).or_insert_with(|| (manifest, Vec::new())).1.push(holder);
+        }
+        self.guards.extend(holding.guards);
+    }
+
+    /// Makes the newest version that can be put together the ward's.
+    fn settle(mut self, ward: &mut Ward, view: &View, now: Moment) {
+        if let Some(known) = ward.version.take() {
+            self.versions.entry(known.order()).or_insert((known, Vec::new()));
+        }
+        add_members(&mut ward.holders, self.versions.values().flat_map(|(_, holders)| holders.iter().copied()));
+        self.guards.into_iter().for_each(|guard| ward.guards.set(guard, now));
+        let unflushed = self.versions.into_values().rev().take_while(|(manifest, _)| Some(manifest.order()) > ward.flushed);
+        for (manifest, holders) in unflushed {
+            let stripe = &manifest.stripe;
+            let lacks = |holder: &MemberId| !holders.contains(holder);
+            if stripe.is_whole(|holder| !lacks(&holder)) {
+                ward.is_incomplete = stripe.layout.holders().any(|holder| lacks(&holder));
+                ward.version = Some(manifest);
+                break;
+            }
+            // A holder that is still here and lacks its piece never had it, or was told to drop it.
+            // So the version was not acknowledged, or has been flushed.
+            if stripe.layout.holders().filter(lacks).all(|holder| stripe.seat_of(holder, view).is_none()) {
+                ward.missing.get_or_insert(manifest);
+            }
+        }
+        (ward.owner, ward.flush_at) = (None, now);
+    }
+}
+
+impl Engine {
+    /// Waits until this member knows of every dirty key whose tenure began no later than `epoch`.
+    pub async fn await_census(&self, epoch: Epoch, deadline: Moment) -> bool {
+        self.await_progress(deadline, || self.write_back.custody.lock().recovered >= epoch).await
+    }
+
+    /// The view has no homes, and no member holds dirty data, so the origin is up to date.
+    pub fn is_clean_without_homes(&self) -> bool {
+        let Some(standing) = self.leased().filter(|standing| standing.ring.view.homes().next().is_none()) else { return false };
+        self.write_back.custody.lock().recovered >= standing.ring.epoch()
+    }
+
+    pub(super) async fn quiesce(&self, epoch: Epoch) -> Result<(), Unavailable> {
+        let is_quiescent = || self.write_back.claims.lock().is_quiescent(epoch, self.host.now());
+        let is_done = self.await_progress(self.after(self.timing().catch_up()), is_quiescent).await;
+        if is_done { Ok(()) } else { Err("a write from an older view is still under way".into()) }
+    }
+
+    pub(super) async fn take_census(self: &Arc<Self>, ring: &Ring) -> Result<(), Unavailable> {
+        let (epoch, members, patience) = (ring.epoch(), &ring.view.members, self.timing().exchange());
+        let settled = self.membership.wait_for(self.after(patience), |standing| standing.settled >= epoch || standing.ring.epoch() > epoch).await;
+        settled.filter(|standing| standing.ring.epoch() == epoch).ok_or("the view has not settled")?;
+        try_join_all(members.iter().map(|seat| self.ask_dirty(seat, epoch, DirtyAsk::Quiesce, self.after(patience)))).await?;
+
+        let mut found: BTreeMap<ObjectKey, Findings> = BTreeMap::new();
+        for (seat, holdings) in members.iter().zip(try_join_all(members.iter().map(|seat| self.list_holdings(seat, epoch))).await?) {
+            for holding in holdings {
+                found.entry(holding.key.clone()).or_default().add(seat.id, holding);
+            }
+        }
+        self.adopt(ring, found)?;
+        self.write_back.progress.notify_waiters();
+        self.write_back.flush_wanted.notify_one();
+        self.membership.report_soon();
+        Ok(())
+    }
+
+    async fn list_holdings(self: &Arc<Self>, seat: &Seat, epoch: Epoch) -> Result<Vec<Holding>, Unavailable> {
+        let mut holdings: Vec<Holding> = Vec::new();
+        loop {
+            let ask = DirtyAsk::Census { after: holdings.last().map(|holding| holding.key.clone()) };
+            let DirtyAnswer::Census(page) = self.ask_dirty(seat, epoch, ask, self.after(self.timing().exchange())).await? else {
+                return Err("a member did not take part in the census".into());
+            };
+            let is_last = !page.more || page.holdings.is_empty();
+            holdings.extend(page.holdings);
+            if is_last {
+                return Ok(holdings);
+            }
+        }
+    }
+
+    /// Takes the inherited and the orphaned keys into custody. Findings about others are out of date already.
+    fn adopt(&self, ring: &Ring, mut found: BTreeMap<ObjectKey, Findings>) -> Result<(), Unavailable> {
+        let (now, counters) = (self.host.now(), &self.write_back.counters);
+        // Only a member that has itself taken the view in full may fill its table of records.
+        self.membership.standing().filter(|standing| standing.ring.epoch() == ring.epoch()).ok_or("the view has changed")?;
+        let mut custody = self.write_back.custody.lock();
+        custody.ring.as_ref().filter(|taken| taken.epoch() == ring.epoch()).ok_or("the view has changed")?;
+        if ring.view.homes().next().is_none() && !found.is_empty() {
+            return Err("there are unflushed writes, and no home to flush them".into());
+        }
+        let orphans = custody.select(|_, ward| ward.owner.is_some_and(|owner| owner.has_left(&ring.view)));
+        let is_inherited = |key: &&ObjectKey| ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure > custody.recovered);
+        let inherited: Vec<ObjectKey> = found.keys().filter(is_inherited).cloned().collect();
+        counters.bailouts.add(orphans.len() as u64);
+        counters.recovered.add(inherited.len() as u64);
+        for key in orphans.iter().chain(&inherited) {
+            let ward = custody.keys.entry(key.clone()).or_insert_with(|| {
+                let mut room = self.host.memory.dirty.share(0);
+                room.adjust(0, Ward::footprint(key));
+                Ward::new(room, now, now)
+            });
+            found.remove(key).unwrap_or_default().settle(ward, &ring.view, now);
+            self.publish(&mut custody, key);
+        }
+        custody.recovered = ring.epoch();
+        Ok(())
+    }
+
+    /// Finds out whether a version that cannot be put together had reached the origin, and counts
+    /// it as lost if not. The caller holds `handling`.
+    pub(super) async fn account_for_missing(self: &Arc<Self>, key: &ObjectKey, epoch: Epoch) -> Result<(), Unavailable> {
+        let settled = self.membership.standing().map_or(0, |standing| standing.settled);
+        let missing = self.edit_ward(key, epoch, |ward, ring| {
+            let is_gone = |version: &mut Arc<Manifest>| {
+                let stripe = &version.stripe;
+                settled >= ring.epoch() && !stripe.is_whole(|holder| stripe.seat_of(holder, &ring.view).is_some())
+            };
+            if let Some(gone) = ward.version.take_if(is_gone) {
+                ward.missing.get_or_insert(gone);
+            }
+            ward.missing.clone().map(|missing| (missing, ward.guards.until()))
+        })?;
+        let Some((missing, guarded_until)) = missing.flatten() else { return Ok(()) };
+        if self.host.now() < guarded_until {
+            return Err("a flush of the key with an unknown outcome may still reach the origin".into());
+        }
+        // Nobody may go on reading the lost version once others have read the one before it.
+        self.recall(std::slice::from_ref(key)).await;
+        let at_origin = self.host.origin.head(key).await.map_err(|error| Unavailable(error.to_string()))?;
+        let was_flushed = at_origin.object.as_ref().map(|object| &object.etag) == missing.etag();
+        self.edit_ward(key, epoch, |ward, _| {
+            ward.missing = None;
+            if was_flushed {
+                ward.version = None;
+                ward.flushed = ward.flushed.max(Some(missing.order()));
+            } else if ward.version.as_ref().is_none_or(|version| version.etag() != missing.etag()) {
+                self.write_back.counters.lost.bump();
+                tracing::error!(key = ?key.as_str(), bytes = missing.stripe.size, "a delayed write was lost with its holders");
+            }
+        })
+        .map(drop)
+    }
+}

@@ -1,0 +1,176 @@
+//! The dirty keys that this member is home to.
+//!
+//! A key is in custody from the first grant to a writer until the origin has its newest version
+//! and no piece of it is left in the ring. Only then may it be written through: a forgotten piece
+//! would come back in a later census, and undo that write.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::messages::ClaimId;
+use super::pieces::Guards;
+use super::stripe::{Manifest, Order};
+use crate::memory::Share;
+use crate::records::{Current, Hold};
+use crate::ring::Ring;
+use crate::spec::FaultTolerance;
+use crate::view::{Epoch, Role, View};
+use crate::{Map, MemberId, Moment, ObjectKey};
+
+pub struct Custody {
+    id: MemberId,
+    pub ring: Option<Arc<Ring>>,
+    /// This member knows of every dirty key whose tenure began no later than this view.
+    pub recovered: Epoch,
+    grants: u64,
+    pub keys: BTreeMap<ObjectKey, Ward>,
+}
+
+/// One key in custody.
+pub struct Ward {
+    pub owner: Option<Owner>,
+    /// The newest version known here, unless the origin has it.
+    pub version: Option<Arc<Manifest>>,
+    /// A version, no older than that, which cannot be put together. Reads wait until it is accounted for.
+    pub missing: Option<Arc<Manifest>>,
+    /// The newest version that the origin has. Its pieces are the last to be released.
+    pub flushed: Option<Order>,
+    /// Everyone who may hold a piece.
+    pub holders: Vec<MemberId>,
+    /// For each writer, the newest serial whose stores may yet arrive.
+    pub doubts: Map<MemberId, u64>,
+    pub guards: Guards,
+    /// Under `Update`, those to send the owner's version to.
+    pub audience: Vec<MemberId>,
+    /// A holder is known to lack its piece of `version`.
+    pub is_incomplete: bool,
+    /// A write through to the origin is waiting for the key, so no writer gets it until then.
+    pub wanted_clean_until: Moment,
+    pub dirty_since: Moment,
+    pub flush_at: Moment,
+    pub failures: u32,
+    _room: Share,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    pub member: MemberId,
+    pub claim: ClaimId,
+    pub epoch: Epoch,
+}
+
+impl Owner {
+    /// It has been out of the ring since the grant, and so has forgotten the claim.
+    pub fn has_left(&self, view: &View) -> bool {
+        view.seat(self.member).is_none_or(|seat| seat.joined > self.epoch)
+    }
+}
+
+impl Ward {
+    /// What a ward is charged to the dirty budget.
+    pub fn footprint(key: &ObjectKey) -> u64 {
+        1536 + key.as_str().len() as u64
+    }
+
+    pub fn new(room: Share, now: Moment, flush_at: Moment) -> Self {
+        Self {
+            owner: None,
+            version: None,
+            missing: None,
+            flushed: None,
+            holders: Vec::new(),
+            doubts: Map::default(),
+            guards: Guards::default(),
+            audience: Vec::new(),
+            is_incomplete: false,
+            wanted_clean_until: Moment::ZERO,
+            dirty_since: now,
+            flush_at,
+            failures: 0,
+            _room: room,
+        }
+    }
+
+    /// Whether the origin may lack one of the key's writes.
+    pub fn is_dirty(&self) -> bool {
+        self.owner.is_some() || self.version.is_some() || self.missing.is_some()
+    }
+
+    /// How the table of records is to treat the key, and the version that it serves. `None` once
+    /// custody can end.
+    pub fn hold(&self, now: Moment) -> Option<(Hold, Option<Current>)> {
+        match &self.version {
+            _ if self.owner.is_some() || self.missing.is_some() => Some((Hold::Owned, None)),
+            Some(version) => Some((Hold::Dirty, Some(version.current()))),
+            None => (!self.holders.is_empty() || now < self.guards.until()).then_some((Hold::Flushed, None)),
+        }
+    }
+
+    pub fn needs_mending(&self, view: &View) -> bool {
+        let is_degraded = self.version.as_ref().is_some_and(|version| self.is_incomplete || version.stripe.is_degraded(view));
+        is_degraded || self.missing.is_some()
+    }
+}
+
+impl Custody {
+    pub fn new(id: MemberId) -> Self {
+        Self { id, ring: None, recovered: 0, grants: 0, keys: BTreeMap::new() }
+    }
+
+    pub fn take_view(&mut self, ring: &Arc<Ring>, now: Moment) {
+        let before = self.ring.replace(ring.clone());
+        let (view, last) = (&ring.view, before.as_ref().map_or(0, |before| before.epoch()));
+        // A key that has moved needs no farewell: its pieces say all there is to know.
+        self.keys.retain(|key, _| ring.unbroken_since(key.key_hash(), last).is_some_and(|home| home.id == self.id));
+
+        let lost_a_home = view.history_from > last || view.former_homes.iter().any(|former| former.until > last);
+        let inherits = match view.seat(self.id).filter(|seat| seat.role == Role::Home) {
+            Some(seat) => self.recovered < last || seat.since.max(view.reset_at) > last || lost_a_home,
+            None => view.homes().next().is_none(),
+        };
+        if !inherits || view.spec.fault_tolerance == FaultTolerance::WriteThrough {
+            self.recovered = ring.epoch();
+        }
+        // Only an owner knows its holders, so after a loss it has to give the key up.
+        for ward in self.keys.values_mut() {
+            if !view.delay_writes || ward.owner.is_some() && lost_a_home || ward.needs_mending(view) {
+                ward.flush_at = now;
+            }
+        }
+    }
+
+    /// The view under which a census is due: for inherited keys, or for those of a lost owner.
+    pub fn census_due(&self) -> Option<Arc<Ring>> {
+        let ring = self.ring.as_ref()?;
+        let is_orphan = |ward: &Ward| ward.owner.is_some_and(|owner| owner.has_left(&ring.view));
+        (self.recovered < ring.epoch() || self.keys.values().any(is_orphan)).then(|| ring.clone())
+    }
+
+    /// An order above that of every version so far.
+    pub fn next_order(&mut self) -> Order {
+        self.grants += 1;
+        Order { epoch: self.ring.as_ref().map_or(0, |ring| ring.epoch()), grant: self.grants, serial: 0 }
+    }
+
+    /// The view that this member has taken, if `key` has been its own ever since the view `epoch`.
+    pub fn ring_for(&self, key: &ObjectKey, epoch: Epoch) -> Option<Arc<Ring>> {
+        let ring = self.ring.as_ref()?;
+        ring.unbroken_since(key.key_hash(), epoch).filter(|home| home.id == self.id).map(|_| ring.clone())
+    }
+
+    pub fn select(&self, wanted: impl Fn(&ObjectKey, &Ward) -> bool) -> Vec<ObjectKey> {
+        self.keys.iter().filter(|(key, ward)| wanted(key, ward)).map(|(key, _)| key.clone()).collect()
+    }
+
+    /// Nothing is in custody, and under this view nothing can come into it.
+    pub fn is_drained(&self) -> bool {
+        self.keys.is_empty() && self.ring.as_ref().is_some_and(|ring| !ring.view.delay_writes && self.recovered >= ring.epoch())
+    }
+
+    /// How many keys are dirty, and for how long the oldest has been.
+    pub fn backlog(&self, now: Moment) -> (usize, Duration) {
+        let ages = self.keys.values().filter(|ward| ward.is_dirty()).map(|ward| now.since(ward.dirty_since));
+        ages.fold((0, Duration::ZERO), |(count, oldest), age| (count + 1, oldest.max(age)))
+    }
+}

@@ -1,0 +1,226 @@
+//! Writing a dirty version to the origin, then ridding the ring of its pieces.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::{join_all, try_join_all};
+use futures::{StreamExt, stream};
+
+use super::messages::{DirtyAnswer, DirtyAsk, Guard, Release};
+use super::stripe::{Manifest, Order};
+use crate::engine::Engine;
+use crate::membership::Standing;
+use crate::origin::{DelayedPut, OriginError};
+use crate::records::Need;
+use crate::ring::Ring;
+use crate::view::{Epoch, Seat};
+use crate::{ObjectKey, Scope, Unavailable};
+
+/// How many keys a member flushes at once for one cause.
+pub const CONCURRENT_FLUSHES: usize = 16;
+/// How often a flush starts again because somebody else wrote to the origin just before it.
+const MAX_RACES: usize = 3;
+
+impl Engine {
+    pub async fn flush(self: &Arc<Self>, scope: Scope) -> Result<(), Unavailable> {
+        if self.may_be_dirty() {
+            self.persist(|ring| self.ask_for_flush(&scope, ring)).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn ask_for_flush(self: &Arc<Self>, scope: &Scope, ring: Arc<Ring>) -> Result<(), Unavailable> {
+        let homes: Vec<&Seat> = match scope {
+            Scope::Key(key) => ring.home(key.key_hash()).into_iter().collect(),
+            Scope::Prefix(_) => ring.view.homes().collect(),
+        };
+        if homes.is_empty() && self.may_be_dirty() && !self.is_clean_without_homes() {
+            return Err("the ring has no home to flush its writes".into());
+        }
+        let deadline = self.after(self.timing().hold());
+        try_join_all(homes.into_iter().map(|home| self.ask_dirty(home, ring.epoch(), DirtyAsk::Flush(scope.clone()), deadline))).await.map(drop)
+    }
+
+    pub async fn dirty_bytes_in_ring(self: &Arc<Self>) -> Result<u64, Unavailable> {
+        if !self.may_be_dirty() {
+            return Ok(0);
+        }
+        let tally = |ring: Arc<Ring>| async move {
+            let deadline = self.after(self.timing().exchange());
+            let tallies = ring.view.members.iter().map(|seat| self.ask_dirty(seat, ring.epoch(), DirtyAsk::Tally, deadline));
+            let bytes = |answer| if let DirtyAnswer::Tally(bytes) = answer { bytes } else { 0 };
+            Ok(try_join_all(tallies).await?.into_iter().map(bytes).fold(0, u64::saturating_add))
+        };
+        self.persist(tally).await.map(Option::unwrap_or_default)
+    }
+
+    pub(super) async fn serve_flush(self: &Arc<Self>, epoch: Epoch, scope: &Scope) -> Result<(), Unavailable> {
+        if let Scope::Key(key) = scope {
+            let epoch = self.stand_as_home(&[key.key_hash()], epoch, Need::Read).await?.ring.epoch();
+            self.flush_key(key, epoch).await?;
+            drop(self.release_key(key, epoch).await);
+            return Ok(());
+        }
+        // Every home must answer under the one view, or a key that is moving could be missed.
+        let standing = self.stand_as_home(&[], epoch, Need::Read).await?;
+        if !self.await_census(epoch, self.after(self.timing().catch_up())).await {
+            return Err("a new home has not yet heard from every member about unflushed writes".into());
+        }
+        let keys = {
+            let custody = self.write_back.custody.lock();
+            custody.ring.as_ref().filter(|ring| ring.epoch() == epoch && standing.ring.epoch() == epoch).ok_or("the view has changed")?;
+            custody.select(|key, ward| scope.covers(key) && ward.is_dirty())
+        };
+        let flush = |key: ObjectKey| async move { self.flush_key(&key, epoch).await };
+        let flushed = stream::iter(keys).map(flush).buffer_unordered(CONCURRENT_FLUSHES);
+        // Each runs to its end: a flush that is dropped halfway leaves its outcome unknown.
+        let results: Vec<_> = flushed.collect().await;
+        self.write_back.flush_wanted.notify_one();
+        results.into_iter().collect()
+    }
+
+    /// Ends the custody of `keys`, so that they can be written through.
+    pub async fn make_clean(self: &Arc<Self>, keys: &[ObjectKey], standing: &Standing) -> Result<(), Unavailable> {
+        let epoch = standing.ring.epoch();
+        let clean = |key: ObjectKey| async move {
+            let until = self.after(self.timing().exchange());
+            self.edit_ward(&key, epoch, |ward, _| ward.wanted_clean_until = until)?;
+            self.flush_key(&key, epoch).await?;
+            self.release_key(&key, epoch).await?;
+            match self.edit_ward(&key, epoch, |ward, _| self.host.now() < ward.guards.until())? {
+                Some(true) => Err("a flush of the key with an unknown outcome may still reach the origin".into()),
+                _ => Ok(()),
+            }
+        };
+        let results: Vec<Result<(), Unavailable>> = stream::iter(keys.to_vec()).map(clean).buffer_unordered(CONCURRENT_FLUSHES).collect().await;
+        results.into_iter().collect()
+    }
+
+    /// Returns once the origin has the version that was current at the call, or a newer one.
+    pub(super) async fn flush_key(self: &Arc<Self>, key: &ObjectKey, epoch: Epoch) -> Result<(), Unavailable> {
+        let queued = self.host.runtime.before(self.after(self.timing().hold()), self.write_back.flushing.lock(key));
+        let _flushing = queued.await.ok_or("an earlier flush of the key is still under way")?;
+        let began = self.host.now();
+        let (manifest, body, _buffer) = {
+            let _handling = self.write_back.handling.lock(key).await;
+            self.reclaim(key, epoch).await?;
+            let Some(manifest) = self.edit_ward(key, epoch, |ward, _| ward.version.clone())?.flatten() else { return Ok(()) };
+            let buffer = self.write_back.flush_buffers.acquire(manifest.stripe.size as usize).await;
+            let body = self.gather_body(&manifest).await?;
+            (manifest, body, buffer)
+        };
+        // Holding a census up for a moment spares the next home a guard.
+        let _job = self.start_job(self.after(self.timing().catch_up() / 2))?;
+        let etag = self.put_at_origin(&manifest, &body, epoch).await?;
+        self.edit_ward(key, epoch, |ward, ring| {
+            (ward.flushed, ward.failures) = (Some(manifest.order()), 0);
+            ward.version.take_if(|version| version.order() == manifest.order());
+            // What is still dirty was written during the flush, and gets an interval of its own.
+            let interval = if ward.is_dirty() && ring.view.delay_writes { ring.view.spec.sync_interval() } else { Duration::ZERO };
+            (ward.dirty_since, ward.flush_at) = (began, began + interval);
+        })?;
+        // The copies' headers were provisional.
+        self.recall_in_background(key);
+        if let Some(content) = manifest.record.content.as_ref().filter(|content| content.etag == etag && content.size > 0) {
+            let first = body.get(..content.block_len(0)).map(Bytes::copy_from_slice);
+            first.into_iter().for_each(|first| self.blocks.fetched_with_record(content.block(0), first, self.host.id));
+        }
+        Ok(())
+    }
+
+    /// Replaces whatever the origin has now, on the condition that it still has that.
+    async fn put_at_origin(self: &Arc<Self>, manifest: &Manifest, body: &Bytes, epoch: Epoch) -> Result<Arc<str>, Unavailable> {
+        let (key, origin, counters) = (&manifest.key, &self.host.origin, &self.write_back.counters);
+        let put = DelayedPut {
+            request_headers: manifest.request_headers.clone(),
+            response_headers: manifest.record.headers.clone(),
+            etag: manifest.etag().ok_or("the write has no content")?.clone(),
+            body: body.clone(),
+        };
+        for _ in 0..MAX_RACES {
+            let base = origin.head(key).await.map_err(|error| self.report_flush_error(key, &error))?.object.map(|object| object.etag);
+            let guard = self.raise_guard(manifest, base, epoch).await?;
+            let result = origin.put(key, &put, guard.base.as_deref()).await;
+            if !matches!(result, Err(OriginError::Failed(_))) {
+                self.lower_guard(manifest, guard, epoch).await;
+            }
+            match result {
+                Ok(etag) => {
+                    counters.flushed.bump();
+                    self.report_flush_success(key);
+                    return Ok(etag);
+                }
+                Err(OriginError::Changed) => counters.outraced.bump(),
+                Err(error) => return Err(self.report_flush_error(key, &error)),
+            }
+        }
+        Err("the key keeps changing at the origin".into())
+    }
+
+    /// Records, here and on another node, that a flush is about to be sent.
+    async fn raise_guard(self: &Arc<Self>, manifest: &Manifest, base: Option<Arc<str>>, epoch: Epoch) -> Result<Guard, Unavailable> {
+        let (timing, key, now) = (self.timing(), &manifest.key, self.host.now());
+        let id = (self.host.id, self.write_back.claims.lock().next_number());
+        let guard = Guard { id, order: manifest.order(), base, lasts: timing.exchange() * 2 + timing.settling };
+        let raised = self.edit_ward(key, epoch, |ward, ring| {
+            let would_revive = |other: Guard| other.order != guard.order && other.base.as_ref() == manifest.etag();
+            if ward.guards.live(now).any(would_revive) {
+                return None;
+            }
+            ward.guards.set(guard.clone(), now);
+            Some(ring.clone())
+        })?;
+        let ring = raised.flatten().ok_or("an older flush of the key may still reach the origin")?;
+        let is_recorded = self.tell_of_guard(&ring, manifest, &guard).await;
+        let is_home = || self.leased().is_some() && self.write_back.custody.lock().ring_for(key, epoch).is_some();
+        if is_recorded && is_home() && self.host.now() < now + timing.exchange() * 2 {
+            return Ok(guard);
+        }
+        self.lower_guard(manifest, guard, epoch).await;
+        Err("the flush could not be announced to the write's holders".into())
+    }
+
+    async fn lower_guard(self: &Arc<Self>, manifest: &Manifest, guard: Guard, epoch: Epoch) {
+        let guard = Guard { lasts: Duration::ZERO, ..guard };
+        drop(self.edit_ward(&manifest.key, epoch, |ward, _| ward.guards.set(guard.clone(), self.host.now())));
+        if let Some(standing) = self.membership.standing() {
+            self.tell_of_guard(&standing.ring, manifest, &guard).await;
+        }
+    }
+
+    /// True if a holder on another node has heard, or there is no such holder.
+    async fn tell_of_guard(self: &Arc<Self>, ring: &Ring, manifest: &Manifest, guard: &Guard) -> bool {
+        let seats: Vec<&Seat> = manifest.stripe.layout.holders().filter_map(|holder| ring.view.seat(holder)).collect();
+        let deadline = self.after(self.timing().exchange());
+        let ask = || DirtyAsk::Guard { key: manifest.key.clone(), guard: guard.clone() };
+        let heard = join_all(seats.iter().map(|seat| self.ask_dirty(seat, ring.epoch(), ask(), deadline))).await;
+        let elsewhere: Vec<bool> = seats.iter().zip(heard).filter(|(seat, _)| seat.node != self.host.node).map(|(_, heard)| heard.is_ok()).collect();
+        elsewhere.is_empty() || elsewhere.contains(&true)
+    }
+
+    /// Has every holder drop its pieces of a key that the origin is up to date on.
+    pub(super) async fn release_key(self: &Arc<Self>, key: &ObjectKey, epoch: Epoch) -> Result<(), Unavailable> {
+        let _handling = self.write_back.handling.lock(key).await;
+        let job = self.start_job(self.after(self.timing().catch_up() / 2))?;
+        let orders = Order::default()..self.write_back.custody.lock().next_order();
+        let plan = self.edit_ward(key, epoch, |ward, _| {
+            let fences = ward.doubts.iter().map(|(&writer, &serial)| (writer, serial)).collect();
+            (!ward.is_dirty()).then(|| (ward.holders.clone(), Release { key: key.clone(), orders, except: ward.flushed, fences }))
+        })?;
+        let Some((holders, release)) = plan.flatten() else { return Ok(()) };
+        // The flushed version goes last. Were an older one left alone, a census would take it for the newest.
+        self.release(&job.ring, &holders, &release).await?;
+        if release.except.is_some() {
+            self.release(&job.ring, &holders, &Release { except: None, ..release }).await?;
+        }
+        self.edit_ward(key, epoch, |ward, _| {
+            ward.holders.clear();
+            ward.doubts.clear();
+        })?;
+        if self.write_back.is_clean() {
+            self.membership.report_soon();
+        }
+        Ok(())
+    }
+}

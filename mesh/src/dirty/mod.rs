@@ -1,0 +1,219 @@
+//! Write-back: writes that have been acknowledged, but that the origin does not have yet.
+//!
+//! A writer takes the key from its home (`owner`, `transfer`), stores the body as a `stripe` of
+//! `pieces` on several nodes (`store`), acknowledges, and hands the key back. Under `Ownership` it
+//! keeps the key until someone else needs it. The home has the key in `custody` until a `flush`
+//! has reached the origin and every piece is released. A home that inherits keys learns of them
+//! by a `census` of all members, and the `syncer` mends and flushes in the background.
+
+mod census;
+mod claims;
+mod custody;
+mod flush;
+mod gather;
+mod key_locks;
+mod messages;
+mod owner;
+mod pieces;
+mod store;
+mod stripe;
+mod syncer;
+mod transfer;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use self::claims::Claims;
+use self::custody::Custody;
+use self::key_locks::KeyLocks;
+pub use self::messages::{DirtyAnswer, DirtyAsk};
+pub use self::owner::DelaySlot;
+use self::pieces::Pieces;
+pub use self::stripe::Stripe;
+use self::syncer::Troubles;
+use crate::counters::Sample;
+use crate::engine::Engine;
+use crate::host::CallError;
+use crate::memory::Allowance;
+use crate::ring::Ring;
+use crate::view::{Epoch, Seat};
+use crate::wire::{Answer, Ask, Request};
+use crate::{Host, MemberId, Moment, Unavailable};
+
+/// The largest PUT that is delayed. Clients switch to multipart uploads at about this size.
+const MAX_DELAYED_BYTES: u64 = crate::wire::MAX_PAYLOAD as u64;
+
+crate::counters! {
+    struct DirtyCounters {
+        "dirty_messages_total", "Requests about delayed writes sent to peers, by kind."
+            => "kind" { own, hand_back, surrender, store, piece, release, guard, census, flush };
+        "delayed_writes_total", "PUTs offered for delay, by what became of them."
+            => "result" { accepted, written_through, failed };
+        "owner_repeat_writes_total", "Delayed writes by a key's owner, which sent nothing to its home." => repeats;
+        "ownership_transfers_total", "Keys that a home had to ask their owner to give up." => transfers;
+        "ownership_bailouts_total", "Keys taken back from an owner that had left the ring." => bailouts;
+        "flushes_total", "Attempts to write a dirty version to the origin, by result."
+            => "result" { flushed, outraced, refused, unsure };
+        "dirty_recovered_total", "Dirty keys that a new home learned of from the members." => recovered;
+        "parity_rebuilds_total", "Pieces computed from parity." => rebuilds;
+        "restripes_total", "Dirty versions protected again after a holder was lost or began to leave." => restripes;
+        "lost_writes_total", "Delayed writes that were lost before they reached the origin." => lost;
+    }
+}
+
+/// One member's part in write-back: as a writer, as a holder of pieces, and as a home.
+pub struct WriteBack {
+    host: Arc<Host>,
+    claims: Mutex<Claims>,
+    pieces: Mutex<Pieces>,
+    custody: Mutex<Custody>,
+    troubles: Mutex<Troubles>,
+    /// Orders this member's own delayed writes to a key.
+    writing: KeyLocks,
+    /// Orders what a home does with a key.
+    handling: KeyLocks,
+    /// One flush of a key at a time. Taken before `handling`, which is let go during the PUT.
+    flushing: KeyLocks,
+    /// Bodies on their way to the origin.
+    flush_buffers: Allowance,
+    /// A write or a flush has ended, or a census has.
+    progress: Notify,
+    mend_wanted: Notify,
+    flush_wanted: Notify,
+    counters: DirtyCounters,
+}
+
+impl WriteBack {
+    pub fn new(host: &Arc<Host>) -> Self {
+        Self {
+            host: host.clone(),
+            claims: Mutex::new(Claims::new(host.id)),
+            pieces: Mutex::new(Pieces::new(host.id)),
+            custody: Mutex::new(Custody::new(host.id)),
+            troubles: Mutex::default(),
+            writing: KeyLocks::default(),
+            handling: KeyLocks::default(),
+            flushing: KeyLocks::default(),
+            flush_buffers: Allowance::new(MAX_DELAYED_BYTES),
+            progress: Notify::new(),
+            mend_wanted: Notify::new(),
+            flush_wanted: Notify::new(),
+            counters: DirtyCounters::default(),
+        }
+    }
+
+    pub fn take_view(&self, ring: &Arc<Ring>) {
+        self.claims.lock().take_view(ring);
+        self.pieces.lock().take_view(ring);
+        self.custody.lock().take_view(ring, self.host.now());
+        self.mend_wanted.notify_one();
+        self.flush_wanted.notify_one();
+    }
+
+    /// See [`crate::membership::Report::clean`].
+    pub fn is_clean(&self) -> bool {
+        self.custody.lock().is_drained()
+    }
+
+    /// The bytes of unflushed objects that this member holds, parity aside.
+    pub fn dirty_bytes(&self) -> u64 {
+        self.pieces.lock().tally().data
+    }
+
+    pub fn flush_error(&self, now: Moment) -> Option<String> {
+        self.troubles.lock().last_error(now)
+    }
+
+    pub fn samples(&self) -> Vec<Sample> {
+        let tally = self.pieces.lock().tally();
+        let (keys, oldest) = self.custody.lock().backlog(self.host.now());
+        let mut samples = self.counters.samples();
+        samples.extend([
+            Sample::gauge("dirty_bytes", "Bytes of unflushed objects held here, parity aside.", tally.data as f64),
+            Sample::gauge("parity_bytes", "Bytes of parity held here.", tally.parity as f64),
+            Sample::gauge("unprotected_bytes", "Dirty bytes held here that no parity covers.", tally.unprotected as f64),
+            Sample::gauge("dirty_keys", "Unflushed keys that this member is home to.", keys as f64),
+            Sample::gauge("dirty_oldest_age_seconds", "How long the oldest of them has been dirty.", oldest.as_secs_f64()),
+        ]);
+        samples
+    }
+}
+
+impl Engine {
+    pub async fn answer_dirty(self: &Arc<Self>, from: MemberId, epoch: Epoch, ask: DirtyAsk, payload: Bytes) -> (DirtyAnswer, Bytes) {
+        let done = |()| DirtyAnswer::Done;
+        let now = self.host.now();
+        let pieces = &self.write_back.pieces;
+        let answer = match ask {
+            DirtyAsk::Own { key, claim } => self.serve_own(from, epoch, &key, claim).await,
+            DirtyAsk::HandBack { key, claim, estate } => Ok(done(self.take_back(&key, (from, claim), estate))),
+            DirtyAsk::Surrender { claim } => self.surrender(epoch, claim).await,
+            DirtyAsk::Store(manifest) => self.serve_store(from, epoch, manifest, payload).await.map(done),
+            DirtyAsk::Piece { key, order, range } => match pieces.lock().read(&key, order, range) {
+                Some(bytes) => return (DirtyAnswer::Done, bytes),
+                None => Err("the piece is not here".into()),
+            },
+            DirtyAsk::Release(release) => pieces.lock().release(epoch, &release).map(done),
+            DirtyAsk::Guard { key, guard } => pieces.lock().guard(epoch, &key, guard, now).map(done),
+            DirtyAsk::Quiesce => self.quiesce(epoch).await.map(done),
+            DirtyAsk::Census { after } => pieces.lock().census(from, epoch, after.as_ref(), now).map(DirtyAnswer::Census),
+            DirtyAsk::Flush(scope) => self.serve_flush(epoch, &scope).await.map(done),
+            DirtyAsk::Refusing { bucket, lasts } => Ok(done(self.write_back.troubles.lock().avoid(bucket, now, lasts))),
+            DirtyAsk::Tally => Ok(DirtyAnswer::Tally(self.write_back.dirty_bytes())),
+        };
+        (answer.unwrap_or_else(|Unavailable(reason)| DirtyAnswer::NotNow(reason)), Bytes::new())
+    }
+
+    /// Sends one request. An error other than `Refused` leaves it open whether it was carried out.
+    async fn send_dirty(self: &Arc<Self>, seat: &Seat, epoch: Epoch, ask: DirtyAsk, payload: Bytes, deadline: Moment) -> Result<(DirtyAnswer, Bytes), CallError> {
+        if seat.id != self.host.id {
+            self.write_back.counters.of_message(&ask).bump();
+        }
+        let reply = self.ask(seat, Request { epoch, ask: Ask::Dirty(ask), payload }, deadline).await?;
+        match reply.answer {
+            Answer::Dirty(answer) => Ok((answer, reply.payload)),
+            _ => Err(CallError::Refused),
+        }
+    }
+
+    /// As `send_dirty`, for a caller that treats all failures alike.
+    async fn ask_dirty(self: &Arc<Self>, seat: &Seat, epoch: Epoch, ask: DirtyAsk, deadline: Moment) -> Result<DirtyAnswer, Unavailable> {
+        match self.send_dirty(seat, epoch, ask, Bytes::new(), deadline).await {
+            Ok((DirtyAnswer::NotNow(reason), _)) => Err(Unavailable(reason)),
+            Ok((answer, _)) => Ok(answer),
+            Err(error) => Err(Unavailable::out_of_reach(seat, &error)),
+        }
+    }
+
+    /// Waits for something that only changes along with `progress`.
+    async fn await_progress(&self, deadline: Moment, is_done: impl Fn() -> bool) -> bool {
+        loop {
+            let progress = self.write_back.progress.notified();
+            if is_done() {
+                return true;
+            }
+            if self.host.runtime.before(deadline, progress).await.is_none() {
+                return is_done();
+            }
+        }
+    }
+}
+
+impl DirtyCounters {
+    fn of_message(&self, ask: &DirtyAsk) -> &crate::counters::Counter {
+        match ask {
+            DirtyAsk::Own { .. } => &self.own,
+            DirtyAsk::HandBack { .. } => &self.hand_back,
+            DirtyAsk::Surrender { .. } => &self.surrender,
+            DirtyAsk::Store(_) => &self.store,
+            DirtyAsk::Piece { .. } => &self.piece,
+            DirtyAsk::Release(_) => &self.release,
+            DirtyAsk::Guard { .. } => &self.guard,
+            DirtyAsk::Quiesce | DirtyAsk::Census { .. } => &self.census,
+            DirtyAsk::Flush(_) | DirtyAsk::Refusing { .. } | DirtyAsk::Tally => &self.flush,
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! A writer's side of a delayed PUT: own the key, store the version, hand the key back.
+
+use std::sync::Arc;
+
+use super::MAX_DELAYED_BYTES;
+use super::messages::{ClaimId, DirtyAnswer, DirtyAsk, Estate, Release};
+use super::store::{Draft, Job};
+use super::stripe::Order;
+use crate::engine::Engine;
+use crate::memory::Share;
+use crate::origin::DelayedPut;
+use crate::records::Current;
+use crate::ring::Ring;
+use crate::spec::Coherence;
+use crate::view::Epoch;
+use crate::{Content, Delay, Moment, ObjectKey, Record, Unavailable};
+
+/// Room in the dirty budget for one PUT's body.
+pub struct DelaySlot {
+    _room: Share,
+}
+
+/// One write's use of a claim. On drop the claim is handed back, unless it is to be kept.
+struct Turn {
+    engine: Arc<Engine>,
+    claim: ClaimId,
+    keep: bool,
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        if self.engine.write_back.claims.lock().end(self.claim, self.keep) {
+            self.engine.hand_back(self.claim);
+        }
+        self.engine.write_back.progress.notify_waiters();
+    }
+}
+
+impl Engine {
+    fn may_delay(&self, ring: &Ring, key: &ObjectKey) -> bool {
+        ring.view.delay_writes
+            && !self.write_back.pieces.lock().is_leaving()
+            && !self.write_back.troubles.lock().avoids(key.bucket(), self.host.now())
+    }
+
+    pub fn reserve_delay(&self, key: &ObjectKey, size: u64) -> Option<DelaySlot> {
+        let (ring, dirty) = (&self.membership.standing()?.ring, &self.host.memory.dirty);
+        if !self.may_delay(ring, key) {
+            return None;
+        }
+        let fits = size <= MAX_DELAYED_BYTES.min(dirty.limit() / 4) && self.lay_out(ring, key, true, &[]).is_some();
+        let Some(room) = fits.then(|| dirty.reserve(size)).flatten() else {
+            self.write_back.counters.written_through.bump();
+            return None;
+        };
+        self.blocks.trim();
+        Some(DelaySlot { _room: room })
+    }
+
+    pub async fn put_delayed(self: &Arc<Self>, slot: DelaySlot, key: &ObjectKey, put: &DelayedPut) -> Result<Delay, Unavailable> {
+        // On a task of its own: if the app hangs up, the home must still learn of every piece.
+        let (sender, receiver) = tokio::sync::oneshot::channel();
+        let (engine, key, put) = (self.clone(), key.clone(), put.clone());
+        self.host.spawn(async move {
+            let result = engine.delay(&key, &put).await;
+            let counters = &engine.write_back.counters;
+            match result {
+                Ok(Delay::Accepted) => counters.accepted.bump(),
+                Ok(Delay::WriteThrough) => counters.written_through.bump(),
+                Err(_) => counters.failed.bump(),
+            }
+            drop((slot, sender.send(result)));
+        });
+        receiver.await.map_err(|_| "the member is stopping")?
+    }
+
+    async fn delay(self: &Arc<Self>, key: &ObjectKey, put: &DelayedPut) -> Result<Delay, Unavailable> {
+        let queued = self.host.runtime.before(self.after(self.timing().hold()), self.write_back.writing.lock(key));
+        let _writing = queued.await.ok_or("earlier writes to the key are still held")?;
+        let Some((mut turn, job, grant)) = self.persist(|ring| self.own(key, ring)).await?.flatten() else {
+            return Ok(Delay::WriteThrough);
+        };
+        let spec = &job.ring.view.spec;
+        let content = Content::new(spec, key, put.etag.clone(), put.body.len() as u64);
+        let record = Arc::new(Record { headers: put.response_headers.clone(), content: Some(content) });
+        let draft = Draft { key, record, request_headers: put.request_headers.clone(), body: &put.body, grant, is_own: true };
+        let first_serial = self.write_back.claims.lock().next_number();
+        let estate = self.store_version(&job, draft).await;
+        let superseded = self.write_back.claims.lock().record(turn.claim, &estate);
+
+        // From here on nothing is tried again: the write could then take effect twice.
+        let delay = match &estate.latest {
+            Some(latest) => {
+                if let Some(old) = superseded {
+                    let holders = old.stripe.layout.holders().collect();
+                    self.release_in_background(job.ring.clone(), key, holders, Order::default()..latest.order());
+                }
+                turn.keep = spec.coherence == Coherence::Ownership;
+                Delay::Accepted
+            }
+            None => {
+                self.undo(&job, key, &estate, Order { serial: first_serial, ..grant }).await?;
+                Delay::WriteThrough
+            }
+        };
+        if job.is_undisturbed() { Ok(delay) } else { Err("this member lost its ring lease during the write".into()) }
+    }
+
+    /// Gets the key from its home, unless this member owns it already. `None` is "write through".
+    async fn own(self: &Arc<Self>, key: &ObjectKey, ring: Arc<Ring>) -> Result<Option<(Turn, Job<'_>, Order)>, Unavailable> {
+        let Some(home) = ring.home(key.key_hash()).filter(|_| self.may_delay(&ring, key)) else { return Ok(None) };
+        let (claim, is_owned) = self.write_back.claims.lock().begin(key, ring.epoch()).ok_or("the view has changed")?;
+        let turn = Turn { engine: self.clone(), claim, keep: false };
+        if is_owned {
+            self.write_back.counters.repeats.bump();
+        } else {
+            let deadline = self.after(self.timing().at_home());
+            match self.ask_dirty(home, ring.epoch(), DirtyAsk::Own { key: key.clone(), claim }, deadline).await? {
+                DirtyAnswer::Owned(grant) => self.write_back.claims.lock().granted(claim, grant),
+                _ => {
+                    self.write_back.claims.lock().forget(claim);
+                    return Ok(None);
+                }
+            }
+        }
+        // In this order: a view that voids the claim later finds the job, and its census waits.
+        let job = self.start_job(Moment::NEVER)?;
+        let grant = self.write_back.claims.lock().grant(claim).ok_or("the key has moved to another home")?;
+        Ok(Some((turn, job, grant)))
+    }
+
+    /// Removes every trace of a write that could not be stored, so that it may be written through.
+    async fn undo(self: &Arc<Self>, job: &Job<'_>, key: &ObjectKey, estate: &Estate, from: Order) -> Result<(), Unavailable> {
+        let fences = estate.doubted.map(|serial| (self.host.id, serial)).into_iter().collect();
+        let release = Release { key: key.clone(), orders: from..Order { serial: u64::MAX, ..from }, except: None, fences };
+        self.release(&job.ring, &estate.holders, &release).await
+    }
+
+    /// The version of a key that this member owns, which it may read with no message.
+    pub fn owned_version(&self, key: &ObjectKey) -> Option<Current> {
+        self.leased().filter(|standing| standing.ring.view.spec.coherence == Coherence::Ownership)?;
+        self.write_back.claims.lock().latest(key).map(|manifest| manifest.current())
+    }
+
+    /// Stops writing under a claim, and tells the home what it leaves.
+    pub(super) async fn surrender(self: &Arc<Self>, epoch: Epoch, claim: ClaimId) -> Result<DirtyAnswer, Unavailable> {
+        let claims = &self.write_back.claims;
+        claims.lock().close(claim);
+        if !self.await_progress(self.after(self.timing().exchange()), || !claims.lock().is_busy(claim)).await {
+            return Err("the key's owner is in the middle of a write".into());
+        }
+        let (estate, ring) = {
+            let claims = claims.lock();
+            (claims.estate(claim), claims.ring())
+        };
+        match estate {
+            Some((_, estate)) => {
+                self.hand_back(claim);
+                Ok(DirtyAnswer::Surrendered(estate))
+            }
+            // Under the home's own view, a claim is forgotten only once it has nothing more to tell.
+            None if ring.is_some_and(|ring| ring.epoch() == epoch) => Ok(DirtyAnswer::Surrendered(Estate::default())),
+            None => Err("the key's owner is under another view".into()),
+        }
+    }
+
+    /// Tells the home about a closed claim until it has heard, or a view voids the claim.
+    fn hand_back(self: &Arc<Self>, claim: ClaimId) {
+        if !self.write_back.claims.lock().start_handing_back(claim) {
+            return;
+        }
+        let engine = self.clone();
+        self.host.spawn(async move {
+            let claims = &engine.write_back.claims;
+            for attempt in 0.. {
+                let (estate, ring) = {
+                    let claims = claims.lock();
+                    (claims.estate(claim), claims.ring())
+                };
+                let Some(((key, estate), ring)) = estate.zip(ring) else { return };
+                let Some(home) = ring.home(key.key_hash()) else { return };
+                let deadline = engine.after(engine.timing().exchange());
+                if engine.ask_dirty(home, ring.epoch(), DirtyAsk::HandBack { key, claim, estate }, deadline).await.is_ok() {
+                    return claims.lock().forget(claim);
+                }
+                engine.back_off(attempt).await;
+            }
+        });
+    }
+}

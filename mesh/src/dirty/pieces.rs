@@ -1,0 +1,202 @@
+//! The pieces that this member holds for the ring. Only a release, or its eviction from the ring,
+//! makes it drop one.
+
+use std::collections::BTreeMap;
+use std::ops::{Bound, Range};
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::messages::{CensusPage, Guard, Holding, Release};
+use super::stripe::{Manifest, Order};
+use crate::memory::{Account, Share};
+use crate::ring::Ring;
+use crate::timing::at_least;
+use crate::view::Epoch;
+use crate::{Map, MemberId, Moment, ObjectKey, Unavailable};
+
+/// A census page stops at about this size, well within a message.
+const PAGE_BYTES: u64 = 512 << 10;
+/// A key's superseded versions are released at once. This many mean that releases are not arriving.
+const MAX_VERSIONS: usize = 32;
+
+pub struct Pieces {
+    id: MemberId,
+    ring: Option<Arc<Ring>>,
+    keys: BTreeMap<ObjectKey, Kept>,
+    /// A home has taken a census under this view, so whatever comes from an older one is too late.
+    fence: Epoch,
+    /// Each writer's stores up to this serial have been released in advance.
+    writer_fences: Map<MemberId, u64>,
+    is_leaving: bool,
+}
+
+#[derive(Default)]
+struct Kept {
+    pieces: Vec<Piece>,
+    guards: Guards,
+}
+
+struct Piece {
+    manifest: Arc<Manifest>,
+    bytes: Bytes,
+    _room: Share,
+}
+
+/// The guards on one key, each with its end on this member's clock.
+#[derive(Default)]
+pub struct Guards(Vec<(Guard, Moment)>);
+
+impl Guards {
+    /// Adds a guard, or ends it if it has no time left.
+    pub fn set(&mut self, guard: Guard, now: Moment) {
+        self.0.retain(|(other, until)| other.id != guard.id && now < *until);
+        if !guard.lasts.is_zero() {
+            let until = now + at_least(guard.lasts);
+            self.0.push((guard, until));
+        }
+    }
+
+    /// Those still in force, with the time that they have left.
+    pub fn live(&self, now: Moment) -> impl Iterator<Item = Guard> {
+        let live = self.0.iter().filter(move |(_, until)| now < *until);
+        live.map(move |(guard, until)| Guard { lasts: until.since(now), ..guard.clone() })
+    }
+
+    pub fn until(&self) -> Moment {
+        self.0.iter().map(|&(_, until)| until).max().unwrap_or_default()
+    }
+}
+
+#[derive(Default)]
+pub struct Tally {
+    pub data: u64,
+    pub parity: u64,
+    pub unprotected: u64,
+}
+
+impl Pieces {
+    pub fn new(id: MemberId) -> Self {
+        Self { id, ring: None, keys: BTreeMap::new(), fence: 0, writer_fences: Map::default(), is_leaving: false }
+    }
+
+    /// A member that has been out of the ring drops all: the ring has gone on without its pieces,
+    /// and they could bring back a version that has since been overwritten.
+    pub fn take_view(&mut self, ring: &Arc<Ring>) {
+        let before = self.ring.replace(ring.clone()).map_or(0, |before| before.epoch());
+        if ring.view.seat(self.id).is_none_or(|seat| seat.joined > before) {
+            self.keys.clear();
+        }
+        self.fence = self.fence.max(ring.view.seat(self.id).map_or(ring.epoch(), |seat| seat.joined));
+        self.writer_fences.retain(|&writer, _| ring.view.seat(writer).is_some());
+    }
+
+    pub fn start_leaving(&mut self) {
+        self.is_leaving = true;
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving
+    }
+
+    fn admit(&self, epoch: Epoch) -> Result<(), Unavailable> {
+        if epoch < self.fence { Err("the request comes from a view that is over".into()) } else { Ok(()) }
+    }
+
+    /// The caller has waited until this member took the writer's view.
+    pub fn store(&mut self, writer: MemberId, manifest: Arc<Manifest>, bytes: Bytes, account: &Account) -> Result<(), Unavailable> {
+        let stripe = &manifest.stripe;
+        self.admit(stripe.epoch)?;
+        let is_seated = self.ring.as_ref().is_some_and(|ring| stripe.seat_of(writer, &ring.view).is_some());
+        if !is_seated || self.writer_fences.get(&writer).is_some_and(|&fence| stripe.order.serial <= fence) {
+            return Err("the write has been given up".into());
+        }
+        if self.is_leaving || stripe.len_at(self.id) != Some(bytes.len()) {
+            return Err("this member takes no part in the stripe".into());
+        }
+        let is_crowded = self.keys.get(&manifest.key).is_some_and(|kept| kept.pieces.len() >= MAX_VERSIONS);
+        let room = account.reserve(manifest.footprint() + bytes.len() as u64).filter(|_| !is_crowded);
+        let piece = Piece { _room: room.ok_or("the dirty budget is used up")?, manifest, bytes };
+        self.keys.entry(piece.manifest.key.clone()).or_default().pieces.push(piece);
+        Ok(())
+    }
+
+    pub fn read(&self, key: &ObjectKey, order: Order, range: Range<u32>) -> Option<Bytes> {
+        let piece = self.keys.get(key)?.pieces.iter().find(|piece| piece.manifest.order() == order)?;
+        let end = piece.bytes.len().min(range.end as usize);
+        Some(piece.bytes.slice(end.min(range.start as usize)..end))
+    }
+
+    pub fn release(&mut self, epoch: Epoch, release: &Release) -> Result<(), Unavailable> {
+        self.admit(epoch)?;
+        for &(writer, serial) in &release.fences {
+            let fence = self.writer_fences.entry(writer).or_default();
+            *fence = serial.max(*fence);
+        }
+        if let Some(kept) = self.keys.get_mut(&release.key) {
+            let is_released = |order| release.orders.contains(&order) && Some(order) != release.except;
+            kept.pieces.retain(|piece| !is_released(piece.manifest.order()));
+        }
+        Ok(())
+    }
+
+    pub fn guard(&mut self, epoch: Epoch, key: &ObjectKey, guard: Guard, now: Moment) -> Result<(), Unavailable> {
+        if !guard.lasts.is_zero() {
+            self.admit(epoch)?;
+        }
+        self.keys.entry(key.clone()).or_default().guards.set(guard, now);
+        Ok(())
+    }
+
+    /// Lists what is held of the keys that `asker` is home to, or that have no home.
+    pub fn census(&mut self, asker: MemberId, epoch: Epoch, after: Option<&ObjectKey>, now: Moment) -> Result<CensusPage, Unavailable> {
+        let ring = self.ring.as_ref().filter(|ring| ring.epoch() == epoch).ok_or("the view has changed")?;
+        self.fence = self.fence.max(epoch);
+        let (mut page, mut bytes) = (CensusPage::default(), 0);
+        for (key, kept) in self.keys.range::<ObjectKey, _>((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded)) {
+            if kept.is_empty(now) || ring.home(key.key_hash()).is_some_and(|home| home.id != asker) {
+                continue;
+            }
+            if bytes > PAGE_BYTES {
+                page.more = true;
+                break;
+            }
+            let manifests: Vec<_> = kept.pieces.iter().map(|piece| piece.manifest.clone()).collect();
+            bytes += 2048 + manifests.iter().map(|manifest| manifest.footprint()).sum::<u64>();
+            page.holdings.push(Holding { key: key.clone(), manifests, guards: kept.guards.live(now).collect() });
+        }
+        Ok(page)
+    }
+
+    /// Forgets the keys of which nothing is left.
+    pub fn tidy(&mut self, now: Moment) {
+        self.keys.retain(|_, kept| !kept.is_empty(now));
+    }
+
+    pub fn keys(&self) -> Vec<ObjectKey> {
+        self.keys.iter().filter(|(_, kept)| !kept.pieces.is_empty()).map(|(key, _)| key.clone()).collect()
+    }
+
+    pub fn tally(&self) -> Tally {
+        let mut tally = Tally::default();
+        let Some(ring) = &self.ring else { return tally };
+        for piece in self.keys.values().flat_map(|kept| &kept.pieces) {
+            let (stripe, len) = (&piece.manifest.stripe, piece.bytes.len() as u64);
+            if stripe.layout.parity == Some(self.id) {
+                tally.parity += len;
+                continue;
+            }
+            tally.data += len;
+            if stripe.layout.parity.is_none() || stripe.layout.line().any(|holder| stripe.seat_of(holder, &ring.view).is_none()) {
+                tally.unprotected += len;
+            }
+        }
+        tally
+    }
+}
+
+impl Kept {
+    fn is_empty(&self, now: Moment) -> bool {
+        self.pieces.is_empty() && self.guards.until() <= now
+    }
+}

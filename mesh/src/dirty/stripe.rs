@@ -1,0 +1,170 @@
+//! How one dirty version is laid over the ring: up to four pieces of data, and their XOR.
+//!
+//! A parity line holds the pieces of one version and no others. So parity is written once and
+//! never updated in place, and a crash cannot leave a line half old and half new.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::records::Current;
+use crate::ring::Ring;
+use crate::view::{Epoch, Role, Seat, View};
+use crate::{KeyHash, MemberId, ObjectKey, Record};
+
+const MAX_DATA_PIECES: usize = 4;
+
+/// Orders a key's dirty versions, across writers and homes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Order {
+    /// The view under which the home gave the key to the writer.
+    pub epoch: Epoch,
+    /// Counts that home's grants.
+    pub grant: u64,
+    /// Counts that writer's attempts.
+    pub serial: u64,
+}
+
+/// Where a dirty version's bytes are.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stripe {
+    pub(super) order: Order,
+    /// The view that its holders were picked from.
+    pub(super) epoch: Epoch,
+    pub(super) size: u32,
+    /// XXH3 of the body, checked before a flush.
+    pub(super) checksum: u64,
+    pub(super) layout: Layout,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout {
+    pub data: Vec<MemberId>,
+    pub parity: Option<MemberId>,
+    /// With no parity, keeps the manifest alone, so that a loss is noticed.
+    pub witness: Option<MemberId>,
+}
+
+/// All that it takes to serve and flush a dirty version. Every holder has a copy.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub key: ObjectKey,
+    pub record: Arc<Record>,
+    pub request_headers: Bytes,
+    pub stripe: Arc<Stripe>,
+}
+
+impl Manifest {
+    pub fn order(&self) -> Order {
+        self.stripe.order
+    }
+
+    pub fn etag(&self) -> Option<&Arc<str>> {
+        self.record.content.as_ref().map(|content| &content.etag)
+    }
+
+    pub fn current(&self) -> Current {
+        Current { record: self.record.clone(), stripe: Some(self.stripe.clone()) }
+    }
+
+    pub fn footprint(&self) -> u64 {
+        256 + (self.key.as_str().len() + self.request_headers.len()) as u64 + self.current().footprint()
+    }
+}
+
+impl Layout {
+    /// Spreads a line over `homes`, one to a node. `None` with fewer than two nodes.
+    pub fn protected(homes: &[&Seat]) -> Option<Self> {
+        let mut line: Vec<&Seat> = Vec::new();
+        for &seat in homes {
+            if line.len() <= MAX_DATA_PIECES && line.iter().all(|taken| taken.node != seat.node) {
+                line.push(seat);
+            }
+        }
+        let (parity, data) = line.split_last().filter(|(_, data)| !data.is_empty())?;
+        Some(Self { data: data.iter().map(|seat| seat.id).collect(), parity: Some(parity.id), witness: None })
+    }
+
+    /// The whole body at `holder`, and a witness on another node if `homes` has one.
+    pub fn unprotected(holder: &Seat, homes: &[&Seat]) -> Self {
+        let witness = homes.iter().find(|seat| seat.node != holder.node).map(|seat| seat.id);
+        Self { data: vec![holder.id], parity: None, witness }
+    }
+
+    /// Those that hold bytes.
+    pub fn line(&self) -> impl Iterator<Item = MemberId> {
+        self.data.iter().copied().chain(self.parity)
+    }
+
+    pub fn holders(&self) -> impl Iterator<Item = MemberId> {
+        self.line().chain(self.witness)
+    }
+}
+
+/// The homes that may hold pieces of the key at `point`, in order of preference: `first`, which
+/// saves a transfer, then by rank, which spreads the load, and `last` only if it must be.
+pub fn candidates(ring: &Ring, point: KeyHash, first: MemberId, last: Option<MemberId>) -> Vec<&Seat> {
+    let mut homes = ring.ranked(point);
+    homes.sort_by_key(|seat| (seat.id != first, Some(seat.id) == last));
+    homes
+}
+
+impl Stripe {
+    fn piece_len(&self) -> u32 {
+        self.size.div_ceil(self.layout.data.len().max(1) as u32)
+    }
+
+    /// The bytes of the body that data piece `index` holds.
+    pub(super) fn span(&self, index: usize) -> Range<u32> {
+        let edge = |index: usize| self.piece_len().saturating_mul(index as u32).min(self.size);
+        edge(index)..edge(index + 1)
+    }
+
+    /// How many bytes `member` holds. `None` if it has no part in this stripe.
+    pub(super) fn len_at(&self, member: MemberId) -> Option<usize> {
+        let layout = &self.layout;
+        match layout.data.iter().position(|&holder| holder == member) {
+            Some(index) => Some(self.span(index).len()),
+            None if layout.parity == Some(member) => Some(self.piece_len() as usize),
+            None => (layout.witness == Some(member)).then_some(0),
+        }
+    }
+
+    /// What each holder is to keep of `body`.
+    pub(super) fn split(&self, body: &Bytes) -> Vec<(MemberId, Bytes)> {
+        let piece = |index| body.slice(self.span(index).start as usize..self.span(index).end as usize);
+        let mut pieces: Vec<_> = self.layout.data.iter().enumerate().map(|(index, &holder)| (holder, piece(index))).collect();
+        if let Some(holder) = self.layout.parity {
+            let parity = xor(pieces.iter().map(|(_, piece)| piece), self.piece_len() as usize);
+            pieces.push((holder, parity));
+        }
+        pieces.extend(self.layout.witness.map(|holder| (holder, Bytes::new())));
+        pieces
+    }
+
+    /// The seat of a holder that has been in the ring ever since it was given its piece.
+    pub(super) fn seat_of<'a>(&self, holder: MemberId, view: &'a View) -> Option<&'a Seat> {
+        view.seat(holder).filter(|seat| seat.joined <= self.epoch)
+    }
+
+    /// Whether the body can be put together from the holders that `has_piece`.
+    pub(super) fn is_whole(&self, has_piece: impl Fn(MemberId) -> bool) -> bool {
+        self.layout.line().filter(|&holder| has_piece(holder)).count() >= self.layout.data.len().max(1)
+    }
+
+    /// Whether a holder has gone, or is about to.
+    pub(super) fn is_degraded(&self, view: &View) -> bool {
+        self.layout.holders().any(|holder| self.seat_of(holder, view).is_none_or(|seat| seat.role != Role::Home))
+    }
+}
+
+/// The first `len` bytes of the XOR of `pieces`. A short piece counts as padded with zeros.
+pub fn xor<'a>(pieces: impl IntoIterator<Item = &'a Bytes>, len: usize) -> Bytes {
+    let mut sum = vec![0; len];
+    for piece in pieces {
+        sum.iter_mut().zip(piece.iter()).for_each(|(sum, byte)| *sum ^= byte);
+    }
+    sum.into()
+}
