@@ -14,7 +14,7 @@ use crate::ring::Ring;
 use crate::spec::Coherence;
 use crate::view::{Epoch, Seat};
 use crate::wire::{Answer, Ask, Request};
-use crate::{Bypass, Freshness, MemberId, Moment, ObjectKey, ReadError, Record, Scope, Source, Unavailable, Want};
+use crate::{Bypass, Freshness, Moment, ObjectKey, ReadError, Record, Scope, Source, Unavailable, Want};
 
 /// How often a read under write-through tries homes that say "not now" before it bypasses.
 const MAX_ATTEMPTS: u32 = 4;
@@ -100,7 +100,14 @@ impl Engine {
         };
         let asked = Asked { home: home.id, epoch: ring.epoch(), at: self.host.now() };
         let deadline = asked.at + self.timing().at_home();
-        match self.ask_record(home, asked.epoch, RecordAsk::Get(get), deadline).await {
+        let answered = if home.id == self.host.id {
+            // No task of its own, unlike other requests to oneself: a read is safe to drop halfway.
+            let served = self.host.runtime.before(deadline, self.serve_get(home.id, asked.epoch, get)).await;
+            served.map(|(answer, payload)| (answer, asked.epoch, payload)).ok_or(CallError::TimedOut)
+        } else {
+            self.ask_record(home, asked.epoch, RecordAsk::Get(get), deadline).await
+        };
+        match answered {
             Ok((RecordAnswer::Found(found), _, payload)) => {
                 self.accept(key, found, (payload, permit), lapsed, &asked).ok_or(Setback::Bypass(Bypass::NoHome))
             }
@@ -234,16 +241,7 @@ impl Engine {
 
     /// Returns the answer, the view that it was given under, and its payload.
     async fn ask_record(self: &Arc<Self>, seat: &Seat, epoch: Epoch, ask: RecordAsk, deadline: Moment) -> Result<(RecordAnswer, Epoch, Bytes), CallError> {
-        let me: MemberId = self.host.id;
-        let ask = match ask {
-            // A read of a key whose home is here needs no task: it is safe to drop halfway.
-            RecordAsk::Get(get) if seat.id == me => {
-                let served = self.host.runtime.before(deadline, self.serve_get(me, epoch, get)).await;
-                return served.map(|(answer, payload)| (answer, epoch, payload)).ok_or(CallError::TimedOut);
-            }
-            ask => ask,
-        };
-        if seat.id != me {
+        if seat.id != self.host.id {
             self.records.counters.of_message(&ask).bump();
         }
         let reply = self.ask(seat, Request { epoch, ask: Ask::Record(ask), payload: Bytes::new() }, deadline).await?;
