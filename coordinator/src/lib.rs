@@ -7,15 +7,15 @@ pub mod authority;
 pub mod client;
 mod coordinator;
 mod counters;
-mod state;
 mod enrolment;
 pub mod file_store;
 pub mod link;
 mod runtime;
 pub mod server;
+mod state;
 pub mod store;
 
 pub use coordinator::*;
-pub use state::MAX_MEMBERS;
 pub use enrolment::{Claim, Refusal};
 pub use runtime::TokioRuntime;
+pub use state::MAX_MEMBERS;

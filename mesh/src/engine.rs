@@ -87,19 +87,31 @@ impl Engine {
 
     /// Waits for a live ring lease under the view `epoch` or a newer one.
     pub async fn leased_at(&self, epoch: Epoch, deadline: Moment) -> Option<Arc<Standing>> {
-        let wanted = |standing: &Standing| standing.ring.epoch() >= epoch && self.host.now() < standing.lease_until;
+        let wanted =
+            |standing: &Standing| standing.ring.epoch() >= epoch && self.host.now() < standing.lease_until;
         self.membership.wait_for(deadline, wanted).await
     }
 
     /// Asks a member, which may be this one. Gives up at `deadline`, or when the member has left
     /// a view that has settled: by then it has lost its leases.
-    pub async fn ask(self: &Arc<Self>, seat: &Seat, request: Request, deadline: Moment) -> Result<Reply, CallError> {
+    pub async fn ask(
+        self: &Arc<Self>,
+        seat: &Seat,
+        request: Request,
+        deadline: Moment,
+    ) -> Result<Reply, CallError> {
         if seat.id == self.host.id {
             // On a task of its own, as a peer's request is, so that it runs to its end.
             let (sender, receiver) = oneshot::channel();
             let answering = self.clone().answer_boxed(request);
             self.host.spawn(async move { drop(sender.send(answering.await)) });
-            return self.host.runtime.before(deadline, receiver).await.and_then(Result::ok).ok_or(CallError::TimedOut);
+            return self
+                .host
+                .runtime
+                .before(deadline, receiver)
+                .await
+                .and_then(Result::ok)
+                .ok_or(CallError::TimedOut);
         }
         let epoch = request.epoch;
         let is_gone = |standing: &Standing| {

@@ -25,14 +25,14 @@ mod timing;
 pub mod view;
 pub mod wire;
 
+pub use dirty::DelaySlot;
 pub use download::{Chunk, Download};
 pub use host::Host;
 pub use id::{BlockId, KeyHash, MemberId, ObjectKey, PodId, VersionId};
 pub use member::Member;
 pub use operation::{Bypass, Delay, Freshness, Outcome, ReadError, Scope, Unavailable, Want};
-pub use dirty::DelaySlot;
-pub use records::Write;
 pub use record::{Content, Record, Source};
+pub use records::Write;
 pub use time::Moment;
 
 /// A map whose order does not vary between runs, so that a seed replays a simulation.

@@ -48,7 +48,12 @@ impl Member {
     }
 
     /// Finds the current version of `key`, ready to stream.
-    pub async fn read(&self, key: &ObjectKey, want: Want, freshness: Freshness) -> Result<Download, ReadError> {
+    pub async fn read(
+        &self,
+        key: &ObjectKey,
+        want: Want,
+        freshness: Freshness,
+    ) -> Result<Download, ReadError> {
         let resolved = self.engine.resolve(key, want, freshness).await?;
         Ok(Download::new(self.engine.clone(), key.clone(), resolved))
     }
@@ -65,7 +70,12 @@ impl Member {
     }
 
     /// On an error the outcome is unknown: answer 503.
-    pub async fn put_delayed(&self, slot: DelaySlot, key: &ObjectKey, put: &DelayedPut) -> Result<Delay, Unavailable> {
+    pub async fn put_delayed(
+        &self,
+        slot: DelaySlot,
+        key: &ObjectKey,
+        put: &DelayedPut,
+    ) -> Result<Delay, Unavailable> {
         self.engine.put_delayed(slot, key, put).await
     }
 

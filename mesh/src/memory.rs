@@ -63,8 +63,14 @@ impl Memory {
         let in_flight = self.downloads.all.in_use() + self.sends.in_use() + self.fetches.in_use();
         let help = "Memory that holds something other than clean blocks, by use.";
         let uses = [("records", self.records.used()), ("dirty", self.dirty.used()), ("in_flight", in_flight)];
-        let used = uses.map(|(name, bytes)| Sample { label: Some(("use", name)), ..Sample::gauge("memory_used_bytes", help, bytes as f64) });
-        [Sample::gauge("memory_budget_bytes", "This member's budget.", self.budget as f64)].into_iter().chain(used).collect()
+        let used = uses.map(|(name, bytes)| Sample {
+            label: Some(("use", name)),
+            ..Sample::gauge("memory_used_bytes", help, bytes as f64)
+        });
+        [Sample::gauge("memory_budget_bytes", "This member's budget.", self.budget as f64)]
+            .into_iter()
+            .chain(used)
+            .collect()
     }
 }
 

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::blocks::{BlockAnswer, BlockAsk};
-use crate::membership::{RingAnswer, RingAsk};
 pub use crate::dirty::{DirtyAnswer, DirtyAsk};
+use crate::membership::{RingAnswer, RingAsk};
 pub use crate::records::{RecordAnswer, RecordAsk};
 use crate::view::Epoch;
 

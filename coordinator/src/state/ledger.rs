@@ -137,7 +137,8 @@ impl Ledger {
             return self.succeed(epoch, self.view.members.clone(), self.view.spec.clone());
         }
         // Two rings have run side by side. Both must retire, and everyone joins afresh.
-        let seats = lost.members.iter().map(|seat| Seat { joined: epoch, since: epoch, ..seat.clone() }).collect();
+        let seats =
+            lost.members.iter().map(|seat| Seat { joined: epoch, since: epoch, ..seat.clone() }).collect();
         let spec = self.view.spec.clone();
         self.succeed(epoch, seats, lost.spec);
         self.succeed(epoch + 1, Vec::new(), spec);

@@ -27,7 +27,10 @@ impl Blocks {
             }
             // The only place that this policy has for the block is with its reader.
             None => {
-                let Some(permit) = self.host.memory.downloads.try_acquire(wanted.key.bucket(), wanted.len()) else { return };
+                let Some(permit) = self.host.memory.downloads.try_acquire(wanted.key.bucket(), wanted.len())
+                else {
+                    return;
+                };
                 self.host.spawn(async move {
                     drop(blocks.get(&wanted.key, &wanted.content, index, 0..wanted.len()).await);
                     drop(permit);

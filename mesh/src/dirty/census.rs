@@ -40,9 +40,16 @@ impl Findings {
         if let Some(known) = ward.version.take() {
             self.versions.entry(known.order()).or_insert((known, Vec::new()));
         }
-        add_members(&mut ward.holders, self.versions.values().flat_map(|(_, holders)| holders.iter().copied()));
+        add_members(
+            &mut ward.holders,
+            self.versions.values().flat_map(|(_, holders)| holders.iter().copied()),
+        );
         self.guards.into_iter().for_each(|guard| ward.guards.set(guard, now));
-        let unflushed = self.versions.into_values().rev().take_while(|(manifest, _)| Some(manifest.order()) > ward.flushed);
+        let unflushed = self
+            .versions
+            .into_values()
+            .rev()
+            .take_while(|(manifest, _)| Some(manifest.order()) > ward.flushed);
         for (manifest, holders) in unflushed {
             let stripe = &manifest.stripe;
             let lacks = |holder: &MemberId| !holders.contains(holder);
@@ -69,7 +76,10 @@ impl Engine {
 
     /// The view has no homes, and no member holds dirty data, so the origin is up to date.
     pub fn is_clean_without_homes(&self) -> bool {
-        let Some(standing) = self.leased().filter(|standing| standing.ring.view.homes().next().is_none()) else { return false };
+        let Some(standing) = self.leased().filter(|standing| standing.ring.view.homes().next().is_none())
+        else {
+            return false;
+        };
         self.write_back.custody.lock().recovered >= standing.ring.epoch()
     }
 
@@ -81,12 +91,23 @@ impl Engine {
 
     pub(super) async fn take_census(self: &Arc<Self>, ring: &Ring) -> Result<(), Unavailable> {
         let (epoch, members, patience) = (ring.epoch(), &ring.view.members, self.timing().exchange());
-        let settled = self.membership.wait_for(self.after(patience), |standing| standing.settled >= epoch || standing.ring.epoch() > epoch).await;
+        let settled = self
+            .membership
+            .wait_for(self.after(patience), |standing| {
+                standing.settled >= epoch || standing.ring.epoch() > epoch
+            })
+            .await;
         settled.filter(|standing| standing.ring.epoch() == epoch).ok_or("the view has not settled")?;
-        try_join_all(members.iter().map(|seat| self.ask_dirty(seat, epoch, DirtyAsk::Quiesce, self.after(patience)))).await?;
+        try_join_all(
+            members.iter().map(|seat| self.ask_dirty(seat, epoch, DirtyAsk::Quiesce, self.after(patience))),
+        )
+        .await?;
 
         let mut found: BTreeMap<ObjectKey, Findings> = BTreeMap::new();
-        for (seat, holdings) in members.iter().zip(try_join_all(members.iter().map(|seat| self.list_holdings(seat, epoch))).await?) {
+        for (seat, holdings) in members
+            .iter()
+            .zip(try_join_all(members.iter().map(|seat| self.list_holdings(seat, epoch))).await?)
+        {
             for holding in holdings {
                 found.entry(holding.key.clone()).or_default().add(seat.id, holding);
             }
@@ -102,7 +123,9 @@ impl Engine {
         let mut holdings: Vec<Holding> = Vec::new();
         loop {
             let ask = DirtyAsk::Census { after: holdings.last().map(|holding| holding.key.clone()) };
-            let DirtyAnswer::Census(page) = self.ask_dirty(seat, epoch, ask, self.after(self.timing().exchange())).await? else {
+            let DirtyAnswer::Census(page) =
+                self.ask_dirty(seat, epoch, ask, self.after(self.timing().exchange())).await?
+            else {
                 return Err("a member did not take part in the census".into());
             };
             let is_last = !page.more || page.holdings.is_empty();
@@ -117,14 +140,19 @@ impl Engine {
     fn adopt(&self, ring: &Ring, mut found: BTreeMap<ObjectKey, Findings>) -> Result<(), Unavailable> {
         let (now, counters) = (self.host.now(), &self.write_back.counters);
         // Only a member that has itself taken the view in full may fill its table of records.
-        self.membership.standing().filter(|standing| standing.ring.epoch() == ring.epoch()).ok_or("the view has changed")?;
+        self.membership
+            .standing()
+            .filter(|standing| standing.ring.epoch() == ring.epoch())
+            .ok_or("the view has changed")?;
         let mut custody = self.write_back.custody.lock();
         custody.ring.as_ref().filter(|taken| taken.epoch() == ring.epoch()).ok_or("the view has changed")?;
         if ring.view.homes().next().is_none() && !found.is_empty() {
             return Err("there are unflushed writes, and no home to flush them".into());
         }
         let orphans = custody.select(|_, ward| ward.owner.is_some_and(|owner| owner.has_left(&ring.view)));
-        let is_inherited = |key: &&ObjectKey| ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure > custody.recovered);
+        let is_inherited = |key: &&ObjectKey| {
+            ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure > custody.recovered)
+        };
         let inherited: Vec<ObjectKey> = found.keys().filter(is_inherited).cloned().collect();
         counters.bailouts.add(orphans.len() as u64);
         counters.recovered.add(inherited.len() as u64);
@@ -143,12 +171,17 @@ impl Engine {
 
     /// Finds out whether a version that cannot be put together had reached the origin, and counts
     /// it as lost if not. The caller holds `handling`.
-    pub(super) async fn account_for_missing(self: &Arc<Self>, key: &ObjectKey, epoch: Epoch) -> Result<(), Unavailable> {
+    pub(super) async fn account_for_missing(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        epoch: Epoch,
+    ) -> Result<(), Unavailable> {
         let settled = self.membership.standing().map_or(0, |standing| standing.settled);
         let missing = self.edit_ward(key, epoch, |ward, ring| {
             let is_gone = |version: &mut Arc<Manifest>| {
                 let stripe = &version.stripe;
-                settled >= ring.epoch() && !stripe.is_whole(|holder| stripe.seat_of(holder, &ring.view).is_some())
+                settled >= ring.epoch()
+                    && !stripe.is_whole(|holder| stripe.seat_of(holder, &ring.view).is_some())
             };
             if let Some(gone) = ward.version.take_if(is_gone) {
                 ward.missing.get_or_insert(gone);

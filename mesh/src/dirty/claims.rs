@@ -34,7 +34,14 @@ struct Claim {
 
 impl Claims {
     pub fn new(id: MemberId) -> Self {
-        Self { id, ring: None, counter: 0, claims: BTreeMap::new(), open: Map::default(), jobs: BTreeMap::new() }
+        Self {
+            id,
+            ring: None,
+            counter: 0,
+            claims: BTreeMap::new(),
+            open: Map::default(),
+            jobs: BTreeMap::new(),
+        }
     }
 
     pub fn ring(&self) -> Option<Arc<Ring>> {
@@ -50,7 +57,10 @@ impl Claims {
     pub fn take_view(&mut self, ring: &Arc<Ring>) {
         self.ring = Some(ring.clone());
         let joined = ring.view.seat(self.id).map_or(Epoch::MAX, |seat| seat.joined);
-        self.claims.retain(|_, claim| joined <= claim.epoch && ring.tenure(claim.key.key_hash()).is_some_and(|(_, tenure)| tenure <= claim.epoch));
+        self.claims.retain(|_, claim| {
+            joined <= claim.epoch
+                && ring.tenure(claim.key.key_hash()).is_some_and(|(_, tenure)| tenure <= claim.epoch)
+        });
         self.open.retain(|_, id| self.claims.contains_key(id));
     }
 
@@ -63,7 +73,14 @@ impl Claims {
             return Some((id, true));
         }
         let id = self.next_number();
-        let claim = Claim { key: key.clone(), epoch, grant: None, estate: Estate::default(), is_busy: true, is_handing_back: false };
+        let claim = Claim {
+            key: key.clone(),
+            epoch,
+            grant: None,
+            estate: Estate::default(),
+            is_busy: true,
+            is_handing_back: false,
+        };
         self.claims.insert(id, claim);
         self.open.insert(key.clone(), id);
         Some((id, false))

@@ -108,7 +108,10 @@ impl Ward {
     }
 
     pub fn needs_mending(&self, view: &View) -> bool {
-        let is_degraded = self.version.as_ref().is_some_and(|version| self.is_incomplete || version.stripe.is_degraded(view));
+        let is_degraded = self
+            .version
+            .as_ref()
+            .is_some_and(|version| self.is_incomplete || version.stripe.is_degraded(view));
         is_degraded || self.missing.is_some()
     }
 }
@@ -122,9 +125,12 @@ impl Custody {
         let before = self.ring.replace(ring.clone());
         let (view, last) = (&ring.view, before.as_ref().map_or(0, |before| before.epoch()));
         // A key that has moved needs no farewell: its pieces say all there is to know.
-        self.keys.retain(|key, _| ring.unbroken_since(key.key_hash(), last).is_some_and(|home| home.id == self.id));
+        self.keys.retain(|key, _| {
+            ring.unbroken_since(key.key_hash(), last).is_some_and(|home| home.id == self.id)
+        });
 
-        let lost_a_home = view.history_from > last || view.former_homes.iter().any(|former| former.until > last);
+        let lost_a_home =
+            view.history_from > last || view.former_homes.iter().any(|former| former.until > last);
         let inherits = match view.seat(self.id).filter(|seat| seat.role == Role::Home) {
             Some(seat) => self.recovered < last || seat.since.max(view.reset_at) > last || lost_a_home,
             None => view.homes().next().is_none(),
@@ -165,7 +171,11 @@ impl Custody {
 
     /// Nothing is in custody, and under this view nothing can come into it.
     pub fn is_drained(&self) -> bool {
-        self.keys.is_empty() && self.ring.as_ref().is_some_and(|ring| !ring.view.delay_writes && self.recovered >= ring.epoch())
+        self.keys.is_empty()
+            && self
+                .ring
+                .as_ref()
+                .is_some_and(|ring| !ring.view.delay_writes && self.recovered >= ring.epoch())
     }
 
     /// How many keys are dirty, and for how long the oldest has been.

@@ -30,7 +30,11 @@ impl Engine {
         Ok(())
     }
 
-    pub(super) async fn ask_for_flush(self: &Arc<Self>, scope: &Scope, ring: Arc<Ring>) -> Result<(), Unavailable> {
+    pub(super) async fn ask_for_flush(
+        self: &Arc<Self>,
+        scope: &Scope,
+        ring: Arc<Ring>,
+    ) -> Result<(), Unavailable> {
         let homes: Vec<&Seat> = match scope {
             Scope::Key(key) => ring.home(key.key_hash()).into_iter().collect(),
             Scope::Prefix(_) => ring.view.homes().collect(),
@@ -39,7 +43,13 @@ impl Engine {
             return Err("the ring has no home to flush its writes".into());
         }
         let deadline = self.after(self.timing().hold());
-        try_join_all(homes.into_iter().map(|home| self.ask_dirty(home, ring.epoch(), DirtyAsk::Flush(scope.clone()), deadline))).await.map(drop)
+        try_join_all(
+            homes
+                .into_iter()
+                .map(|home| self.ask_dirty(home, ring.epoch(), DirtyAsk::Flush(scope.clone()), deadline)),
+        )
+        .await
+        .map(drop)
     }
 
     pub async fn dirty_bytes_in_ring(self: &Arc<Self>) -> Result<u64, Unavailable> {
@@ -48,14 +58,22 @@ impl Engine {
         }
         let tally = |ring: Arc<Ring>| async move {
             let deadline = self.after(self.timing().exchange());
-            let tallies = ring.view.members.iter().map(|seat| self.ask_dirty(seat, ring.epoch(), DirtyAsk::Tally, deadline));
+            let tallies = ring
+                .view
+                .members
+                .iter()
+                .map(|seat| self.ask_dirty(seat, ring.epoch(), DirtyAsk::Tally, deadline));
             let bytes = |answer| if let DirtyAnswer::Tally(bytes) = answer { bytes } else { 0 };
             Ok(try_join_all(tallies).await?.into_iter().map(bytes).fold(0, u64::saturating_add))
         };
         self.persist(tally).await.map(Option::unwrap_or_default)
     }
 
-    pub(super) async fn serve_flush(self: &Arc<Self>, epoch: Epoch, scope: &Scope) -> Result<(), Unavailable> {
+    pub(super) async fn serve_flush(
+        self: &Arc<Self>,
+        epoch: Epoch,
+        scope: &Scope,
+    ) -> Result<(), Unavailable> {
         if let Scope::Key(key) = scope {
             let epoch = self.stand_as_home(&[key.key_hash()], epoch, Need::Read).await?.ring.epoch();
             self.flush_key(key, epoch).await?;
@@ -69,7 +87,11 @@ impl Engine {
         }
         let keys = {
             let custody = self.write_back.custody.lock();
-            custody.ring.as_ref().filter(|ring| ring.epoch() == epoch && standing.ring.epoch() == epoch).ok_or("the view has changed")?;
+            custody
+                .ring
+                .as_ref()
+                .filter(|ring| ring.epoch() == epoch && standing.ring.epoch() == epoch)
+                .ok_or("the view has changed")?;
             custody.select(|key, ward| scope.covers(key) && ward.is_dirty())
         };
         let flush = |key: ObjectKey| async move { self.flush_key(&key, epoch).await };
@@ -81,7 +103,11 @@ impl Engine {
     }
 
     /// Ends the custody of `keys`, so that they can be written through.
-    pub async fn make_clean(self: &Arc<Self>, keys: &[ObjectKey], standing: &Standing) -> Result<(), Unavailable> {
+    pub async fn make_clean(
+        self: &Arc<Self>,
+        keys: &[ObjectKey],
+        standing: &Standing,
+    ) -> Result<(), Unavailable> {
         let epoch = standing.ring.epoch();
         let clean = |key: ObjectKey| async move {
             let until = self.after(self.timing().exchange());
@@ -89,23 +115,33 @@ impl Engine {
             self.flush_key(&key, epoch).await?;
             self.release_key(&key, epoch).await?;
             match self.edit_ward(&key, epoch, |ward, _| self.host.now() < ward.guards.until())? {
-                Some(true) => Err("a flush of the key with an unknown outcome may still reach the origin".into()),
+                Some(true) => {
+                    Err("a flush of the key with an unknown outcome may still reach the origin".into())
+                }
                 _ => Ok(()),
             }
         };
-        let results: Vec<Result<(), Unavailable>> = stream::iter(keys.to_vec()).map(clean).buffer_unordered(CONCURRENT_FLUSHES).collect().await;
+        let results: Vec<Result<(), Unavailable>> =
+            stream::iter(keys.to_vec()).map(clean).buffer_unordered(CONCURRENT_FLUSHES).collect().await;
         results.into_iter().collect()
     }
 
     /// Returns once the origin has the version that was current at the call, or a newer one.
-    pub(super) async fn flush_key(self: &Arc<Self>, key: &ObjectKey, epoch: Epoch) -> Result<(), Unavailable> {
-        let queued = self.host.runtime.before(self.after(self.timing().hold()), self.write_back.flushing.lock(key));
+    pub(super) async fn flush_key(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        epoch: Epoch,
+    ) -> Result<(), Unavailable> {
+        let queued =
+            self.host.runtime.before(self.after(self.timing().hold()), self.write_back.flushing.lock(key));
         let _flushing = queued.await.ok_or("an earlier flush of the key is still under way")?;
         let began = self.host.now();
         let (manifest, body, _buffer) = {
             let _handling = self.write_back.handling.lock(key).await;
             self.reclaim(key, epoch).await?;
-            let Some(manifest) = self.edit_ward(key, epoch, |ward, _| ward.version.clone())?.flatten() else { return Ok(()) };
+            let Some(manifest) = self.edit_ward(key, epoch, |ward, _| ward.version.clone())?.flatten() else {
+                return Ok(());
+            };
             let buffer = self.write_back.flush_buffers.acquire(manifest.stripe.size as usize).await;
             let body = self.gather_body(&manifest).await?;
             (manifest, body, buffer)
@@ -117,20 +153,33 @@ impl Engine {
             (ward.flushed, ward.failures) = (Some(manifest.order()), 0);
             ward.version.take_if(|version| version.order() == manifest.order());
             // What is still dirty was written during the flush, and gets an interval of its own.
-            let interval = if ward.is_dirty() && ring.view.delay_writes { ring.view.spec.sync_interval() } else { Duration::ZERO };
+            let interval = if ward.is_dirty() && ring.view.delay_writes {
+                ring.view.spec.sync_interval()
+            } else {
+                Duration::ZERO
+            };
             (ward.dirty_since, ward.flush_at) = (began, began + interval);
         })?;
         // The copies' headers were provisional.
         self.recall_in_background(key);
-        if let Some(content) = manifest.record.content.as_ref().filter(|content| content.etag == etag && content.size > 0) {
+        if let Some(content) =
+            manifest.record.content.as_ref().filter(|content| content.etag == etag && content.size > 0)
+        {
             let first = body.get(..content.block_len(0)).map(Bytes::copy_from_slice);
-            first.into_iter().for_each(|first| self.blocks.fetched_with_record(content.block(0), first, self.host.id));
+            first
+                .into_iter()
+                .for_each(|first| self.blocks.fetched_with_record(content.block(0), first, self.host.id));
         }
         Ok(())
     }
 
     /// Replaces whatever the origin has now, on the condition that it still has that.
-    async fn put_at_origin(self: &Arc<Self>, manifest: &Manifest, body: &Bytes, epoch: Epoch) -> Result<Arc<str>, Unavailable> {
+    async fn put_at_origin(
+        self: &Arc<Self>,
+        manifest: &Manifest,
+        body: &Bytes,
+        epoch: Epoch,
+    ) -> Result<Arc<str>, Unavailable> {
         let (key, origin, counters) = (&manifest.key, &self.host.origin, &self.write_back.counters);
         let put = DelayedPut {
             request_headers: manifest.request_headers.clone(),
@@ -139,7 +188,12 @@ impl Engine {
             body: body.clone(),
         };
         for _ in 0..MAX_RACES {
-            let base = origin.head(key).await.map_err(|error| self.report_flush_error(key, &error))?.object.map(|object| object.etag);
+            let base = origin
+                .head(key)
+                .await
+                .map_err(|error| self.report_flush_error(key, &error))?
+                .object
+                .map(|object| object.etag);
             let guard = self.raise_guard(manifest, base, epoch).await?;
             let result = origin.put(key, &put, guard.base.as_deref()).await;
             if !matches!(result, Err(OriginError::Failed(_))) {
@@ -159,12 +213,19 @@ impl Engine {
     }
 
     /// Records, here and on another node, that a flush is about to be sent.
-    async fn raise_guard(self: &Arc<Self>, manifest: &Manifest, base: Option<Arc<str>>, epoch: Epoch) -> Result<Guard, Unavailable> {
+    async fn raise_guard(
+        self: &Arc<Self>,
+        manifest: &Manifest,
+        base: Option<Arc<str>>,
+        epoch: Epoch,
+    ) -> Result<Guard, Unavailable> {
         let (timing, key, now) = (self.timing(), &manifest.key, self.host.now());
         let id = (self.host.id, self.write_back.claims.lock().next_number());
-        let guard = Guard { id, order: manifest.order(), base, lasts: timing.exchange() * 2 + timing.settling };
+        let guard =
+            Guard { id, order: manifest.order(), base, lasts: timing.exchange() * 2 + timing.settling };
         let raised = self.edit_ward(key, epoch, |ward, ring| {
-            let would_revive = |other: Guard| other.order != guard.order && other.base.as_ref() == manifest.etag();
+            let would_revive =
+                |other: Guard| other.order != guard.order && other.base.as_ref() == manifest.etag();
             if ward.guards.live(now).any(would_revive) {
                 return None;
             }
@@ -173,7 +234,8 @@ impl Engine {
         })?;
         let ring = raised.flatten().ok_or("an older flush of the key may still reach the origin")?;
         let is_recorded = self.tell_of_guard(&ring, manifest, &guard).await;
-        let is_home = || self.leased().is_some() && self.write_back.custody.lock().ring_for(key, epoch).is_some();
+        let is_home =
+            || self.leased().is_some() && self.write_back.custody.lock().ring_for(key, epoch).is_some();
         if is_recorded && is_home() && self.host.now() < now + timing.exchange() * 2 {
             return Ok(guard);
         }
@@ -191,22 +253,35 @@ impl Engine {
 
     /// True if a holder on another node has heard, or there is no such holder.
     async fn tell_of_guard(self: &Arc<Self>, ring: &Ring, manifest: &Manifest, guard: &Guard) -> bool {
-        let seats: Vec<&Seat> = manifest.stripe.layout.holders().filter_map(|holder| ring.view.seat(holder)).collect();
+        let seats: Vec<&Seat> =
+            manifest.stripe.layout.holders().filter_map(|holder| ring.view.seat(holder)).collect();
         let deadline = self.after(self.timing().exchange());
         let ask = || DirtyAsk::Guard { key: manifest.key.clone(), guard: guard.clone() };
-        let heard = join_all(seats.iter().map(|seat| self.ask_dirty(seat, ring.epoch(), ask(), deadline))).await;
-        let elsewhere: Vec<bool> = seats.iter().zip(heard).filter(|(seat, _)| seat.node != self.host.node).map(|(_, heard)| heard.is_ok()).collect();
+        let heard =
+            join_all(seats.iter().map(|seat| self.ask_dirty(seat, ring.epoch(), ask(), deadline))).await;
+        let elsewhere: Vec<bool> = seats
+            .iter()
+            .zip(heard)
+            .filter(|(seat, _)| seat.node != self.host.node)
+            .map(|(_, heard)| heard.is_ok())
+            .collect();
         elsewhere.is_empty() || elsewhere.contains(&true)
     }
 
     /// Has every holder drop its pieces of a key that the origin is up to date on.
-    pub(super) async fn release_key(self: &Arc<Self>, key: &ObjectKey, epoch: Epoch) -> Result<(), Unavailable> {
+    pub(super) async fn release_key(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        epoch: Epoch,
+    ) -> Result<(), Unavailable> {
         let _handling = self.write_back.handling.lock(key).await;
         let job = self.start_job(self.after(self.timing().catch_up() / 2))?;
         let orders = Order::default()..self.write_back.custody.lock().next_order();
         let plan = self.edit_ward(key, epoch, |ward, _| {
             let fences = ward.doubts.iter().map(|(&writer, &serial)| (writer, serial)).collect();
-            (!ward.is_dirty()).then(|| (ward.holders.clone(), Release { key: key.clone(), orders, except: ward.flushed, fences }))
+            (!ward.is_dirty()).then(|| {
+                (ward.holders.clone(), Release { key: key.clone(), orders, except: ward.flushed, fences })
+            })
         })?;
         let Some((holders, release)) = plan.flatten() else { return Ok(()) };
         // The flushed version goes last. Were an older one left alone, a census would take it for the newest.

@@ -16,7 +16,13 @@ use crate::{Chunk, Content, MemberId, ObjectKey, Source, Unavailable};
 
 impl Engine {
     /// Part of a dirty version, for an app. `None` if its pieces are gone or out of reach.
-    pub async fn read_dirty(self: &Arc<Self>, key: &ObjectKey, content: &Content, stripe: &Stripe, range: Range<u64>) -> Option<Chunk> {
+    pub async fn read_dirty(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        content: &Content,
+        stripe: &Stripe,
+        range: Range<u64>,
+    ) -> Option<Chunk> {
         let range = u32::try_from(range.start).ok()?..u32::try_from(range.end).ok()?;
         let bytes = self.gather(key, stripe, range.clone()).await?;
         if stripe.layout.data == [self.host.id] {
@@ -25,7 +31,9 @@ impl Engine {
         let is_first_block = range == (0..content.block_len(0) as u32);
         if is_first_block && self.spec().coherence != Coherence::SingleCopy {
             match self.leased().and_then(|standing| Some(standing.ring.home(content.key)?.id)) {
-                Some(home) if home != self.host.id => self.blocks.received_with_record(content.block(0), bytes.clone(), Source::Remote, home),
+                Some(home) if home != self.host.id => {
+                    self.blocks.received_with_record(content.block(0), bytes.clone(), Source::Remote, home)
+                }
                 _ => self.blocks.fetched_with_record(content.block(0), bytes.clone(), self.host.id),
             }
         }
@@ -35,22 +43,36 @@ impl Engine {
     /// All of a dirty version, checked against its writer's checksum.
     pub(super) async fn gather_body(self: &Arc<Self>, manifest: &Manifest) -> Result<Bytes, Unavailable> {
         let stripe = &manifest.stripe;
-        let body = self.gather(&manifest.key, stripe, 0..stripe.size).await.ok_or("too few of the write's holders are in reach")?;
-        if xxh3_64(&body) == stripe.checksum { Ok(body) } else { Err("the write's pieces do not match its checksum".into()) }
+        let body = self
+            .gather(&manifest.key, stripe, 0..stripe.size)
+            .await
+            .ok_or("too few of the write's holders are in reach")?;
+        if xxh3_64(&body) == stripe.checksum {
+            Ok(body)
+        } else {
+            Err("the write's pieces do not match its checksum".into())
+        }
     }
 
     async fn gather(self: &Arc<Self>, key: &ObjectKey, stripe: &Stripe, range: Range<u32>) -> Option<Bytes> {
         let parts = (0..stripe.layout.data.len()).filter_map(|index| {
             let span = stripe.span(index);
             let (start, end) = (range.start.max(span.start), range.end.min(span.end));
-            (start < end).then(|| self.read_or_rebuild(key, stripe, index, start - span.start..end - span.start))
+            (start < end)
+                .then(|| self.read_or_rebuild(key, stripe, index, start - span.start..end - span.start))
         });
         let parts: Vec<Bytes> = join_all(parts).await.into_iter().collect::<Option<_>>()?;
         // Always a buffer of its own, since the block store may keep it.
         Some(Bytes::from(parts.concat())).filter(|bytes| bytes.len() == range.len())
     }
 
-    async fn read_or_rebuild(self: &Arc<Self>, key: &ObjectKey, stripe: &Stripe, index: usize, range: Range<u32>) -> Option<Bytes> {
+    async fn read_or_rebuild(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        stripe: &Stripe,
+        index: usize,
+        range: Range<u32>,
+    ) -> Option<Bytes> {
         let (holder, patience) = (stripe.layout.data[index], self.timing().exchange());
         let read = |holder, patience| self.read_piece(key, stripe, holder, range.clone(), patience);
         if stripe.layout.parity.is_some() {
@@ -58,7 +80,8 @@ impl Engine {
             if let Some(bytes) = read(holder, patience / 4).await {
                 return Some(bytes);
             }
-            let rest = stripe.layout.line().filter(|&other| other != holder).map(|other| read(other, patience));
+            let rest =
+                stripe.layout.line().filter(|&other| other != holder).map(|other| read(other, patience));
             if let Some(rest) = join_all(rest).await.into_iter().collect::<Option<Vec<Bytes>>>() {
                 self.write_back.counters.rebuilds.bump();
                 return Some(xor(&rest, range.len()));
@@ -67,12 +90,22 @@ impl Engine {
         read(holder, patience).await
     }
 
-    async fn read_piece(self: &Arc<Self>, key: &ObjectKey, stripe: &Stripe, holder: MemberId, range: Range<u32>, patience: Duration) -> Option<Bytes> {
+    async fn read_piece(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        stripe: &Stripe,
+        holder: MemberId,
+        range: Range<u32>,
+        patience: Duration,
+    ) -> Option<Bytes> {
         let ring = self.membership.standing()?.ring.clone();
         let held = stripe.len_at(holder)?;
         let expected = held.min(range.end as usize).saturating_sub(range.start as usize);
         let ask = DirtyAsk::Piece { key: key.clone(), order: stripe.order, range };
-        match self.send_dirty(ring.view.seat(holder)?, ring.epoch(), ask, Bytes::new(), self.after(patience)).await {
+        match self
+            .send_dirty(ring.view.seat(holder)?, ring.epoch(), ask, Bytes::new(), self.after(patience))
+            .await
+        {
             Ok((DirtyAnswer::Done, bytes)) if bytes.len() == expected => Some(bytes),
             _ => None,
         }

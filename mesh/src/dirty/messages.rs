@@ -15,26 +15,47 @@ pub type ClaimId = u64;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum DirtyAsk {
     /// Writer to home: recall the key's copies and give it to me.
-    Own { key: ObjectKey, claim: ClaimId },
+    Own {
+        key: ObjectKey,
+        claim: ClaimId,
+    },
     /// Owner to home: I have stopped writing.
-    HandBack { key: ObjectKey, claim: ClaimId, estate: Estate },
+    HandBack {
+        key: ObjectKey,
+        claim: ClaimId,
+        estate: Estate,
+    },
     /// Home to owner: stop writing, and say what you leave.
-    Surrender { claim: ClaimId },
+    Surrender {
+        claim: ClaimId,
+    },
     /// To a holder: keep the payload as your piece of this version.
     Store(Arc<Manifest>),
     /// To a holder: send these bytes of your piece, as far as it reaches.
-    Piece { key: ObjectKey, order: Order, range: Range<u32> },
+    Piece {
+        key: ObjectKey,
+        order: Order,
+        range: Range<u32>,
+    },
     Release(Release),
     /// Home to holder: a flush is about to be sent. With no time left, it has ended.
-    Guard { key: ObjectKey, guard: Guard },
+    Guard {
+        key: ObjectKey,
+        guard: Guard,
+    },
     /// New home to all: answer once the writes that you began under older views have ended.
     Quiesce,
     /// New home to all: take no more orders from older views, and list what you hold of my keys.
-    Census { after: Option<ObjectKey> },
+    Census {
+        after: Option<ObjectKey>,
+    },
     /// To a home: answer once the origin has these keys' acknowledged writes.
     Flush(Scope),
     /// Home to all: the origin refuses flushes to this bucket, so write through for this long.
-    Refusing { bucket: String, lasts: Duration },
+    Refusing {
+        bucket: String,
+        lasts: Duration,
+    },
     /// How many dirty bytes do you hold?
     Tally,
 }

@@ -132,24 +132,44 @@ impl WriteBack {
         let (keys, oldest) = self.custody.lock().backlog(self.host.now());
         let mut samples = self.counters.samples();
         samples.extend([
-            Sample::gauge("dirty_bytes", "Bytes of unflushed objects held here, parity aside.", tally.data as f64),
+            Sample::gauge(
+                "dirty_bytes",
+                "Bytes of unflushed objects held here, parity aside.",
+                tally.data as f64,
+            ),
             Sample::gauge("parity_bytes", "Bytes of parity held here.", tally.parity as f64),
-            Sample::gauge("unprotected_bytes", "Dirty bytes held here that no parity covers.", tally.unprotected as f64),
+            Sample::gauge(
+                "unprotected_bytes",
+                "Dirty bytes held here that no parity covers.",
+                tally.unprotected as f64,
+            ),
             Sample::gauge("dirty_keys", "Unflushed keys that this member is home to.", keys as f64),
-            Sample::gauge("dirty_oldest_age_seconds", "How long the oldest of them has been dirty.", oldest.as_secs_f64()),
+            Sample::gauge(
+                "dirty_oldest_age_seconds",
+                "How long the oldest of them has been dirty.",
+                oldest.as_secs_f64(),
+            ),
         ]);
         samples
     }
 }
 
 impl Engine {
-    pub async fn answer_dirty(self: &Arc<Self>, from: MemberId, epoch: Epoch, ask: DirtyAsk, payload: Bytes) -> (DirtyAnswer, Bytes) {
+    pub async fn answer_dirty(
+        self: &Arc<Self>,
+        from: MemberId,
+        epoch: Epoch,
+        ask: DirtyAsk,
+        payload: Bytes,
+    ) -> (DirtyAnswer, Bytes) {
         let done = |()| DirtyAnswer::Done;
         let now = self.host.now();
         let pieces = &self.write_back.pieces;
         let answer = match ask {
             DirtyAsk::Own { key, claim } => self.serve_own(from, epoch, &key, claim).await,
-            DirtyAsk::HandBack { key, claim, estate } => Ok(done(self.take_back(&key, (from, claim), estate))),
+            DirtyAsk::HandBack { key, claim, estate } => {
+                Ok(done(self.take_back(&key, (from, claim), estate)))
+            }
             DirtyAsk::Surrender { claim } => self.surrender(epoch, claim).await,
             DirtyAsk::Store(manifest) => self.serve_store(from, epoch, manifest, payload).await.map(done),
             DirtyAsk::Piece { key, order, range } => match pieces.lock().read(&key, order, range) {
@@ -159,16 +179,27 @@ impl Engine {
             DirtyAsk::Release(release) => pieces.lock().release(epoch, &release).map(done),
             DirtyAsk::Guard { key, guard } => pieces.lock().guard(epoch, &key, guard, now).map(done),
             DirtyAsk::Quiesce => self.quiesce(epoch).await.map(done),
-            DirtyAsk::Census { after } => pieces.lock().census(from, epoch, after.as_ref(), now).map(DirtyAnswer::Census),
+            DirtyAsk::Census { after } => {
+                pieces.lock().census(from, epoch, after.as_ref(), now).map(DirtyAnswer::Census)
+            }
             DirtyAsk::Flush(scope) => self.serve_flush(epoch, &scope).await.map(done),
-            DirtyAsk::Refusing { bucket, lasts } => Ok(done(self.write_back.troubles.lock().avoid(bucket, now, lasts))),
+            DirtyAsk::Refusing { bucket, lasts } => {
+                Ok(done(self.write_back.troubles.lock().avoid(bucket, now, lasts)))
+            }
             DirtyAsk::Tally => Ok(DirtyAnswer::Tally(self.write_back.dirty_bytes())),
         };
         (answer.unwrap_or_else(|Unavailable(reason)| DirtyAnswer::NotNow(reason)), Bytes::new())
     }
 
     /// Sends one request. An error other than `Refused` leaves it open whether it was carried out.
-    async fn send_dirty(self: &Arc<Self>, seat: &Seat, epoch: Epoch, ask: DirtyAsk, payload: Bytes, deadline: Moment) -> Result<(DirtyAnswer, Bytes), CallError> {
+    async fn send_dirty(
+        self: &Arc<Self>,
+        seat: &Seat,
+        epoch: Epoch,
+        ask: DirtyAsk,
+        payload: Bytes,
+        deadline: Moment,
+    ) -> Result<(DirtyAnswer, Bytes), CallError> {
         if seat.id != self.host.id {
             self.write_back.counters.of_message(&ask).bump();
         }
@@ -180,7 +211,13 @@ impl Engine {
     }
 
     /// As `send_dirty`, for a caller that treats all failures alike.
-    async fn ask_dirty(self: &Arc<Self>, seat: &Seat, epoch: Epoch, ask: DirtyAsk, deadline: Moment) -> Result<DirtyAnswer, Unavailable> {
+    async fn ask_dirty(
+        self: &Arc<Self>,
+        seat: &Seat,
+        epoch: Epoch,
+        ask: DirtyAsk,
+        deadline: Moment,
+    ) -> Result<DirtyAnswer, Unavailable> {
         match self.send_dirty(seat, epoch, ask, Bytes::new(), deadline).await {
             Ok((DirtyAnswer::NotNow(reason), _)) => Err(Unavailable(reason)),
             Ok((answer, _)) => Ok(answer),

@@ -48,7 +48,8 @@ impl Engine {
         if !self.may_delay(ring, key) {
             return None;
         }
-        let fits = size <= MAX_DELAYED_BYTES.min(dirty.limit() / 4) && self.lay_out(ring, key, true, &[]).is_some();
+        let fits =
+            size <= MAX_DELAYED_BYTES.min(dirty.limit() / 4) && self.lay_out(ring, key, true, &[]).is_some();
         let Some(room) = fits.then(|| dirty.reserve(size)).flatten() else {
             self.write_back.counters.written_through.bump();
             return None;
@@ -57,7 +58,12 @@ impl Engine {
         Some(DelaySlot { _room: room })
     }
 
-    pub async fn put_delayed(self: &Arc<Self>, slot: DelaySlot, key: &ObjectKey, put: &DelayedPut) -> Result<Delay, Unavailable> {
+    pub async fn put_delayed(
+        self: &Arc<Self>,
+        slot: DelaySlot,
+        key: &ObjectKey,
+        put: &DelayedPut,
+    ) -> Result<Delay, Unavailable> {
         // On a task of its own: if the app hangs up, the home must still learn of every piece.
         let (sender, receiver) = tokio::sync::oneshot::channel();
         let (engine, key, put) = (self.clone(), key.clone(), put.clone());
@@ -75,7 +81,8 @@ impl Engine {
     }
 
     async fn delay(self: &Arc<Self>, key: &ObjectKey, put: &DelayedPut) -> Result<Delay, Unavailable> {
-        let queued = self.host.runtime.before(self.after(self.timing().hold()), self.write_back.writing.lock(key));
+        let queued =
+            self.host.runtime.before(self.after(self.timing().hold()), self.write_back.writing.lock(key));
         let _writing = queued.await.ok_or("earlier writes to the key are still held")?;
         let Some((mut turn, job, grant)) = self.persist(|ring| self.own(key, ring)).await?.flatten() else {
             return Ok(Delay::WriteThrough);
@@ -83,7 +90,14 @@ impl Engine {
         let spec = &job.ring.view.spec;
         let content = Content::new(spec, key, put.etag.clone(), put.body.len() as u64);
         let record = Arc::new(Record { headers: put.response_headers.clone(), content: Some(content) });
-        let draft = Draft { key, record, request_headers: put.request_headers.clone(), body: &put.body, grant, is_own: true };
+        let draft = Draft {
+            key,
+            record,
+            request_headers: put.request_headers.clone(),
+            body: &put.body,
+            grant,
+            is_own: true,
+        };
         let first_serial = self.write_back.claims.lock().next_number();
         let estate = self.store_version(&job, draft).await;
         let superseded = self.write_back.claims.lock().record(turn.claim, &estate);
@@ -93,7 +107,12 @@ impl Engine {
             Some(latest) => {
                 if let Some(old) = superseded {
                     let holders = old.stripe.layout.holders().collect();
-                    self.release_in_background(job.ring.clone(), key, holders, Order::default()..latest.order());
+                    self.release_in_background(
+                        job.ring.clone(),
+                        key,
+                        holders,
+                        Order::default()..latest.order(),
+                    );
                 }
                 turn.keep = spec.coherence == Coherence::Ownership;
                 Delay::Accepted
@@ -103,19 +122,33 @@ impl Engine {
                 Delay::WriteThrough
             }
         };
-        if job.is_undisturbed() { Ok(delay) } else { Err("this member lost its ring lease during the write".into()) }
+        if job.is_undisturbed() {
+            Ok(delay)
+        } else {
+            Err("this member lost its ring lease during the write".into())
+        }
     }
 
     /// Gets the key from its home, unless this member owns it already. `None` is "write through".
-    async fn own(self: &Arc<Self>, key: &ObjectKey, ring: Arc<Ring>) -> Result<Option<(Turn, Job<'_>, Order)>, Unavailable> {
-        let Some(home) = ring.home(key.key_hash()).filter(|_| self.may_delay(&ring, key)) else { return Ok(None) };
-        let (claim, is_owned) = self.write_back.claims.lock().begin(key, ring.epoch()).ok_or("the view has changed")?;
+    async fn own(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        ring: Arc<Ring>,
+    ) -> Result<Option<(Turn, Job<'_>, Order)>, Unavailable> {
+        let Some(home) = ring.home(key.key_hash()).filter(|_| self.may_delay(&ring, key)) else {
+            return Ok(None);
+        };
+        let (claim, is_owned) =
+            self.write_back.claims.lock().begin(key, ring.epoch()).ok_or("the view has changed")?;
         let turn = Turn { engine: self.clone(), claim, keep: false };
         if is_owned {
             self.write_back.counters.repeats.bump();
         } else {
             let deadline = self.after(self.timing().at_home());
-            match self.ask_dirty(home, ring.epoch(), DirtyAsk::Own { key: key.clone(), claim }, deadline).await? {
+            match self
+                .ask_dirty(home, ring.epoch(), DirtyAsk::Own { key: key.clone(), claim }, deadline)
+                .await?
+            {
                 DirtyAnswer::Owned(grant) => self.write_back.claims.lock().granted(claim, grant),
                 _ => {
                     self.write_back.claims.lock().forget(claim);
@@ -130,9 +163,20 @@ impl Engine {
     }
 
     /// Removes every trace of a write that could not be stored, so that it may be written through.
-    async fn undo(self: &Arc<Self>, job: &Job<'_>, key: &ObjectKey, estate: &Estate, from: Order) -> Result<(), Unavailable> {
+    async fn undo(
+        self: &Arc<Self>,
+        job: &Job<'_>,
+        key: &ObjectKey,
+        estate: &Estate,
+        from: Order,
+    ) -> Result<(), Unavailable> {
         let fences = estate.doubted.map(|serial| (self.host.id, serial)).into_iter().collect();
-        let release = Release { key: key.clone(), orders: from..Order { serial: u64::MAX, ..from }, except: None, fences };
+        let release = Release {
+            key: key.clone(),
+            orders: from..Order { serial: u64::MAX, ..from },
+            except: None,
+            fences,
+        };
         self.release(&job.ring, &estate.holders, &release).await
     }
 
@@ -143,10 +187,15 @@ impl Engine {
     }
 
     /// Stops writing under a claim, and tells the home what it leaves.
-    pub(super) async fn surrender(self: &Arc<Self>, epoch: Epoch, claim: ClaimId) -> Result<DirtyAnswer, Unavailable> {
+    pub(super) async fn surrender(
+        self: &Arc<Self>,
+        epoch: Epoch,
+        claim: ClaimId,
+    ) -> Result<DirtyAnswer, Unavailable> {
         let claims = &self.write_back.claims;
         claims.lock().close(claim);
-        if !self.await_progress(self.after(self.timing().exchange()), || !claims.lock().is_busy(claim)).await {
+        if !self.await_progress(self.after(self.timing().exchange()), || !claims.lock().is_busy(claim)).await
+        {
             return Err("the key's owner is in the middle of a write".into());
         }
         let (estate, ring) = {
@@ -159,7 +208,9 @@ impl Engine {
                 Ok(DirtyAnswer::Surrendered(estate))
             }
             // Under the home's own view, a claim is forgotten only once it has nothing more to tell.
-            None if ring.is_some_and(|ring| ring.epoch() == epoch) => Ok(DirtyAnswer::Surrendered(Estate::default())),
+            None if ring.is_some_and(|ring| ring.epoch() == epoch) => {
+                Ok(DirtyAnswer::Surrendered(Estate::default()))
+            }
             None => Err("the key's owner is under another view".into()),
         }
     }
@@ -180,7 +231,11 @@ impl Engine {
                 let Some(((key, estate), ring)) = estate.zip(ring) else { return };
                 let Some(home) = ring.home(key.key_hash()) else { return };
                 let deadline = engine.after(engine.timing().exchange());
-                if engine.ask_dirty(home, ring.epoch(), DirtyAsk::HandBack { key, claim, estate }, deadline).await.is_ok() {
+                if engine
+                    .ask_dirty(home, ring.epoch(), DirtyAsk::HandBack { key, claim, estate }, deadline)
+                    .await
+                    .is_ok()
+                {
                     return claims.lock().forget(claim);
                 }
                 engine.back_off(attempt).await;

@@ -77,7 +77,14 @@ pub struct Tally {
 
 impl Pieces {
     pub fn new(id: MemberId) -> Self {
-        Self { id, ring: None, keys: BTreeMap::new(), fence: 0, writer_fences: Map::default(), is_leaving: false }
+        Self {
+            id,
+            ring: None,
+            keys: BTreeMap::new(),
+            fence: 0,
+            writer_fences: Map::default(),
+            is_leaving: false,
+        }
     }
 
     /// A member that has been out of the ring drops all: the ring has gone on without its pieces,
@@ -104,7 +111,13 @@ impl Pieces {
     }
 
     /// The caller has waited until this member took the writer's view.
-    pub fn store(&mut self, writer: MemberId, manifest: Arc<Manifest>, bytes: Bytes, account: &Account) -> Result<(), Unavailable> {
+    pub fn store(
+        &mut self,
+        writer: MemberId,
+        manifest: Arc<Manifest>,
+        bytes: Bytes,
+        account: &Account,
+    ) -> Result<(), Unavailable> {
         let stripe = &manifest.stripe;
         self.admit(stripe.epoch)?;
         let is_seated = self.ring.as_ref().is_some_and(|ring| stripe.seat_of(writer, &ring.view).is_some());
@@ -140,7 +153,13 @@ impl Pieces {
         Ok(())
     }
 
-    pub fn guard(&mut self, epoch: Epoch, key: &ObjectKey, guard: Guard, now: Moment) -> Result<(), Unavailable> {
+    pub fn guard(
+        &mut self,
+        epoch: Epoch,
+        key: &ObjectKey,
+        guard: Guard,
+        now: Moment,
+    ) -> Result<(), Unavailable> {
         if !guard.lasts.is_zero() {
             self.admit(epoch)?;
         }
@@ -149,11 +168,20 @@ impl Pieces {
     }
 
     /// Lists what is held of the keys that `asker` is home to, or that have no home.
-    pub fn census(&mut self, asker: MemberId, epoch: Epoch, after: Option<&ObjectKey>, now: Moment) -> Result<CensusPage, Unavailable> {
+    pub fn census(
+        &mut self,
+        asker: MemberId,
+        epoch: Epoch,
+        after: Option<&ObjectKey>,
+        now: Moment,
+    ) -> Result<CensusPage, Unavailable> {
         let ring = self.ring.as_ref().filter(|ring| ring.epoch() == epoch).ok_or("the view has changed")?;
         self.fence = self.fence.max(epoch);
         let (mut page, mut bytes) = (CensusPage::default(), 0);
-        for (key, kept) in self.keys.range::<ObjectKey, _>((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded)) {
+        for (key, kept) in self
+            .keys
+            .range::<ObjectKey, _>((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
+        {
             if kept.is_empty(now) || ring.home(key.key_hash()).is_some_and(|home| home.id != asker) {
                 continue;
             }
@@ -163,7 +191,11 @@ impl Pieces {
             }
             let manifests: Vec<_> = kept.pieces.iter().map(|piece| piece.manifest.clone()).collect();
             bytes += 2048 + manifests.iter().map(|manifest| manifest.footprint()).sum::<u64>();
-            page.holdings.push(Holding { key: key.clone(), manifests, guards: kept.guards.live(now).collect() });
+            page.holdings.push(Holding {
+                key: key.clone(),
+                manifests,
+                guards: kept.guards.live(now).collect(),
+            });
         }
         Ok(page)
     }
@@ -187,7 +219,9 @@ impl Pieces {
                 continue;
             }
             tally.data += len;
-            if stripe.layout.parity.is_none() || stripe.layout.line().any(|holder| stripe.seat_of(holder, &ring.view).is_none()) {
+            if stripe.layout.parity.is_none()
+                || stripe.layout.line().any(|holder| stripe.seat_of(holder, &ring.view).is_none())
+            {
                 tally.unprotected += len;
             }
         }

@@ -49,22 +49,33 @@ impl Job<'_> {
     /// True if no census can have passed this job by: the member has stayed in the ring all along.
     pub fn is_undisturbed(&self) -> bool {
         let engine = self.engine;
-        let has_stayed = |ring: &Ring| ring.view.seat(engine.host.id).is_some_and(|seat| seat.joined <= self.ring.epoch());
+        let has_stayed =
+            |ring: &Ring| ring.view.seat(engine.host.id).is_some_and(|seat| seat.joined <= self.ring.epoch());
         engine.leased().is_some_and(|standing| has_stayed(&standing.ring))
     }
 }
 
 impl Engine {
     pub(super) fn start_job(&self, patience_until: Moment) -> Result<Job<'_>, Unavailable> {
-        let (id, ring) = self.write_back.claims.lock().start_job(patience_until).ok_or("this member has not joined")?;
+        let (id, ring) =
+            self.write_back.claims.lock().start_job(patience_until).ok_or("this member has not joined")?;
         Ok(Job { engine: self, id, ring })
     }
 
     /// Where the spec's level puts a version, leaving out `failed`. `None` if it cannot be met.
-    pub(super) fn lay_out(&self, ring: &Ring, key: &ObjectKey, is_own: bool, failed: &[MemberId]) -> Option<Layout> {
+    pub(super) fn lay_out(
+        &self,
+        ring: &Ring,
+        key: &ObjectKey,
+        is_own: bool,
+        failed: &[MemberId],
+    ) -> Option<Layout> {
         let (spec, me, point) = (&ring.view.spec, self.host.id, key.key_hash());
         // An owner's repeat writes are to cost the home nothing.
-        let spared = ring.home(point).map(|home| home.id).filter(|&home| spec.coherence == Coherence::Ownership && home != me);
+        let spared = ring
+            .home(point)
+            .map(|home| home.id)
+            .filter(|&home| spec.coherence == Coherence::Ownership && home != me);
         let mut homes = candidates(ring, point, me, spared);
         homes.retain(|seat| !failed.contains(&seat.id));
         let others: Vec<&Seat> = homes.iter().copied().filter(|seat| Some(seat.id) != spared).collect();
@@ -73,13 +84,17 @@ impl Engine {
         // A writer keeps its own bytes while it has plenty of room, and then uses the ring's.
         let dirty = &self.host.memory.dirty;
         let has_room = dirty.used() <= dirty.limit() / 2;
-        let at_writer = homes.first().filter(|seat| is_own && has_room && seat.id == me).map(|seat| Layout::unprotected(seat, &homes));
+        let at_writer = homes
+            .first()
+            .filter(|seat| is_own && has_room && seat.id == me)
+            .map(|seat| Layout::unprotected(seat, &homes));
         match spec.fault_tolerance {
             FaultTolerance::WriteThrough => None,
             FaultTolerance::C => protected(),
             FaultTolerance::B => at_writer.filter(|layout| layout.witness.is_some()).or_else(protected),
             FaultTolerance::A => at_writer.or_else(|| {
-                let holder = homes.iter().find(|seat| seat.id != me && Some(seat.id) != spared).or(homes.first())?;
+                let holder =
+                    homes.iter().find(|seat| seat.id != me && Some(seat.id) != spared).or(homes.first())?;
                 Some(Layout::unprotected(holder, &homes))
             }),
         }
@@ -93,12 +108,20 @@ impl Engine {
         for _ in 0..MAX_LAYOUTS {
             let Some(layout) = self.lay_out(ring, draft.key, draft.is_own, &failed) else { break };
             let order = Order { serial: self.write_back.claims.lock().next_number(), ..draft.grant };
-            let stripe = Arc::new(Stripe { order, epoch: ring.epoch(), size: draft.body.len() as u32, checksum, layout });
+            let stripe = Arc::new(Stripe {
+                order,
+                epoch: ring.epoch(),
+                size: draft.body.len() as u32,
+                checksum,
+                layout,
+            });
             let (record, request_headers) = (draft.record.clone(), draft.request_headers.clone());
             let manifest = Arc::new(Manifest { key: draft.key.clone(), record, request_headers, stripe });
             let pieces = manifest.stripe.split(draft.body);
             let failures_before = failed.len();
-            for (holder, stored) in join_all(pieces.into_iter().map(|piece| self.store_piece(ring, &manifest, piece))).await {
+            for (holder, stored) in
+                join_all(pieces.into_iter().map(|piece| self.store_piece(ring, &manifest, piece))).await
+            {
                 match stored {
                     Ok(true) => add_members(&mut estate.holders, [holder]),
                     Ok(false) | Err(CallError::Refused) => failed.push(holder),
@@ -106,7 +129,10 @@ impl Engine {
                         add_members(&mut estate.holders, [holder]);
                         estate.doubted = Some(order.serial);
                         failed.push(holder);
-                        self.write_back.troubles.lock().note_silent(holder, self.after(self.timing().exchange()));
+                        self.write_back
+                            .troubles
+                            .lock()
+                            .note_silent(holder, self.after(self.timing().exchange()));
                     }
                 }
             }
@@ -118,7 +144,12 @@ impl Engine {
         estate
     }
 
-    async fn store_piece(self: &Arc<Self>, ring: &Ring, manifest: &Arc<Manifest>, (holder, mut piece): (MemberId, Bytes)) -> (MemberId, Result<bool, CallError>) {
+    async fn store_piece(
+        self: &Arc<Self>,
+        ring: &Ring,
+        manifest: &Arc<Manifest>,
+        (holder, mut piece): (MemberId, Bytes),
+    ) -> (MemberId, Result<bool, CallError>) {
         let layout = &manifest.stripe.layout;
         if layout.parity == Some(holder) && !self.host.safeguards.keeps(Safeguard::ParityUpdate) {
             piece = vec![0; piece.len()].into();
@@ -129,13 +160,22 @@ impl Engine {
         }
         let Some(seat) = ring.view.seat(holder) else { return (holder, Ok(false)) };
         let deadline = self.after(self.timing().exchange());
-        let sent = self.send_dirty(seat, ring.epoch(), DirtyAsk::Store(manifest.clone()), piece, deadline).await;
+        let sent =
+            self.send_dirty(seat, ring.epoch(), DirtyAsk::Store(manifest.clone()), piece, deadline).await;
         (holder, sent.map(|(answer, _)| matches!(answer, DirtyAnswer::Done)))
     }
 
-    pub(super) async fn serve_store(&self, writer: MemberId, epoch: Epoch, manifest: Arc<Manifest>, piece: Bytes) -> Result<(), Unavailable> {
+    pub(super) async fn serve_store(
+        &self,
+        writer: MemberId,
+        epoch: Epoch,
+        manifest: Arc<Manifest>,
+        piece: Bytes,
+    ) -> Result<(), Unavailable> {
         // Otherwise a view that it has yet to take could make it drop the piece.
-        let caught_up = self.membership.wait_for(self.after(self.timing().catch_up()), |standing| standing.ring.epoch() >= epoch);
+        let caught_up = self
+            .membership
+            .wait_for(self.after(self.timing().catch_up()), |standing| standing.ring.epoch() >= epoch);
         caught_up.await.ok_or("the holder has not taken the view")?;
         let dirty = &self.host.memory.dirty;
         let stored = self.write_back.pieces.lock().store(writer, manifest, piece, dirty);
@@ -147,12 +187,20 @@ impl Engine {
     }
 
     /// Has `holders` drop pieces. A holder that is out of a settled view counts as having done so.
-    pub(super) async fn release(self: &Arc<Self>, ring: &Ring, holders: &[MemberId], release: &Release) -> Result<(), Unavailable> {
+    pub(super) async fn release(
+        self: &Arc<Self>,
+        ring: &Ring,
+        holders: &[MemberId],
+        release: &Release,
+    ) -> Result<(), Unavailable> {
         let deadline = self.after(self.timing().exchange());
         let is_settled = self.membership.standing().is_some_and(|standing| standing.settled >= ring.epoch());
         let releases = holders.iter().map(|&holder| async move {
             match ring.view.seat(holder) {
-                Some(seat) => self.ask_dirty(seat, ring.epoch(), DirtyAsk::Release(release.clone()), deadline).await.map(drop),
+                Some(seat) => self
+                    .ask_dirty(seat, ring.epoch(), DirtyAsk::Release(release.clone()), deadline)
+                    .await
+                    .map(drop),
                 None if is_settled => Ok(()),
                 None => Err("a holder has only just left the ring".into()),
             }
@@ -161,8 +209,15 @@ impl Engine {
     }
 
     /// Frees superseded versions early. The home's last release makes up for any that fail.
-    pub(super) fn release_in_background(self: &Arc<Self>, ring: Arc<Ring>, key: &ObjectKey, holders: Vec<MemberId>, orders: Range<Order>) {
-        let (engine, release) = (self.clone(), Release { key: key.clone(), orders, except: None, fences: Vec::new() });
+    pub(super) fn release_in_background(
+        self: &Arc<Self>,
+        ring: Arc<Ring>,
+        key: &ObjectKey,
+        holders: Vec<MemberId>,
+        orders: Range<Order>,
+    ) {
+        let (engine, release) =
+            (self.clone(), Release { key: key.clone(), orders, except: None, fences: Vec::new() });
         self.host.spawn(async move { drop(engine.release(&ring, &holders, &release).await) });
     }
 }

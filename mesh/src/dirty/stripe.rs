@@ -135,7 +135,8 @@ impl Stripe {
     /// What each holder is to keep of `body`.
     pub(super) fn split(&self, body: &Bytes) -> Vec<(MemberId, Bytes)> {
         let piece = |index| body.slice(self.span(index).start as usize..self.span(index).end as usize);
-        let mut pieces: Vec<_> = self.layout.data.iter().enumerate().map(|(index, &holder)| (holder, piece(index))).collect();
+        let mut pieces: Vec<_> =
+            self.layout.data.iter().enumerate().map(|(index, &holder)| (holder, piece(index))).collect();
         if let Some(holder) = self.layout.parity {
             let parity = xor(pieces.iter().map(|(_, piece)| piece), self.piece_len() as usize);
             pieces.push((holder, parity));
@@ -156,7 +157,9 @@ impl Stripe {
 
     /// Whether a holder has gone, or is about to.
     pub(super) fn is_degraded(&self, view: &View) -> bool {
-        self.layout.holders().any(|holder| self.seat_of(holder, view).is_none_or(|seat| seat.role != Role::Home))
+        self.layout
+            .holders()
+            .any(|holder| self.seat_of(holder, view).is_none_or(|seat| seat.role != Role::Home))
     }
 }
 

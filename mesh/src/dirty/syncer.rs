@@ -88,7 +88,8 @@ impl Engine {
         let ring = &standing.ring;
         let keys = self.write_back.custody.lock().select(|_, ward| ward.needs_mending(&ring.view));
         let mend = |key: ObjectKey| async move { self.mend(&key, ring.epoch()).await.is_ok() };
-        let mended: Vec<bool> = stream::iter(keys).map(mend).buffer_unordered(CONCURRENT_FLUSHES).collect().await;
+        let mended: Vec<bool> =
+            stream::iter(keys).map(mend).buffer_unordered(CONCURRENT_FLUSHES).collect().await;
         is_counted && !mended.contains(&false)
     }
 
@@ -112,7 +113,14 @@ impl Engine {
         let job = self.start_job(Moment::NEVER)?;
         let grant = self.write_back.custody.lock().next_order();
         self.edit_ward(key, epoch, |_, _| ())?;
-        let draft = Draft { key, record: old.record.clone(), request_headers: old.request_headers.clone(), body: &body, grant, is_own: false };
+        let draft = Draft {
+            key,
+            record: old.record.clone(),
+            request_headers: old.request_headers.clone(),
+            body: &body,
+            grant,
+            is_own: false,
+        };
         let estate = self.store_version(&job, draft).await;
         let is_stored = estate.latest.is_some();
         self.edit_ward(key, epoch, |ward, ring| self.inherit(key, ward, ring, self.host.id, estate))?;
@@ -159,7 +167,8 @@ impl Engine {
         drop(self.edit_ward(&key, epoch, |ward, _| match failure {
             Some(Unavailable(reason)) => {
                 tracing::debug!(key = ?key.as_str(), reason, "a flush will be tried again");
-                ward.flush_at = self.after((term / 8 * (1 << ward.failures.min(8))).min(term * MAX_RETRY_TERMS));
+                ward.flush_at =
+                    self.after((term / 8 * (1 << ward.failures.min(8))).min(term * MAX_RETRY_TERMS));
                 ward.failures = ward.failures.saturating_add(1);
             }
             None if !ward.is_dirty() => ward.flush_at = ward.flush_at.max(ward.guards.until()),
@@ -179,7 +188,8 @@ impl Engine {
             let standing = self.leased().ok_or("this member has no ring lease")?;
             self.ask_for_flush(&Scope::Key(key), standing.ring.clone()).await
         };
-        futures::TryStreamExt::try_collect(stream::iter(keys).map(flush).buffer_unordered(CONCURRENT_FLUSHES)).await
+        futures::TryStreamExt::try_collect(stream::iter(keys).map(flush).buffer_unordered(CONCURRENT_FLUSHES))
+            .await
     }
 
     /// Takes on no more dirty data, and tries until `deadline` to get all that it has to the origin.
@@ -189,8 +199,12 @@ impl Engine {
             for attempt in 0.. {
                 let is_counted = self.write_back.custody.lock().census_due().is_none();
                 let holds_nothing = self.write_back.pieces.lock().keys().is_empty();
-                let is_homeless = self.leased().is_some_and(|standing| standing.ring.view.homes().next().is_none());
-                if !self.may_be_dirty() || is_homeless && holds_nothing || self.flush_held().await.is_ok() && is_counted {
+                let is_homeless =
+                    self.leased().is_some_and(|standing| standing.ring.view.homes().next().is_none());
+                if !self.may_be_dirty()
+                    || is_homeless && holds_nothing
+                    || self.flush_held().await.is_ok() && is_counted
+                {
                     break;
                 }
                 self.back_off(attempt).await;
@@ -223,7 +237,8 @@ impl Engine {
     }
 
     pub(super) fn report_flush_success(self: &Arc<Self>, key: &ObjectKey) {
-        let was_failing = self.write_back.troubles.lock().last_error.take_if(|(failed, ..)| failed == key).is_some();
+        let was_failing =
+            self.write_back.troubles.lock().last_error.take_if(|(failed, ..)| failed == key).is_some();
         if was_failing {
             self.announce_refusal(key.bucket(), Duration::ZERO);
         }
@@ -249,7 +264,10 @@ impl Engine {
             }
         };
         if self.host.runtime.before(deadline, released).await.is_none() && !holds_nothing() {
-            tracing::error!(bytes = self.write_back.dirty_bytes(), "leaving with writes that the origin does not have");
+            tracing::error!(
+                bytes = self.write_back.dirty_bytes(),
+                "leaving with writes that the origin does not have"
+            );
         }
     }
 }

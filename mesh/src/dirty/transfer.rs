@@ -17,7 +17,12 @@ use crate::{MemberId, ObjectKey, Unavailable};
 impl Engine {
     /// Changes the ward of a key that has been this member's since the view `epoch`, and makes the
     /// table of records follow. `None` if the key is not in custody.
-    pub(super) fn edit_ward<T>(&self, key: &ObjectKey, epoch: Epoch, change: impl FnOnce(&mut Ward, &Arc<Ring>) -> T) -> Result<Option<T>, Unavailable> {
+    pub(super) fn edit_ward<T>(
+        &self,
+        key: &ObjectKey,
+        epoch: Epoch,
+        change: impl FnOnce(&mut Ward, &Arc<Ring>) -> T,
+    ) -> Result<Option<T>, Unavailable> {
         let mut custody = self.write_back.custody.lock();
         let ring = custody.ring_for(key, epoch).ok_or("the key has moved to another home")?;
         let Some(ward) = custody.keys.get_mut(key) else { return Ok(None) };
@@ -39,8 +44,17 @@ impl Engine {
         }
     }
 
-    pub(super) async fn serve_own(self: &Arc<Self>, writer: MemberId, epoch: Epoch, key: &ObjectKey, claim: ClaimId) -> Result<DirtyAnswer, Unavailable> {
-        let queued = self.host.runtime.before(self.after(self.timing().exchange()), self.write_back.handling.lock(key));
+    pub(super) async fn serve_own(
+        self: &Arc<Self>,
+        writer: MemberId,
+        epoch: Epoch,
+        key: &ObjectKey,
+        claim: ClaimId,
+    ) -> Result<DirtyAnswer, Unavailable> {
+        let queued = self
+            .host
+            .runtime
+            .before(self.after(self.timing().exchange()), self.write_back.handling.lock(key));
         let _handling = queued.await.ok_or("the key's home is busy with it")?;
         let standing = self.stand_as_home(&[key.key_hash()], epoch, Need::Write).await?;
         if standing.ring.epoch() != epoch {
@@ -55,18 +69,30 @@ impl Engine {
     }
 
     /// Makes `owner` the key's owner. `None` if the write is to go through instead.
-    fn grant_key(&self, key: &ObjectKey, owner: Owner, standing: &Standing) -> Result<Option<Order>, Unavailable> {
+    fn grant_key(
+        &self,
+        key: &ObjectKey,
+        owner: Owner,
+        standing: &Standing,
+    ) -> Result<Option<Order>, Unavailable> {
         let (now, view) = (self.host.now(), &standing.ring.view);
         let is_leaving = self.write_back.pieces.lock().is_leaving();
         let mut custody = self.write_back.custody.lock();
         custody.ring.as_ref().filter(|ring| ring.epoch() == owner.epoch).ok_or("the view has changed")?;
         let ward = custody.keys.get(key);
         // A write through to the origin could commit after the flush. None is open on a key in custody.
-        let is_certain = ward.is_some() || standing.ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure <= standing.certain);
-        if !view.delay_writes || is_leaving || !is_certain || ward.is_some_and(|ward| now < ward.wanted_clean_until) {
+        let is_certain = ward.is_some()
+            || standing.ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure <= standing.certain);
+        if !view.delay_writes
+            || is_leaving
+            || !is_certain
+            || ward.is_some_and(|ward| now < ward.wanted_clean_until)
+        {
             return Ok(None);
         }
-        let Some(room) = self.host.memory.dirty.reserve(if ward.is_some() { 0 } else { Ward::footprint(key) }) else {
+        let Some(room) =
+            self.host.memory.dirty.reserve(if ward.is_some() { 0 } else { Ward::footprint(key) })
+        else {
             self.write_back.flush_wanted.notify_one();
             return Ok(None);
         };
@@ -102,7 +128,14 @@ impl Engine {
     }
 
     /// Adds what `writer` has stored to a ward.
-    pub(super) fn inherit(self: &Arc<Self>, key: &ObjectKey, ward: &mut Ward, ring: &Arc<Ring>, writer: MemberId, estate: Estate) {
+    pub(super) fn inherit(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        ward: &mut Ward,
+        ring: &Arc<Ring>,
+        writer: MemberId,
+        estate: Estate,
+    ) {
         add_members(&mut ward.holders, estate.holders);
         if let Some(serial) = estate.doubted {
             ward.doubts.insert(writer, serial);
@@ -127,7 +160,10 @@ impl Engine {
             let seat = seat.ok_or("the key's owner has left, and its writes are being recovered")?;
             self.write_back.counters.transfers.bump();
             let deadline = self.after(self.timing().exchange() * 2);
-            match self.ask_dirty(seat, ring.epoch(), DirtyAsk::Surrender { claim: owner.claim }, deadline).await? {
+            match self
+                .ask_dirty(seat, ring.epoch(), DirtyAsk::Surrender { claim: owner.claim }, deadline)
+                .await?
+            {
                 DirtyAnswer::Surrendered(estate) => self.take_back(key, (owner.member, owner.claim), estate),
                 _ => return Err("the key's owner did not give it up".into()),
             }
@@ -141,7 +177,11 @@ impl Engine {
     }
 
     /// The key's dirty version, once its owner has given it up. `None` if the origin has it.
-    pub async fn reclaim_for_read(self: &Arc<Self>, key: &ObjectKey, standing: &Standing) -> Result<Option<Current>, Unavailable> {
+    pub async fn reclaim_for_read(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        standing: &Standing,
+    ) -> Result<Option<Current>, Unavailable> {
         // On a task of its own, since the reader may give up halfway.
         let (sender, receiver) = tokio::sync::oneshot::channel();
         let (engine, key, epoch) = (self.clone(), key.clone(), standing.ring.epoch());
@@ -150,7 +190,10 @@ impl Engine {
             if sender.is_closed() {
                 return;
             }
-            let hold = engine.reclaim(&key, epoch).await.and_then(|()| engine.edit_ward(&key, epoch, |ward, _| ward.hold(engine.host.now())));
+            let hold = engine
+                .reclaim(&key, epoch)
+                .await
+                .and_then(|()| engine.edit_ward(&key, epoch, |ward, _| ward.hold(engine.host.now())));
             drop(sender.send(hold));
         });
         let reclaimed = self.host.runtime.before(self.after(self.timing().exchange()), receiver).await;

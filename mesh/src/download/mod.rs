@@ -100,7 +100,10 @@ impl Download {
         let Some(content) = &current.record.content else { return };
         self.remaining = range.start..range.end.min(content.size);
         self.ahead.clear();
-        if content.size > u64::from(content.block_size.get()) && range.end < content.size && current.stripe.is_none() {
+        if content.size > u64::from(content.block_size.get())
+            && range.end < content.size
+            && current.stripe.is_none()
+        {
             let expected = engine.streams.lock().observe(content, &self.remaining);
             expected.for_each(|index| engine.blocks.prefetch(key, content, index));
         }
@@ -111,7 +114,8 @@ impl Download {
     pub async fn next(&mut self) -> Result<Option<Chunk>, ReadError> {
         self.lent = None;
         let subject = self.subject.clone();
-        let Some(content) = subject.current.record.content.as_ref().filter(|_| !self.remaining.is_empty()) else {
+        let Some(content) = subject.current.record.content.as_ref().filter(|_| !self.remaining.is_empty())
+        else {
             return Ok(None);
         };
         let part = Part::first_of(content, &self.remaining);
@@ -171,10 +175,17 @@ impl Download {
         let block = content.block(part.index);
         // A hit has an allowance of its own, so that it never queues behind the origin.
         if engine.blocks.holds(&block) {
-            let permit = if is_small { None } else { Some(subject.patiently(memory.sends.acquire(part.block_len)).await?) };
+            let permit = if is_small {
+                None
+            } else {
+                Some(subject.patiently(memory.sends.acquire(part.block_len)).await?)
+            };
             if let Some(bytes) = engine.blocks.local(&block).filter(|bytes| bytes.len() == part.block_len) {
                 self.read_ahead(content);
-                return Ok((Ok(Chunk { bytes: bytes.slice(part.within.clone()), source: Source::Local }), permit));
+                return Ok((
+                    Ok(Chunk { bytes: bytes.slice(part.within.clone()), source: Source::Local }),
+                    permit,
+                ));
             }
         }
         let permit = if is_small {
@@ -198,7 +209,10 @@ impl Download {
             if engine.blocks.holds(&content.block(part.index)) {
                 self.ahead.push_back(None);
             } else {
-                let Some(permit) = engine.host.memory.downloads.try_acquire(key.bucket(), part.block_len) else { break };
+                let Some(permit) = engine.host.memory.downloads.try_acquire(key.bucket(), part.block_len)
+                else {
+                    break;
+                };
                 let (mut sender, receiver) = oneshot::channel();
                 let (subject, content) = (self.subject.clone(), content.clone());
                 engine.host.spawn(async move {
@@ -225,7 +239,8 @@ impl Subject {
                 return Ok(chunk);
             }
         }
-        let (bytes, source) = self.engine.blocks.get(&self.key, content, part.index, part.within.clone()).await?;
+        let (bytes, source) =
+            self.engine.blocks.get(&self.key, content, part.index, part.within.clone()).await?;
         Ok(Chunk { bytes, source })
     }
 

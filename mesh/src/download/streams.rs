@@ -31,15 +31,22 @@ impl Streams {
         let continues = |stream: &Stream| {
             // Ranges that were local hits pass unseen, so a stream may resume anywhere in its lead.
             let lead_end = if stream.requests >= MIN_RUN { content.span(stream.frontier).start } else { 0 };
-            stream.version == content.version && (stream.read.end..=stream.read.end.max(lead_end)).contains(&range.start)
+            stream.version == content.version
+                && (stream.read.end..=stream.read.end.max(lead_end)).contains(&range.start)
         };
         let found = self.0.iter().rposition(continues).and_then(|position| self.0.remove(position));
-        let mut stream = found.unwrap_or(Stream { version: content.version, read: range.clone(), requests: 0, frontier: 0 });
+        let mut stream = found.unwrap_or(Stream {
+            version: content.version,
+            read: range.clone(),
+            requests: 0,
+            frontier: 0,
+        });
         stream.read.end = range.end;
         stream.requests = stream.requests.saturating_add(1);
 
         let blocks_before = |offset: u64| content.index_of(offset.saturating_sub(1)).saturating_add(1);
-        let lead = if stream.requests >= MIN_RUN { (range.end - stream.read.start).min(MAX_LEAD_BYTES) } else { 0 };
+        let lead =
+            if stream.requests >= MIN_RUN { (range.end - stream.read.start).min(MAX_LEAD_BYTES) } else { 0 };
         let start = stream.frontier.max(blocks_before(range.end));
         stream.frontier = start.max(blocks_before(range.end.saturating_add(lead).min(content.size)));
         let expected = start..stream.frontier;

@@ -64,7 +64,8 @@ impl Groups {
             self.last_ticket
         });
         // A holder that was forgotten may have copies that no group lists. The floor voids them.
-        let new = || Holder { id, lease_until: now, recalls: Map::default(), floor: stamp, owes_floor: false };
+        let new =
+            || Holder { id, lease_until: now, recalls: Map::default(), floor: stamp, owes_floor: false };
         let holder = self.holders.entry(ticket).or_insert_with(new);
         holder.lease_until = holder.lease_until.max(until);
         (ticket, Renewal { lasts: until.since(now), notice: holder.notice(stamp) })
@@ -72,7 +73,9 @@ impl Groups {
 
     /// `id` has applied the notice stamped `applied`.
     pub fn acknowledge(&mut self, id: MemberId, applied: Stamp) {
-        let Some(holder) = self.tickets.get(&id).and_then(|ticket| self.holders.get_mut(ticket)) else { return };
+        let Some(holder) = self.tickets.get(&id).and_then(|ticket| self.holders.get_mut(ticket)) else {
+            return;
+        };
         self.unpaid -= holder.recalls.extract_if(|_, stamp| *stamp <= applied).count();
         holder.owes_floor &= holder.floor > applied;
     }
@@ -99,7 +102,11 @@ impl Groups {
         self.holders
             .values()
             .filter(|holder| now < holder.lease_until && (holder.owes_floor || owes(holder)))
-            .map(|holder| Debt { holder: holder.id, notice: holder.notice(self.clock), lease_until: holder.lease_until })
+            .map(|holder| Debt {
+                holder: holder.id,
+                notice: holder.notice(self.clock),
+                lease_until: holder.lease_until,
+            })
             .collect()
     }
 

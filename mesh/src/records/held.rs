@@ -101,7 +101,14 @@ impl Held {
     pub fn new(id: MemberId, account: &Account, limit: u64, safeguards: Safeguards) -> Self {
         let count = (limit / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS);
         let shards = (0..count).map(|_| Mutex::new(Shelf::new(account.share(limit / count)))).collect();
-        Self { id, shards, leases: Mutex::default(), seated: Mutex::default(), epoch: AtomicU64::new(0), safeguards }
+        Self {
+            id,
+            shards,
+            leases: Mutex::default(),
+            seated: Mutex::default(),
+            epoch: AtomicU64::new(0),
+            safeguards,
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -113,7 +120,13 @@ impl Held {
     }
 
     /// Shows `take` the copy of `path`, if it may be used with no message.
-    pub fn usable<T>(&self, path: &str, now: Moment, ring_lease: impl FnOnce() -> Moment, take: impl FnOnce(&Current) -> T) -> Option<T> {
+    pub fn usable<T>(
+        &self,
+        path: &str,
+        now: Moment,
+        ring_lease: impl FnOnce() -> Moment,
+        take: impl FnOnce(&Current) -> T,
+    ) -> Option<T> {
         let key = KeyHash::of(path);
         let mut shard = self.shard(key).lock();
         let copy = shard.get(&key).filter(|copy| copy.key.as_str() == path && now < copy.fresh_until)?;
@@ -157,7 +170,8 @@ impl Held {
     /// The leases worth a message: those in use that end before `horizon`, and those of silent homes.
     pub fn due_for_renewal(&self, horizon: Moment) -> Vec<Arc<Lease>> {
         let is_due = |lease: &&Arc<Lease>| {
-            lease.is_silent() || Moment(lease.until.load(Relaxed)) < horizon && lease.used.swap(false, Relaxed)
+            lease.is_silent()
+                || Moment(lease.until.load(Relaxed)) < horizon && lease.used.swap(false, Relaxed)
         };
         self.leases.lock().values().filter(is_due).cloned().collect()
     }

@@ -103,7 +103,10 @@ type Waiter = oneshot::Sender<Checked>;
 pub enum Lookup {
     Cached(Current),
     /// The origin's answer will come here. If `start`, the caller runs the key's checks.
-    Checking { answer: oneshot::Receiver<Checked>, start: bool },
+    Checking {
+        answer: oneshot::Receiver<Checked>,
+        start: bool,
+    },
     Owned,
     ViewChanged,
 }
@@ -128,7 +131,8 @@ pub struct Conclusion {
 
 impl Weigh for Entry {
     fn footprint(&self) -> u64 {
-        let activity = self.activity.as_ref().map_or(0, |activity| size_of::<Activity>() + 64 * activity.writes.len());
+        let activity =
+            self.activity.as_ref().map_or(0, |activity| size_of::<Activity>() + 64 * activity.writes.len());
         let own = 32 + usize::from(self.key_len) + size_of::<Ticket>() * self.group.capacity() + activity;
         own as u64 + self.last.as_ref().map_or(0, Current::footprint)
     }
@@ -163,7 +167,14 @@ impl Entry {
 
 impl Home {
     pub fn new(id: MemberId, share: Share, safeguards: Safeguards) -> Self {
-        Self { id, ring: None, entries: Shelf::new(share), groups: Groups::default(), groups_charged: 0, safeguards }
+        Self {
+            id,
+            ring: None,
+            entries: Shelf::new(share),
+            groups: Groups::default(),
+            groups_charged: 0,
+            safeguards,
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -188,9 +199,15 @@ impl Home {
     }
 
     /// Changes a key's entry, which is made if need be, then restores the table's limit.
-    fn edit<T: Default>(&mut self, key: &ObjectKey, now: Moment, change: impl FnOnce(&mut Entry, &mut Groups) -> T) -> T {
+    fn edit<T: Default>(
+        &mut self,
+        key: &ObjectKey,
+        now: Moment,
+        change: impl FnOnce(&mut Entry, &mut Groups) -> T,
+    ) -> T {
         if self.entries.peek(key).is_none() {
-            self.entries.insert(key.clone(), Entry { key_len: key.as_str().len() as u16, ..Entry::default() });
+            self.entries
+                .insert(key.clone(), Entry { key_len: key.as_str().len() as u16, ..Entry::default() });
         }
         let edited = self.entries.edit(key, |entry| {
             let result = change(entry, &mut self.groups);
@@ -221,7 +238,9 @@ impl Home {
             match (entry.hold, &entry.last) {
                 (Some(Hold::Owned), _) => return Lookup::Owned,
                 (Some(Hold::Dirty), Some(last)) => return Lookup::Cached(last.clone()),
-                (None, Some(last)) if entry.valid.is_some_and(is_fresh) => return Lookup::Cached(last.clone()),
+                (None, Some(last)) if entry.valid.is_some_and(is_fresh) => {
+                    return Lookup::Cached(last.clone());
+                }
                 _ => {}
             }
         }
@@ -253,7 +272,8 @@ impl Home {
         let begun = self.edit(key, now, |entry, _| {
             let undisturbed = entry.hold.is_none() && (trusting || is_certain && !entry.has_open_write(now));
             let activity = entry.activity();
-            activity.check = Some(Check { sent_at: now, undisturbed, waiters: std::mem::take(&mut activity.queued) });
+            activity.check =
+                Some(Check { sent_at: now, undisturbed, waiters: std::mem::take(&mut activity.queued) });
             let hint = match &entry.last {
                 None => Hint::None,
                 Some(last) if entry.written || last.record.content.is_none() => Hint::LikelyChanged,
@@ -267,12 +287,19 @@ impl Home {
 
     /// Ends the check with the origin's answer, if it gave one. Also says whether readers are
     /// queued for another, which the caller then begins.
-    pub fn end_check(&mut self, key: &ObjectKey, found: Option<&mut Current>, now: Moment) -> (Conclusion, bool) {
+    pub fn end_check(
+        &mut self,
+        key: &ObjectKey,
+        found: Option<&mut Current>,
+        now: Moment,
+    ) -> (Conclusion, bool) {
         self.edit(key, now, |entry, groups| {
             let more = !entry.activity().queued.is_empty();
             let Some(check) = entry.activity().check.take() else { return (Conclusion::default(), more) };
             let mut conclusion = Conclusion { waiters: check.waiters, ..Conclusion::default() };
-            let Some(found) = found.filter(|_| entry.hold != Some(Hold::Dirty)) else { return (conclusion, more) };
+            let Some(found) = found.filter(|_| entry.hold != Some(Hold::Dirty)) else {
+                return (conclusion, more);
+            };
             match entry.last.as_ref().filter(|last| **last == *found) {
                 // The same allocation, so that a grant can tell that it is of the cached record.
                 Some(same) => *found = same.clone(),
@@ -293,7 +320,14 @@ impl Home {
 
     /// Lets `reader` keep a copy of `current`, if that is still the cached record. A lease ends no
     /// later than `lease_until`.
-    pub fn grant(&mut self, key: &ObjectKey, current: &Current, reader: MemberId, lease_until: Moment, now: Moment) -> Option<Grant> {
+    pub fn grant(
+        &mut self,
+        key: &ObjectKey,
+        current: &Current,
+        reader: MemberId,
+        lease_until: Moment,
+        now: Moment,
+    ) -> Option<Grant> {
         let ring = self.ring.clone()?;
         let entry = self.entries.peek(key)?;
         let is_same = entry.last.as_ref().is_some_and(|last| Arc::ptr_eq(&last.record, &current.record));
@@ -302,14 +336,16 @@ impl Home {
         let renewal = match ring.view.spec.coherence {
             Coherence::SingleCopy => return None,
             Coherence::Validate => None,
-            Coherence::Invalidate | Coherence::Update | Coherence::Ownership => self.edit(key, now, |entry, groups| {
-                let (ticket, renewal) = groups.renew(reader, now, lease_until);
-                if !entry.group.contains(&ticket) {
-                    entry.group.retain(|&ticket| groups.knows(ticket));
-                    entry.group.push(ticket);
-                }
-                Some(renewal)
-            }),
+            Coherence::Invalidate | Coherence::Update | Coherence::Ownership => {
+                self.edit(key, now, |entry, groups| {
+                    let (ticket, renewal) = groups.renew(reader, now, lease_until);
+                    if !entry.group.contains(&ticket) {
+                        entry.group.retain(|&ticket| groups.knows(ticket));
+                        entry.group.push(ticket);
+                    }
+                    Some(renewal)
+                })
+            }
         };
         let fresh_for = (checked_at + ring.view.spec.revalidate_after()).since(now);
         Some(Grant { epoch: ring.epoch(), version: valid.version, fresh_for, renewal })
@@ -336,7 +372,14 @@ impl Home {
     }
 
     /// Makes `keys` uncertain until the write closes, or `span` has passed.
-    pub fn open(&mut self, id: (MemberId, u64), keys: &[ObjectKey], span: Duration, epoch: Epoch, now: Moment) -> Result<(), Blocked> {
+    pub fn open(
+        &mut self,
+        id: (MemberId, u64),
+        keys: &[ObjectKey],
+        span: Duration,
+        epoch: Epoch,
+        now: Moment,
+    ) -> Result<(), Blocked> {
         let ring = self.ring_at(epoch).ok_or(Blocked::ViewChanged)?;
         let is_held = |key: &&ObjectKey| self.entries.peek(*key).is_some_and(|entry| entry.hold.is_some());
         let held: Vec<ObjectKey> = keys.iter().filter(is_held).cloned().collect();
@@ -391,7 +434,12 @@ impl Home {
 
     /// Takes a key for a delayed write, unless a write through to the origin may still commit.
     /// Returns the group that has lost its copies.
-    pub fn hold_for_writer(&mut self, key: &ObjectKey, epoch: Epoch, now: Moment) -> Result<Vec<MemberId>, Blocked> {
+    pub fn hold_for_writer(
+        &mut self,
+        key: &ObjectKey,
+        epoch: Epoch,
+        now: Moment,
+    ) -> Result<Vec<MemberId>, Blocked> {
         self.ring_at(epoch).ok_or(Blocked::ViewChanged)?;
         let Some(entry) = self.entries.peek(key) else {
             self.set_hold(key, Some(Hold::Owned), None, now);

@@ -26,7 +26,11 @@ struct Pending {
 
 enum State {
     Opening,
-    InFlight { keys: Arc<[ObjectKey]>, announced_at: Moment, homes: Announced },
+    InFlight {
+        keys: Arc<[ObjectKey]>,
+        announced_at: Moment,
+        homes: Announced,
+    },
     /// Its outcome is unknown, and it may commit until then.
     Unknown(Moment),
 }
@@ -59,7 +63,9 @@ impl Ledger {
 
     /// Clears a write for sending, unless one of its keys has moved since it was entered.
     pub fn clear(&mut self, id: u64, keys: &Arc<[ObjectKey]>, homes: &Announced, now: Moment) -> bool {
-        let Some(write) = self.writes.get_mut(&id).filter(|write| write.epoch == self.epoch) else { return false };
+        let Some(write) = self.writes.get_mut(&id).filter(|write| write.epoch == self.epoch) else {
+            return false;
+        };
         write.state = State::InFlight { keys: keys.clone(), announced_at: now, homes: homes.clone() };
         true
     }
@@ -102,7 +108,9 @@ impl Ledger {
 
     /// Adds homes that a write in flight must be closed at. False if it has ended meanwhile.
     pub fn announced(&mut self, id: u64, more: &Announced) -> bool {
-        let Some(Pending { state: State::InFlight { homes, .. }, .. }) = self.writes.get_mut(&id) else { return false };
+        let Some(Pending { state: State::InFlight { homes, .. }, .. }) = self.writes.get_mut(&id) else {
+            return false;
+        };
         for home in more {
             if !homes.contains(home) {
                 homes.push(home.clone());

@@ -43,12 +43,23 @@ enum Setback {
 
 impl Engine {
     pub fn cached_record(&self, path: &str, now: Moment) -> Option<Arc<Record>> {
-        self.records.held.usable(path, now, || self.membership.lease_until(), |current| current.record.clone())
+        self.records.held.usable(
+            path,
+            now,
+            || self.membership.lease_until(),
+            |current| current.record.clone(),
+        )
     }
 
-    pub async fn resolve(self: &Arc<Self>, key: &ObjectKey, want: Want, freshness: Freshness) -> Result<Resolved, ReadError> {
+    pub async fn resolve(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        want: Want,
+        freshness: Freshness,
+    ) -> Result<Resolved, ReadError> {
         let now = self.host.now();
-        let held = || self.records.held.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone);
+        let held =
+            || self.records.held.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone);
         let here = || held().or_else(|| self.owned_version(key));
         if let Some(current) = (freshness == Freshness::Cached).then(here).flatten() {
             return Ok(Resolved { current, source: Source::Local, fetched_first: false, inline: None });
@@ -69,7 +80,10 @@ impl Engine {
                 }
                 _ if !must_wait && attempt >= MAX_ATTEMPTS => return Err(ReadError::Bypass(Bypass::NoHome)),
                 _ if must_wait && self.host.now() >= now + timing.hold() => {
-                    return Err(Unavailable::from("the key may have unflushed writes, and its home is out of reach").into());
+                    return Err(Unavailable::from(
+                        "the key may have unflushed writes, and its home is out of reach",
+                    )
+                    .into());
                 }
                 Setback::NotNow(epoch) => drop(self.leased_at(epoch, self.after(timing.catch_up())).await),
                 Setback::Bypass(_) => {}
@@ -79,7 +93,12 @@ impl Engine {
         }
     }
 
-    async fn ask_home(self: &Arc<Self>, key: &ObjectKey, want: &Want, freshness: Freshness) -> Result<Resolved, Setback> {
+    async fn ask_home(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        want: &Want,
+        freshness: Freshness,
+    ) -> Result<Resolved, Setback> {
         let standing = self.leased().ok_or(Setback::Bypass(Bypass::NoLease))?;
         let ring = &standing.ring;
         let home = ring.home(key.key_hash()).ok_or(Setback::Bypass(Bypass::NoHome))?;
@@ -108,12 +127,14 @@ impl Engine {
             self.ask_record(home, asked.epoch, RecordAsk::Get(get), deadline).await
         };
         match answered {
-            Ok((RecordAnswer::Found(found), _, payload)) => {
-                self.accept(key, found, (payload, permit), lapsed, &asked).ok_or(Setback::Bypass(Bypass::NoHome))
-            }
+            Ok((RecordAnswer::Found(found), _, payload)) => self
+                .accept(key, found, (payload, permit), lapsed, &asked)
+                .ok_or(Setback::Bypass(Bypass::NoHome)),
             Ok((RecordAnswer::OriginFailed(error), ..)) => Err(Setback::Bypass(Bypass::Origin(error))),
             Ok((_, epoch, _)) => Err(Setback::NotNow(epoch)),
-            Err(_) if self.leased().is_some_and(|now| now.ring.epoch() > asked.epoch) => Err(Setback::NotNow(0)),
+            Err(_) if self.leased().is_some_and(|now| now.ring.epoch() > asked.epoch) => {
+                Err(Setback::NotNow(0))
+            }
             Err(error) => {
                 self.records.counters.unreachable.bump();
                 // A refusal is quick. Anything else would make every read wait, until a renewal gets through.
@@ -142,7 +163,14 @@ impl Engine {
     }
 
     /// Keeps what may be kept of a home's answer. `None` if the answer makes no sense.
-    fn accept(&self, key: &ObjectKey, found: Found, payload: (Bytes, Option<Permit>), lapsed: Option<Lapsed>, asked: &Asked) -> Option<Resolved> {
+    fn accept(
+        &self,
+        key: &ObjectKey,
+        found: Found,
+        payload: (Bytes, Option<Permit>),
+        lapsed: Option<Lapsed>,
+        asked: &Asked,
+    ) -> Option<Resolved> {
         let lapsed = lapsed.map(|lapsed| lapsed.current);
         let current = found.current.or_else(|| lapsed.clone())?;
         if found.grant.is_some_and(|grant| !self.records.held.install(key, &current, &grant, asked)) {
@@ -150,12 +178,17 @@ impl Engine {
         }
         let is_home = asked.home == self.host.id;
         let content = current.record.content.as_ref();
-        let superseded = lapsed.as_ref().and_then(|lapsed| lapsed.record.content.as_ref()).filter(|&old| Some(old) != content);
+        let superseded = lapsed
+            .as_ref()
+            .and_then(|lapsed| lapsed.record.content.as_ref())
+            .filter(|&old| Some(old) != content);
         let (bytes, permit) = payload;
         let inline = found.inline_at.zip(content).and_then(|(offset, content)| {
             let len = content.block_len(0);
             if !is_home && offset == 0 && bytes.len() == len {
-                match superseded.filter(|old| self.spec().coherence == Coherence::Update && self.blocks.holds(&old.block(0))) {
+                match superseded.filter(|old| {
+                    self.spec().coherence == Coherence::Update && self.blocks.holds(&old.block(0))
+                }) {
                     Some(old) => self.blocks.replace_first(&old.block(0), content.block(0), bytes.clone()),
                     None => {
                         let source = if found.fetched_first { Source::Miss } else { Source::Remote };
@@ -189,7 +222,8 @@ impl Engine {
     /// The holder fetches it, rather than the home pushing it, because a record's age and a lease
     /// can only be counted from a moment at which the holder asked.
     pub(super) async fn take_update(self: &Arc<Self>, key: &ObjectKey) {
-        let want = if self.blocks.holds_first(key.key_hash()) { Want::Bytes(0..u64::MAX) } else { Want::Record };
+        let want =
+            if self.blocks.holds_first(key.key_hash()) { Want::Bytes(0..u64::MAX) } else { Want::Record };
         drop(self.ask_home(key, &want, Freshness::Cached).await);
     }
 
@@ -211,7 +245,9 @@ impl Engine {
         let Some(home) = standing.ring.view.seat(lease.home) else { return };
         let (ask, asked_at) = (RecordAsk::Renew { applied: lease.applied() }, self.host.now());
         let deadline = asked_at + self.timing().exchange();
-        let Ok((answer, ..)) = self.ask_record(home, standing.ring.epoch(), ask, deadline).await else { return };
+        let Ok((answer, ..)) = self.ask_record(home, standing.ring.epoch(), ask, deadline).await else {
+            return;
+        };
         lease.set_silent(false);
         if let RecordAnswer::Renewed(renewal) = answer {
             self.records.held.renew(lease, &renewal, asked_at);
@@ -222,7 +258,10 @@ impl Engine {
         let scope = &scope;
         self.persist(|ring: Arc<Ring>| async move {
             let deadline = self.after(self.timing().at_home());
-            let asks = ring.view.homes().map(|home| self.tell(home, ring.epoch(), RecordAsk::Invalidate(scope.clone()), deadline));
+            let asks = ring
+                .view
+                .homes()
+                .map(|home| self.tell(home, ring.epoch(), RecordAsk::Invalidate(scope.clone()), deadline));
             join_all(asks).await.into_iter().collect()
         })
         .await
@@ -230,7 +269,13 @@ impl Engine {
     }
 
     /// Sends a request whose only good answer is "done".
-    pub(super) async fn tell(self: &Arc<Self>, seat: &Seat, epoch: Epoch, ask: RecordAsk, deadline: Moment) -> Result<(), Unavailable> {
+    pub(super) async fn tell(
+        self: &Arc<Self>,
+        seat: &Seat,
+        epoch: Epoch,
+        ask: RecordAsk,
+        deadline: Moment,
+    ) -> Result<(), Unavailable> {
         match self.ask_record(seat, epoch, ask, deadline).await {
             Ok((RecordAnswer::Done, ..)) => Ok(()),
             Ok((RecordAnswer::NotNow(reason), ..)) => Err(Unavailable(reason)),
@@ -240,11 +285,18 @@ impl Engine {
     }
 
     /// Returns the answer, the view that it was given under, and its payload.
-    async fn ask_record(self: &Arc<Self>, seat: &Seat, epoch: Epoch, ask: RecordAsk, deadline: Moment) -> Result<(RecordAnswer, Epoch, Bytes), CallError> {
+    async fn ask_record(
+        self: &Arc<Self>,
+        seat: &Seat,
+        epoch: Epoch,
+        ask: RecordAsk,
+        deadline: Moment,
+    ) -> Result<(RecordAnswer, Epoch, Bytes), CallError> {
         if seat.id != self.host.id {
             self.records.counters.of_message(&ask).bump();
         }
-        let reply = self.ask(seat, Request { epoch, ask: Ask::Record(ask), payload: Bytes::new() }, deadline).await?;
+        let reply =
+            self.ask(seat, Request { epoch, ask: Ask::Record(ask), payload: Bytes::new() }, deadline).await?;
         match reply.answer {
             Answer::Record(answer) => Ok((answer, reply.epoch, reply.payload)),
             _ => Err(CallError::Broken("the request was not understood".into())),

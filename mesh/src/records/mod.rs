@@ -85,7 +85,8 @@ impl Records {
         let mut samples = self.counters.samples();
         let help = "Records in memory, as their home or as a copy.";
         for (role, count) in [("home", self.home.lock().count()), ("copy", self.held.count())] {
-            samples.push(Sample { label: Some(("role", role)), ..Sample::gauge("records", help, count as f64) });
+            samples
+                .push(Sample { label: Some(("role", role)), ..Sample::gauge("records", help, count as f64) });
         }
         samples
     }

@@ -14,10 +14,18 @@ use crate::view::Epoch;
 use crate::{KeyHash, MemberId, ObjectKey, Scope, Unavailable};
 
 impl Engine {
-    pub(super) async fn serve_open(self: &Arc<Self>, write: (MemberId, u64), epoch: Epoch, keys: &[ObjectKey], span: Duration) -> Result<(), Unavailable> {
+    pub(super) async fn serve_open(
+        self: &Arc<Self>,
+        write: (MemberId, u64),
+        epoch: Epoch,
+        keys: &[ObjectKey],
+        span: Duration,
+    ) -> Result<(), Unavailable> {
         let points: Vec<KeyHash> = keys.iter().map(ObjectKey::key_hash).collect();
         let standing = self.stand_as_home(&points, epoch, Need::Write).await?;
-        let open = || self.records.home.lock().open(write, keys, at_least(span), standing.ring.epoch(), self.host.now());
+        let open = || {
+            self.records.home.lock().open(write, keys, at_least(span), standing.ring.epoch(), self.host.now())
+        };
         let mut opened = open();
         if let Err(Blocked::Held(dirty)) = &opened {
             self.make_clean(dirty, &standing).await?;
@@ -45,10 +53,15 @@ impl Engine {
         let Some(standing) = self.leased() else { return };
         let (ring, deadline) = (&standing.ring, self.after(self.timing().catch_up()));
         let seats = audience.iter().filter_map(|&holder| ring.view.seat(holder));
-        join_all(seats.map(|seat| self.tell(seat, ring.epoch(), RecordAsk::Update(key.clone()), deadline))).await;
+        join_all(seats.map(|seat| self.tell(seat, ring.epoch(), RecordAsk::Update(key.clone()), deadline)))
+            .await;
     }
 
-    pub(super) async fn serve_invalidate(self: &Arc<Self>, epoch: Epoch, scope: &Scope) -> Result<(), Unavailable> {
+    pub(super) async fn serve_invalidate(
+        self: &Arc<Self>,
+        epoch: Epoch,
+        scope: &Scope,
+    ) -> Result<(), Unavailable> {
         let standing = self.stand_as_home(&[], epoch, Need::Write).await?;
         if standing.ring.epoch() != epoch || standing.settled < epoch {
             return Err("the view is changing".into());

@@ -33,7 +33,12 @@ struct Occasion {
 }
 
 impl Engine {
-    pub async fn answer_record(self: &Arc<Self>, from: MemberId, epoch: Epoch, ask: RecordAsk) -> (RecordAnswer, Bytes) {
+    pub async fn answer_record(
+        self: &Arc<Self>,
+        from: MemberId,
+        epoch: Epoch,
+        ask: RecordAsk,
+    ) -> (RecordAnswer, Bytes) {
         let done = match ask {
             RecordAsk::Get(get) => return self.serve_get(from, epoch, get).await,
             RecordAsk::Renew { applied } => return (self.serve_renewal(from, applied), Bytes::new()),
@@ -49,12 +54,20 @@ impl Engine {
             RecordAsk::Update(key) => Ok(Box::pin(self.take_update(&key)).await),
             RecordAsk::Invalidate(scope) => Box::pin(self.serve_invalidate(epoch, &scope)).await,
         };
-        (done.map_or_else(|Unavailable(reason)| RecordAnswer::NotNow(reason), |()| RecordAnswer::Done), Bytes::new())
+        (
+            done.map_or_else(|Unavailable(reason)| RecordAnswer::NotNow(reason), |()| RecordAnswer::Done),
+            Bytes::new(),
+        )
     }
 
     /// Waits briefly until this member may act as the home of all `points`, under a view no older
     /// than the asker's.
-    pub async fn stand_as_home(&self, points: &[KeyHash], epoch: Epoch, need: Need) -> Result<Arc<Standing>, Unavailable> {
+    pub async fn stand_as_home(
+        &self,
+        points: &[KeyHash],
+        epoch: Epoch,
+        need: Need,
+    ) -> Result<Arc<Standing>, Unavailable> {
         let deadline = self.after(self.timing().catch_up());
         let standing = match self.leased().filter(|standing| standing.ring.epoch() >= epoch) {
             Some(standing) => standing,
@@ -65,12 +78,17 @@ impl Engine {
             let tenure = standing.ring.tenure(point).filter(|(home, _)| home.id == self.host.id);
             newest = newest.max(tenure.ok_or("the key has moved to another home")?.1);
         }
-        if need == Need::Write && standing.settled < newest && self.host.safeguards.keeps(Safeguard::ViewChangeWait) {
+        if need == Need::Write
+            && standing.settled < newest
+            && self.host.safeguards.keeps(Safeguard::ViewChangeWait)
+        {
             let settled = self.membership.wait_for(deadline, |standing| standing.settled >= newest).await;
             settled.ok_or("the ring is waiting for a member to take the new view or lose its leases")?;
         }
         if self.may_be_dirty() && !self.await_census(newest, deadline).await {
-            return Err("the key's new home has not yet heard from every member about unflushed writes".into());
+            return Err(
+                "the key's new home has not yet heard from every member about unflushed writes".into()
+            );
         }
         let still = self.leased().filter(|now| now.ring.epoch() == standing.ring.epoch());
         still.ok_or_else(|| "the view has just changed".into())
@@ -82,14 +100,21 @@ impl Engine {
     }
 
     fn serve_renewal(&self, holder: MemberId, applied: u64) -> RecordAnswer {
-        let Some(standing) = self.leased() else { return RecordAnswer::NotNow("the home has no ring lease".into()) };
+        let Some(standing) = self.leased() else {
+            return RecordAnswer::NotNow("the home has no ring lease".into());
+        };
         let now = self.host.now();
         let mut home = self.records.home.lock();
         home.acknowledge(holder, applied);
         RecordAnswer::Renewed(home.renew(holder, self.lease_end(&standing, now), now))
     }
 
-    pub(super) async fn serve_get(self: &Arc<Self>, reader: MemberId, epoch: Epoch, get: Get) -> (RecordAnswer, Bytes) {
+    pub(super) async fn serve_get(
+        self: &Arc<Self>,
+        reader: MemberId,
+        epoch: Epoch,
+        get: Get,
+    ) -> (RecordAnswer, Bytes) {
         let (checked, source) = match self.find_current(reader, epoch, &get).await {
             Ok(found) => found,
             Err(Unavailable(reason)) => return (RecordAnswer::NotNow(reason), Bytes::new()),
@@ -105,11 +130,17 @@ impl Engine {
         let fetched_first = fetched.is_some();
         let (inline_at, payload) = self.first_block_for(reader, &get, &current.record, fetched).unzip();
         let is_unchanged = grant.as_ref().is_some_and(|grant| Some(grant.version) == get.have);
-        let found = Found { current: (!is_unchanged).then_some(current), grant, source, fetched_first, inline_at };
+        let found =
+            Found { current: (!is_unchanged).then_some(current), grant, source, fetched_first, inline_at };
         (RecordAnswer::Found(found), payload.unwrap_or_default())
     }
 
-    async fn find_current(self: &Arc<Self>, reader: MemberId, epoch: Epoch, get: &Get) -> Result<(Checked, Source), Unavailable> {
+    async fn find_current(
+        self: &Arc<Self>,
+        reader: MemberId,
+        epoch: Epoch,
+        get: &Get,
+    ) -> Result<(Checked, Source), Unavailable> {
         let key = &get.key;
         let standing = self.stand_as_home(&[key.key_hash()], epoch, Need::Read).await?;
         let mut reclaimed = false;
@@ -123,8 +154,10 @@ impl Engine {
                 Lookup::Cached(current) => return Ok((Ok((current, None)), Source::Local)),
                 Lookup::Checking { answer, start } => {
                     if start {
-                        let wants_first = get.want.within(standing.ring.view.spec.block_size().get() as usize).is_some();
-                        let occasion = Occasion { reader, wants_first, has_first: get.first != FirstBlock::None };
+                        let wants_first =
+                            get.want.within(standing.ring.view.spec.block_size().get() as usize).is_some();
+                        let occasion =
+                            Occasion { reader, wants_first, has_first: get.first != FirstBlock::None };
                         self.host.spawn(self.clone().run_checks(key.clone(), occasion));
                     } else {
                         self.records.counters.joined.bump();
@@ -144,7 +177,13 @@ impl Engine {
     }
 
     /// The part of block 0 to send with the record, and its offset.
-    fn first_block_for(&self, reader: MemberId, get: &Get, record: &Record, fetched: Option<Bytes>) -> Option<(u32, Bytes)> {
+    fn first_block_for(
+        &self,
+        reader: MemberId,
+        get: &Get,
+        record: &Record,
+        fetched: Option<Bytes>,
+    ) -> Option<(u32, Bytes)> {
         let content = record.content.as_ref()?;
         let len = content.block_len(0);
         let wanted = get.want.within(len)?;
@@ -168,7 +207,11 @@ impl Engine {
         loop {
             let certain_at = self.membership.standing().and_then(|standing| {
                 let (home, tenure) = standing.ring.tenure(key.key_hash())?;
-                let known = if self.host.safeguards.keeps(Safeguard::ViewChangeWait) { standing.certain } else { tenure };
+                let known = if self.host.safeguards.keeps(Safeguard::ViewChangeWait) {
+                    standing.certain
+                } else {
+                    tenure
+                };
                 (home.id == self.host.id && tenure <= known).then(|| standing.ring.epoch())
             });
             let (hint, was_certain) = self.records.home.lock().begin_check(&key, certain_at, self.host.now());
@@ -193,7 +236,8 @@ impl Engine {
                 Ok(_) if was_certain => counters.discarded.bump(),
                 Ok(_) => counters.uncertain.bump(),
             }
-            if let (Some(old), Ok((new, _))) = (conclusion.replaced.as_ref().and_then(|old| old.content.as_ref()), &checked)
+            if let (Some(old), Ok((new, _))) =
+                (conclusion.replaced.as_ref().and_then(|old| old.content.as_ref()), &checked)
                 && new.record.content.as_ref() != Some(old)
             {
                 self.blocks.forget(old);
@@ -231,7 +275,9 @@ impl Engine {
         if content.is_some_and(|content| content.index_of(content.size) == u32::MAX) {
             return Err(OriginError::Refused("the object has too many blocks to cache".into()));
         }
-        let first = first.filter(|bytes| !bytes.is_empty() && content.is_some_and(|content| content.block_len(0) == bytes.len()));
+        let first = first.filter(|bytes| {
+            !bytes.is_empty() && content.is_some_and(|content| content.block_len(0) == bytes.len())
+        });
         Ok((Current { record: Arc::new(record), stripe: None }, first))
     }
 }

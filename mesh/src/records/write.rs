@@ -54,7 +54,8 @@ impl Engine {
             if self.membership.is_disbanded() {
                 return Ok(None);
             }
-            let standing = standing.ok_or("this member has no ring lease: it cannot reach the coordinator or its peers")?;
+            let standing = standing
+                .ok_or("this member has no ring lease: it cannot reach the coordinator or its peers")?;
             match attempt(standing.ring.clone()).await {
                 Ok(done) => return Ok(Some(done)),
                 Err(reason) if self.host.now() >= deadline => return Err(reason),
@@ -71,7 +72,11 @@ impl Engine {
         Ok(write.unwrap_or_else(|| Write { engine: self.clone(), id: None }))
     }
 
-    async fn try_open(self: &Arc<Self>, keys: &Arc<[ObjectKey]>, ring: Arc<Ring>) -> Result<Write, Unavailable> {
+    async fn try_open(
+        self: &Arc<Self>,
+        keys: &Arc<[ObjectKey]>,
+        ring: Arc<Ring>,
+    ) -> Result<Write, Unavailable> {
         // Each attempt is a write of its own, so that a late close of one cannot end the next.
         let id = self.records.ledger.lock().enter(keys, ring.epoch());
         let write = Write { engine: self.clone(), id: Some(id) };
@@ -79,8 +84,13 @@ impl Engine {
         let deadline = self.after(self.timing().at_home());
         let opened = self.open_at(&homes, id, &ring, deadline).await.and_then(|()| {
             // The homes count the settling time from the deadline, and later homes from this lease's end.
-            let standing = self.leased().filter(|_| self.host.now() < deadline).ok_or("the write took too long to open")?;
-            if homes.is_empty() && (standing.settled < ring.epoch() || self.may_be_dirty() && !self.is_clean_without_homes()) {
+            let standing = self
+                .leased()
+                .filter(|_| self.host.now() < deadline)
+                .ok_or("the write took too long to open")?;
+            if homes.is_empty()
+                && (standing.settled < ring.epoch() || self.may_be_dirty() && !self.is_clean_without_homes())
+            {
                 return Err("the ring's last home has only just left".into());
             }
             let is_cleared = self.records.ledger.lock().clear(id, keys, &homes, self.host.now());
@@ -94,10 +104,21 @@ impl Engine {
         opened.map(|()| write)
     }
 
-    async fn open_at(self: &Arc<Self>, homes: &Announced, write: u64, ring: &Ring, deadline: Moment) -> Result<(), Unavailable> {
+    async fn open_at(
+        self: &Arc<Self>,
+        homes: &Announced,
+        write: u64,
+        ring: &Ring,
+        deadline: Moment,
+    ) -> Result<(), Unavailable> {
         let uncertain_for = deadline.since(self.host.now()) + ring.view.spec.settling_time();
         let opens = homes.iter().map(|(home, keys)| {
-            self.tell(home, ring.epoch(), RecordAsk::Open { write, keys: keys.clone(), uncertain_for }, deadline)
+            self.tell(
+                home,
+                ring.epoch(),
+                RecordAsk::Open { write, keys: keys.clone(), uncertain_for },
+                deadline,
+            )
         });
         join_all(opens).await.into_iter().collect()
     }
@@ -105,7 +126,9 @@ impl Engine {
     /// A close that is lost costs hits until the settling time is over, and nothing else.
     async fn close_at(self: &Arc<Self>, homes: &Announced, write: u64) {
         let deadline = self.after(self.timing().catch_up());
-        let closes = homes.iter().map(|(home, keys)| self.tell(home, 0, RecordAsk::Close { write, keys: keys.clone() }, deadline));
+        let closes = homes
+            .iter()
+            .map(|(home, keys)| self.tell(home, 0, RecordAsk::Close { write, keys: keys.clone() }, deadline));
         join_all(closes).await;
     }
 
