@@ -12,7 +12,7 @@ use coopcache_mesh::counters::Sample;
 use coopcache_mesh::host::{CallError, Network};
 use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk, Membership};
 use coopcache_mesh::view::Seat;
-use coopcache_mesh::wire::{Answer, Reply, Request};
+use coopcache_mesh::wire::{Answer, Ask, Reply, Request};
 use coopcache_mesh::{Map, Member, MemberId, counters};
 use futures::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
@@ -26,7 +26,7 @@ const TIDY_EVERY: Duration = Duration::from_secs(30);
 
 counters! {
     struct Counts {
-        "peer_calls_total", "Requests sent to peers." => calls;
+        "peer_calls_total", "Requests sent to peers, about views and ring leases or about the cache's contents." => "about" { ring, cache };
         "peer_call_errors_total", "Requests to peers that found no connection or lost it." => call_errors;
         "peer_requests_total", "Requests received from peers." => requests;
         "peer_bytes_total", "Bytes of messages and payloads exchanged with peers." => "direction" { sent, received };
@@ -193,7 +193,7 @@ impl Peers {
 
 impl Network for Peers {
     fn call<'a>(&'a self, peer: &'a Seat, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
-        self.counts.calls.bump();
+        if matches!(request.ask, Ask::Ring(_)) { &self.counts.ring } else { &self.counts.cache }.bump();
         Box::pin(
             async move { self.exchange(peer, request).await.inspect_err(|_| self.counts.call_errors.bump()) },
         )

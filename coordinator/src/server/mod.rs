@@ -1,5 +1,8 @@
 //! The port that members dial, for one cache or many.
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
