@@ -127,20 +127,18 @@ fn intake() -> Arc<Intake> {
 #[tokio::test(start_paused = true)]
 async fn small_calls_overtake_a_large_one() {
     let link = link_to(&intake(), async |request| request);
-    let large = message(1, 100, MAX_PAYLOAD);
-    let mut small_calls = 0;
-    let keep_calling = async {
-        loop {
+    let (large, same_link) = (message(1, 100, MAX_PAYLOAD), link.clone());
+    let large_call = tokio::spawn(async move { assert!(same_link.call(large.clone()).await == Ok(large)) });
+    let small_calls = tokio::spawn(async move {
+        let mut calls = 0;
+        while !large_call.is_finished() {
             assert_eq!(link.call(message(2, 10, 4096)).await, Ok(message(2, 10, 4096)));
-            small_calls += 1;
+            calls += 1;
         }
-    };
-    tokio::select! {
-        biased;
-        echoed = link.call(large.clone()) => assert!(echoed == Ok(large)),
-        never = keep_calling => never,
-    }
-    assert!(small_calls >= 16, "only {small_calls} calls passed 16 MiB");
+        large_call.await.map(|()| calls)
+    });
+    let calls = small_calls.await.unwrap().unwrap();
+    assert!(calls >= 32, "only {calls} calls passed 16 MiB");
 }
 
 #[tokio::test(start_paused = true)]

@@ -218,7 +218,7 @@ fn the_check_tells_a_stale_read_from_a_late_write() {
             Step::Read(Some(reads[0])),
             Step::Read(Some(reads[1])),
         ];
-        let entry = |(at, step)| {
+        let entry = |(at, step): (u64, Step)| {
             let called = Duration::from_secs(2 * at);
             let returned =
                 Some(called + Duration::from_secs(1)).filter(|_| at != 1 || second_is_acknowledged);
