@@ -113,7 +113,7 @@ impl Sidecar {
             let (mut begun, mut since) = (0, Instant::now());
             while since.elapsed() < LONGEST_QUIET.min(patience / 2) {
                 sleep(Duration::from_millis(100)).await;
-                let activity = (self.parts.front_door.hits() + self.parts.front_door.misses(), 0);
+                let activity = self.parts.front_door.activity();
                 if activity != (begun, 0) {
                     (begun, since) = (activity.0, Instant::now());
                 }
