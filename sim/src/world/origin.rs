@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use coopcache_mesh::host::Safeguard;
 use coopcache_mesh::origin::{Asked, DelayedPut, Description, ObjectInfo, Origin, OriginError};
 use coopcache_mesh::spec::OriginSpec;
 use coopcache_mesh::{Content, ObjectKey};
@@ -112,7 +113,8 @@ impl OriginClient {
         body
     }
 
-    /// Commits `version` if the key has the ETag `replaces`, and returns the version before it.
+    /// Commits `version`, and returns the version before it. `replaces` is the condition, if any:
+    /// an ETag, or `None` for an absent key.
     /// A write that has been sent goes on though its sender dies, and may commit long after it has
     /// failed, but always within the settling time.
     pub async fn write(
@@ -120,7 +122,7 @@ impl OriginClient {
         kind: &str,
         key: &ObjectKey,
         version: Version,
-        replaces: Option<&str>,
+        replaces: Option<Option<&str>>,
     ) -> Result<Version, OriginError> {
         let (world, dice) = (&self.world, &self.world.dice);
         world.executor.running(self.pid).await;
@@ -138,12 +140,13 @@ impl OriginClient {
         let late = dice.chance(if fails { 0.7 } else { world.weather().late_commits });
         let delay = if late { dice.up_to(latest) } else { world.origin_transit().min(latest) };
         let (done, outcome) = oneshot::channel();
-        let (origin, key, replaces) = (world.clone(), key.clone(), replaces.map(str::to_owned));
+        let (origin, key) = (world.clone(), key.clone());
+        let replaces = replaces.map(|etag| etag.map(Arc::<str>::from));
         let arrival = world.sleep(delay);
         world.executor.spawn(OUTSIDE, async move {
             arrival.await;
             let mut bucket = origin.bucket.lock();
-            let holds = replaces.is_none_or(|etag| bucket.current(&key).body_if(&etag).is_some());
+            let holds = replaces.is_none_or(|etag| bucket.current(&key).object.map(|it| it.0) == etag);
             done.send(holds.then(|| bucket.commit(&key, version, origin.now()))).ok();
         });
         world.reach(Step { kind: kind.into(), phase: Phase::Sent }, self.pid).await;
@@ -190,6 +193,7 @@ impl Origin for OriginClient {
         Box::pin(async move {
             let object = Some((put.etag.clone(), put.body.clone()));
             let version = Version { id: Version::id_in(&put.request_headers), object };
+            let replaces = self.world.setting.safeguards.keeps(Safeguard::FlushCondition).then_some(replaces);
             self.write("Origin.Flush", key, version, replaces).await.map(|_| put.etag.clone())
         })
     }
