@@ -94,6 +94,11 @@ impl Coordinator {
         Ok(coordinator)
     }
 
+    /// The spec in force in a stored state, to resume with when the cache's own is gone.
+    pub fn stored_spec(state: &str) -> Result<CacheSpec, StoreError> {
+        Ok(CacheSpec::clone(&Ledger::decode(state)?.view.spec))
+    }
+
     /// `from` has been authenticated. May wait (a long poll), so run each call as its own task.
     pub async fn handle(&self, from: MemberId, ask: CoordinatorAsk) -> CoordinatorAnswer {
         if !self.leads() {

@@ -1,0 +1,205 @@
+use super::*;
+use crate::resource::CacheId;
+
+const NATIVE: bool = true;
+const ORDINARY: bool = false;
+const PLAIN: &str = "origin: {}";
+
+fn yaml(text: &str) -> Value {
+    serde_yaml::from_str(&format!("{{{text}}}")).unwrap()
+}
+
+fn pod(spec: &str) -> Value {
+    json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"labels": {CACHE_LABEL: "data"}}, "spec": yaml(spec)})
+}
+
+pub fn with_sidecar<T>(cache: &str, native: bool, action: impl FnOnce(&Sidecar) -> T) -> T {
+    let installation = Installation {
+        image: "coopcache:1".into(),
+        coordinator: "operator.system.svc:17410".into(),
+        ca_bundle: "PEM".into(),
+        native,
+        user: Some(65532),
+        any_address: [0, 0, 0, 0].into(),
+    };
+    let spec = CacheSpec::from_json(&yaml(cache)).unwrap();
+    action(&Sidecar {
+        installation: &installation,
+        cache: &CacheId::parse("ml/data/1").unwrap(),
+        spec: &spec,
+    })
+}
+
+fn review(pod: &Value, cache: &str, native: bool) -> Result<Injection, String> {
+    with_sidecar(cache, native, |sidecar| inject(&serde_json::from_value(pod.clone()).unwrap(), sidecar))
+}
+
+fn injected(mut pod: Value, cache: &str, native: bool) -> Value {
+    let patch = review(&pod, cache, native).unwrap().patch;
+    assert!(patch.iter().all(|operation| operation["op"] == "add"));
+    json_patch::patch(&mut pod, &serde_json::from_value::<json_patch::Patch>(patch.into()).unwrap()).unwrap();
+    pod
+}
+
+fn names(list: &Value) -> Vec<&str> {
+    list.as_array().into_iter().flatten().map(|item| item["name"].as_str().unwrap()).collect()
+}
+
+fn value_of<'a>(container: &'a Value, name: &str) -> Option<&'a str> {
+    container["env"].as_array()?.iter().find(|variable| variable["name"] == name)?["value"].as_str()
+}
+
+#[test]
+fn a_native_sidecar_starts_before_init_containers_and_lets_a_job_complete() {
+    let job = pod("restartPolicy: Never, initContainers: [{name: fetch}], containers: [{name: app}]");
+    let spec = &injected(job, PLAIN, NATIVE)["spec"];
+    assert_eq!(names(&spec["initContainers"]), ["coopcache", "fetch"]);
+    assert_eq!(names(&spec["containers"]), ["app"], "kubectl picks the first container");
+    let sidecar = &spec["initContainers"][0];
+    assert_eq!(sidecar["restartPolicy"], "Always");
+    assert_eq!(sidecar["startupProbe"]["httpGet"]["path"], "/healthz");
+    assert!(sidecar.get("readinessProbe").is_none(), "an app must be ready without the operator");
+    for app in [&spec["initContainers"][1], &spec["containers"][0]] {
+        assert_eq!(value_of(app, ENDPOINT_VARIABLE), Some("http://127.0.0.1:17400"));
+    }
+}
+
+#[test]
+fn an_ordinary_sidecar_holds_the_app_back_and_outlasts_it() {
+    let job = pod("restartPolicy: Never, terminationGracePeriodSeconds: 90, containers: [{name: app}]");
+    assert!(review(&job, PLAIN, ORDINARY).unwrap().warnings[0].contains("keeps this pod running"));
+    let pod = injected(job, PLAIN, ORDINARY);
+    assert_eq!(names(&pod["spec"]["containers"]), ["coopcache", "app"]);
+    let sidecar = &pod["spec"]["containers"][0];
+    assert_eq!(sidecar["lifecycle"]["postStart"]["exec"]["command"], json!(["coopcache", "wait"]));
+    assert_eq!(value_of(sidecar, "COOPCACHE_LINGER"), Some("true"));
+    assert_eq!(value_of(sidecar, "COOPCACHE_GRACE"), Some("90"));
+    assert_eq!(pod["metadata"]["annotations"]["kubectl.kubernetes.io/default-container"], "app");
+}
+
+#[test]
+fn unknown_fields_survive_and_a_second_call_changes_nothing() {
+    for native in [NATIVE, ORDINARY] {
+        let mut before =
+            pod("warp: 9, volumes: [{name: v, tape: {}}], containers: [{name: app, colour: red, env: []}]");
+        before["metadata"]["annotations"] = json!({"kubectl.kubernetes.io/default-container": "mine"});
+        let after = injected(before, PLAIN, native);
+        assert_eq!(after["spec"]["warp"], 9);
+        assert_eq!(after["spec"]["volumes"][0], json!({"name": "v", "tape": {}}));
+        assert_eq!(after["spec"]["containers"][usize::from(!native)]["colour"], "red");
+        assert_eq!(after["metadata"]["annotations"]["kubectl.kubernetes.io/default-container"], "mine");
+        assert!(review(&after, PLAIN, native).unwrap().patch.is_empty());
+    }
+}
+
+#[test]
+fn the_sidecar_meets_pod_security_restricted_and_a_quota() {
+    let cache = "origin: {credentials: {secretName: keys}, caBundle: {configMapName: ca}}, memory: 64Mi";
+    let spec =
+        &injected(pod("securityContext: {runAsUser: 0}, containers: [{name: app}]"), cache, NATIVE)["spec"];
+    let sidecar = &spec["initContainers"][0];
+    let restricted = "allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}, runAsNonRoot: true, \
+        runAsUser: 65532, seccompProfile: {type: RuntimeDefault}, readOnlyRootFilesystem: true";
+    assert_eq!(sidecar["securityContext"], yaml(restricted));
+    assert_eq!(
+        sidecar["resources"],
+        yaml("requests: {cpu: 100m, memory: 135Mi}, limits: {cpu: '2', memory: 135Mi}")
+    );
+    assert_eq!(names(&spec["volumes"]), names(&sidecar["volumeMounts"]));
+    assert!(spec["volumes"][0]["projected"].is_object());
+    assert_eq!(spec["volumes"][1]["secret"], yaml("secretName: keys, optional: true"));
+    assert_eq!(spec["volumes"][2]["configMap"], yaml("name: ca, optional: true"));
+}
+
+#[test]
+fn the_spec_shapes_the_sidecar() {
+    let cache = "origin: {}, sidecar: {image: mine, ports: {s3: 9000}, resources: {requests: {cpu: 2500m}}, \
+        env: [{name: COOPCACHE_GRACE, value: '5'}]}";
+    let mut client = pod("securityContext: {runAsUser: 1000}, containers: [{name: app}]");
+    client["metadata"]["annotations"] = json!({ROLE_ANNOTATION: "client"});
+    let spec = &injected(client, cache, NATIVE)["spec"];
+    let sidecar = &spec["initContainers"][0];
+    assert_eq!(
+        (&sidecar["image"], &sidecar["resources"]["limits"]["cpu"]),
+        (&json!("mine"), &json!("2500m"))
+    );
+    assert!(sidecar["securityContext"].get("runAsUser").is_none());
+    for (name, value) in [("THREADS", "3"), ("GRACE", "5"), ("ROLE", "client"), ("LISTEN", "127.0.0.1:9000")]
+    {
+        assert_eq!(value_of(sidecar, &format!("COOPCACHE_{name}")), Some(value));
+    }
+    assert_eq!(value_of(&spec["containers"][0], ENDPOINT_VARIABLE), Some("http://127.0.0.1:9000"));
+}
+
+#[test]
+fn a_pod_that_cannot_hold_a_sidecar_is_refused_with_the_fix() {
+    let mut wrong_role = pod("containers: [{name: app}]");
+    wrong_role["metadata"]["annotations"] = json!({ROLE_ANNOTATION: "reader"});
+    let cases = [
+        (pod("hostNetwork: true, containers: [{name: app}]"), "turn hostNetwork off"),
+        (pod("containers: [{name: app, ports: [{containerPort: 17402}]}]"), "spec.sidecar.ports.admin"),
+        (pod("containers: [{name: coopcache}]"), "rename yours"),
+        (pod("containers: [{name: app}], volumes: [{name: coopcache-token}]"), "rename yours"),
+        (pod("os: {name: windows}, containers: [{name: app}]"), "only on Linux"),
+        (wrong_role, "use client or home"),
+    ];
+    for (pod, fix) in cases {
+        let reason = review(&pod, PLAIN, NATIVE).unwrap_err();
+        assert!(reason.contains(fix), "{reason}");
+    }
+    assert!(
+        review(
+            &pod("containers: [{name: app, ports: [{containerPort: 17402, protocol: UDP}]}]"),
+            PLAIN,
+            NATIVE
+        )
+        .is_ok()
+    );
+}
+
+#[test]
+fn a_role_and_a_service_mesh_that_came_first_are_honoured() {
+    let before =
+        pod("initContainers: [{name: istio-init}, {name: istio-proxy}, {name: fetch}], containers: [{
+        name: app,
+        env: [{name: AWS_ROLE_ARN, value: role}, {name: AWS_WEB_IDENTITY_TOKEN_FILE, value: /irsa/token}],
+        volumeMounts: [{name: aws-iam-token, mountPath: /irsa}, {name: data, mountPath: /ir}]}]");
+    let spec = &injected(before.clone(), PLAIN, NATIVE)["spec"];
+    assert_eq!(names(&spec["initContainers"]), ["istio-init", "istio-proxy", "coopcache", "fetch"]);
+    assert!(spec["initContainers"][1].get("env").is_none());
+    let sidecar = &spec["initContainers"][2];
+    assert_eq!(value_of(sidecar, "AWS_ROLE_ARN"), Some("role"));
+    assert_eq!(names(&sidecar["volumeMounts"]), ["coopcache-token", "aws-iam-token"]);
+
+    let with_secret = injected(before, "origin: {credentials: {secretName: keys}}", NATIVE);
+    assert_eq!(value_of(&with_secret["spec"]["initContainers"][2], "AWS_ROLE_ARN"), None);
+}
+
+#[test]
+fn placeholders_never_override_what_a_container_sets() {
+    let apps = pod("containers: [{name: bare}, {name: keyed, env: [{name: AWS_PROFILE}, {name: AWS_REGION}]},
+        {name: opaque, envFrom: [{secretRef: {name: a}}]}, {name: direct, env: [{name: AWS_ENDPOINT_URL_S3}]}]");
+    let pod = injected(apps, "origin: {region: eu-west-1}, sidecar: {placeholderCredentials: true}", NATIVE);
+    let apps = &pod["spec"]["containers"];
+    assert_eq!(value_of(&apps[0], "AWS_ACCESS_KEY_ID"), Some("coopcache"));
+    assert_eq!(value_of(&apps[0], "AWS_REGION"), Some("eu-west-1"));
+    assert_eq!(names(&apps[1]["env"]), ["AWS_PROFILE", "AWS_REGION", ENDPOINT_VARIABLE]);
+    assert_eq!(names(&apps[2]["env"]), [ENDPOINT_VARIABLE]);
+    assert_eq!(names(&apps[3]["env"]), [ENDPOINT_VARIABLE]);
+}
+
+#[test]
+fn only_what_is_fixed_at_injection_calls_for_a_restart() {
+    let digest = |cache| with_sidecar(cache, NATIVE, |sidecar| sidecar.digest());
+    assert_eq!(
+        digest(PLAIN),
+        digest("origin: {endpoint: 'http://s3'}, coherence: Update, faultTolerance: C")
+    );
+    for changed in [
+        "origin: {}, memory: 1Gi",
+        "origin: {credentials: {secretName: a}}",
+        "origin: {}, sidecar: {image: a}",
+    ] {
+        assert_ne!(digest(PLAIN), digest(changed), "{changed}");
+    }
+}

@@ -1,0 +1,177 @@
+//! The leader's work: one [`Ring`] for each cache, and for each deleted cache that has yet to disband.
+
+mod dedicated;
+pub mod pods;
+mod ring;
+mod store;
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use coopcache_coordinator::server::Directory;
+use coopcache_coordinator::{Coordinator, Refusal};
+use futures::{Stream, StreamExt};
+use k8s_openapi::api::core::v1::Pod;
+use kube::Api;
+use kube::runtime::reflector::{self, ObjectRef, reflector};
+use kube::runtime::{WatchStreamExt, watcher};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use crate::api::ApiError;
+use crate::election::Term;
+use crate::operator::Operator;
+use crate::resource::{CACHE_LABEL, CacheId, StoredCache};
+use pods::PodIndex;
+use ring::Ring;
+use store::RingStore;
+
+/// Rings look at the world this often, besides when a watch reports a change. A look calls no API.
+const PASS_EVERY: Duration = Duration::from_secs(1);
+/// A burst of changes is looked at once.
+const PASS_GAP: Duration = Duration::from_millis(100);
+
+/// Where members find their coordinators.
+pub struct Rings {
+    operator: Arc<Operator>,
+    leadership: RwLock<Option<Arc<Leadership>>>,
+}
+
+/// What the rings of one term share. Each term starts again from the API.
+struct Leadership {
+    operator: Arc<Operator>,
+    term: Arc<Term>,
+    caches: reflector::Store<StoredCache>,
+    pods: Mutex<PodIndex>,
+    /// Every ring that has a task, with its coordinator once that has started.
+    rings: RwLock<HashMap<CacheId, Option<Arc<Coordinator>>>>,
+    changed: Notify,
+}
+
+/// Stops a term's coordinators, however the term ends.
+struct Abdication<'a>(&'a Rings);
+
+impl Drop for Abdication<'_> {
+    fn drop(&mut self) {
+        if let Some(leadership) = self.0.leadership.write().take() {
+            leadership.rings.read().values().flatten().for_each(|coordinator| coordinator.stop());
+        }
+    }
+}
+
+impl Rings {
+    pub fn new(operator: Arc<Operator>) -> Self {
+        Self { operator, leadership: RwLock::default() }
+    }
+
+    /// Runs every ring until it is dropped.
+    pub async fn run(&self, term: &Arc<Term>) -> anyhow::Result<Infallible> {
+        let client = &self.operator.client;
+        let (caches, writer) = reflector::store();
+        let leadership = Arc::new(Leadership {
+            operator: self.operator.clone(),
+            term: term.clone(),
+            caches,
+            pods: Mutex::default(),
+            rings: RwLock::default(),
+            changed: Notify::new(),
+        });
+        *self.leadership.write() = Some(leadership.clone());
+        let _abdication = Abdication(self);
+
+        let caches = reflector(writer, watcher(Api::all(client.clone()), watcher::Config::default()));
+        let pods = watcher(Api::<Pod>::all(client.clone()), watcher::Config::default().labels(CACHE_LABEL));
+        tokio::select! {
+            () = leadership.follow(caches.default_backoff(), drop) => anyhow::bail!("the watch of caches ended"),
+            () = leadership.follow(pods.default_backoff(), |event| leadership.pods.lock().apply(&event, Instant::now())) => {
+                anyhow::bail!("the watch of pods ended")
+            }
+            failure = leadership.supervise() => failure,
+        }
+    }
+
+    /// Whether a cache has certainly been deleted, and its ring has nothing left to drain.
+    pub async fn is_over(&self, cache: &CacheId) -> Result<bool, ApiError> {
+        if self.find(&cache.to_string()).is_ok() || cache.exists(&self.operator.client).await? {
+            return Ok(false);
+        }
+        Ok(!RingStore::new(self.operator.clone(), cache.clone()).exists().await?)
+    }
+}
+
+impl Directory for Rings {
+    /// Never says that there is no such cache: only [`Rings::is_over`] can be certain of that.
+    fn find(&self, cache: &str) -> Result<Arc<Coordinator>, Refusal> {
+        let leadership =
+            self.leadership.read().clone().filter(|it| it.term.holds()).ok_or(Refusal::NotLeader)?;
+        let coordinator = CacheId::parse(cache).and_then(|id| leadership.rings.read().get(&id).cloned()?);
+        coordinator
+            .ok_or_else(|| Refusal::Unavailable("the ring has not started: see the cache's status".into()))
+    }
+}
+
+impl Leadership {
+    async fn follow<E>(&self, events: impl Stream<Item = watcher::Result<E>>, apply: impl Fn(E)) {
+        let mut events = pin!(events);
+        while let Some(event) = events.next().await {
+            match event {
+                Ok(event) => apply(event),
+                Err(error) => tracing::warn!(%error, "a watch failed, and will be tried again"),
+            }
+            self.changed.notify_waiters();
+        }
+    }
+
+    /// Runs `pass`, then waits until there is reason for another.
+    async fn paced<T>(&self, pass: impl Future<Output = T>) -> T {
+        let changed = self.changed.notified();
+        let outcome = pass.await;
+        sleep(PASS_GAP).await;
+        let _ = tokio::time::timeout(PASS_EVERY, changed).await;
+        outcome
+    }
+
+    /// The cache as the watch last showed it, unless it has been deleted.
+    fn cache(&self, id: &CacheId) -> Option<Arc<StoredCache>> {
+        let found = self.caches.get(&ObjectRef::new(&id.name).within(&id.namespace));
+        found.filter(|cache| cache.is_live() && cache.id() == *id)
+    }
+
+    /// Resumes the stored rings, then starts one for each cache that has none.
+    async fn supervise(self: &Arc<Self>) -> anyhow::Result<Infallible> {
+        let mut due = loop {
+            match RingStore::list(&self.operator).await {
+                Ok(stored) => break stored,
+                Err(error) => tracing::warn!(%error, "cannot list the stored rings"),
+            }
+            sleep(PASS_EVERY).await;
+        };
+        let mut tasks = JoinSet::new();
+        // Stored rings do not wait for the watch: with the resource's definition gone, it never starts.
+        loop {
+            let pass = async {
+                due.extend(
+                    self.caches.state().iter().filter(|cache| cache.is_live()).map(|cache| cache.id()),
+                );
+                let mut rings = self.rings.write();
+                for id in due.drain(..) {
+                    rings.entry(id).or_insert_with_key(|id| {
+                        tasks.spawn(Ring::new(self.clone(), id.clone()).run());
+                        None
+                    });
+                }
+                self.pods.lock().forget_gone(Instant::now());
+            };
+            self.paced(pass).await;
+            while let Some(ended) = tasks.try_join_next() {
+                ended.context("a ring's task failed")?;
+            }
+        }
+    }
+}

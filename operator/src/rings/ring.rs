@@ -1,0 +1,244 @@
+//! The reconciler of one cache, from its first view until it has disbanded.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopcache_coordinator::store::Store;
+use coopcache_coordinator::{Coordinator, Setup, TokioRuntime};
+use coopcache_mesh::PodId;
+use coopcache_mesh::spec::{CacheSpec, SpecError};
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::jiff::Timestamp;
+use kube::api::ListParams;
+use kube::{Api, ResourceExt};
+use serde_json::Value;
+
+use super::pods::{Absences, Pods};
+use super::store::RingStore;
+use super::{Leadership, dedicated};
+use crate::api;
+use crate::inject::Sidecar;
+use crate::resource::{CacheId, StoredCache};
+use crate::status::{Observed, Obstacle, Publisher};
+
+/// How often the dedicated members' Deployment is read, in case someone has changed it.
+const CHECK_DEDICATED_EVERY: Duration = Duration::from_secs(30);
+const RETRY_DEDICATED_AFTER: Duration = Duration::from_secs(3);
+
+pub struct Ring {
+    leadership: Arc<Leadership>,
+    id: CacheId,
+    store: Arc<RingStore>,
+    /// With the time at which it started.
+    coordinator: Option<(Arc<Coordinator>, Instant)>,
+    /// The generation whose spec the coordinator has.
+    generation: Option<i64>,
+    is_deleted: bool,
+    absences: Absences,
+    dedicated: Option<DedicatedAttempt>,
+    publisher: Publisher,
+}
+
+struct DedicatedAttempt {
+    wanted: Option<Value>,
+    at: Instant,
+    error: Option<String>,
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        if let Some((coordinator, _)) = &self.coordinator {
+            coordinator.stop();
+        }
+        self.leadership.rings.write().remove(&self.id);
+        self.leadership.operator.metrics.caches.lock().remove(&self.id);
+    }
+}
+
+impl Ring {
+    pub(super) fn new(leadership: Arc<Leadership>, id: CacheId) -> Self {
+        Self {
+            store: Arc::new(RingStore::new(leadership.operator.clone(), id.clone())),
+            leadership,
+            id,
+            coordinator: None,
+            generation: None,
+            is_deleted: false,
+            absences: Absences::default(),
+            dedicated: None,
+            publisher: Publisher::default(),
+        }
+    }
+
+    pub async fn run(mut self) {
+        let leadership = self.leadership.clone();
+        loop {
+            match leadership.paced(self.pass()).await {
+                Ok(true) => return tracing::info!(cache = %self.id, "the ring has disbanded"),
+                Ok(false) => {}
+                Err(error) => {
+                    tracing::warn!(cache = %self.id, "cannot reconcile the cache: {error:#}");
+                    leadership.operator.metrics.reconcile_errors.inc();
+                }
+            }
+        }
+    }
+
+    /// True once nothing is left of the ring.
+    async fn pass(&mut self) -> anyhow::Result<bool> {
+        if let Some(cache) = self.leadership.cache(&self.id).filter(|_| !self.is_deleted) {
+            return self.reconcile(&cache).await.map(|()| false);
+        }
+        // Disbanding cannot be undone, so the watch's word is not enough.
+        self.is_deleted = self.is_deleted || !self.id.exists(&self.leadership.operator.client).await?;
+        if self.is_deleted { self.wind_up().await } else { Ok(false) }
+    }
+
+    async fn reconcile(&mut self, cache: &StoredCache) -> anyhow::Result<()> {
+        let spec = cache.checked_spec();
+        let coordinator = self.coordinate(spec.as_ref(), cache.metadata.generation).await;
+        let Some(pods) = self.pods() else { return Ok(()) };
+        if let Ok(coordinator) = &coordinator {
+            self.report_deaths(coordinator, &pods).await?;
+        }
+        let operator = self.leadership.operator.clone();
+        let (installation, id) = (&operator.installation(), &self.id.clone());
+        if let Ok(spec) = &spec {
+            self.keep_dedicated(dedicated::deployment(installation, id, spec)).await;
+        }
+
+        let snapshot = coordinator.as_ref().map(|coordinator| coordinator.snapshot());
+        // Members take a moment to find a new coordinator, which is no news for the status.
+        if let (Ok(snapshot), Some((_, started))) = (&snapshot, &self.coordinator)
+            && snapshot.reports.len() < snapshot.view.members.len()
+            && started.elapsed() < snapshot.view.spec.lease_term().max(Duration::from_secs(5))
+        {
+            return Ok(());
+        }
+        let observed = Observed {
+            generation: cache.metadata.generation,
+            spec: spec.as_ref(),
+            digest: spec.as_ref().ok().map(|spec| Sidecar { installation, cache: id, spec }.digest()),
+            ring: snapshot.as_ref().map_err(|&obstacle| obstacle),
+            pods: &pods,
+            dedicated_error: self.dedicated.as_ref().and_then(|attempt| attempt.error.as_deref()),
+            now: Timestamp::now(),
+        };
+        let status = observed.status();
+        let mut samples = status.samples();
+        samples.extend(coordinator.iter().flat_map(|coordinator| coordinator.samples()));
+        operator.metrics.caches.lock().insert(id.clone(), samples);
+        Ok(self.publisher.publish(&operator, cache, status).await?)
+    }
+
+    async fn wind_up(&mut self) -> anyhow::Result<bool> {
+        self.leadership.operator.metrics.caches.lock().remove(&self.id);
+        let Some(coordinator) = self.resume().await? else { return Ok(true) };
+        coordinator.disband();
+        if let Some(pods) = self.pods() {
+            self.report_deaths(&coordinator, &pods).await?;
+        }
+        if !coordinator.snapshot().disbanded {
+            return Ok(false);
+        }
+        coordinator.stop();
+        self.store.delete().await?;
+        Ok(true)
+    }
+
+    /// `None` until the watch has listed them.
+    fn pods(&self) -> Option<Pods> {
+        let index = self.leadership.pods.lock();
+        index.is_listed.then(|| index.of(&self.id))
+    }
+
+    /// The running coordinator, given the newest spec. A spec that is invalid leaves it the last good one.
+    async fn coordinate(
+        &mut self,
+        spec: Result<&CacheSpec, &SpecError>,
+        generation: Option<i64>,
+    ) -> Result<Arc<Coordinator>, Obstacle> {
+        let failed = |error: anyhow::Error| Obstacle::Store(format!("{error:#}"));
+        let coordinator = match (self.resume().await.map_err(failed)?, spec) {
+            (Some(coordinator), _) => coordinator,
+            (None, Err(_)) => return Err(Obstacle::InvalidSpec),
+            (None, Ok(_)) if self.has_predecessor() => return Err(Obstacle::Predecessor),
+            (None, Ok(spec)) => self.start(spec.clone()).await.map_err(failed)?,
+        };
+        if let Some(spec) = spec.ok().filter(|_| self.generation != generation) {
+            coordinator.set_spec(spec.clone());
+            self.generation = generation;
+        }
+        Ok(coordinator)
+    }
+
+    /// An earlier cache of this name may still hold writes that readers of this one must see.
+    fn has_predecessor(&self) -> bool {
+        self.leadership.rings.read().keys().any(|other| other.has_name_of(&self.id) && *other != self.id)
+    }
+
+    /// The coordinator, if the ring has ever had one.
+    async fn resume(&mut self) -> anyhow::Result<Option<Arc<Coordinator>>> {
+        if let Some((coordinator, _)) = &self.coordinator {
+            return Ok(Some(coordinator.clone()));
+        }
+        let Some((_, state)) = self.store.load().await? else { return Ok(None) };
+        self.start(Coordinator::stored_spec(&state)?).await.map(Some)
+    }
+
+    async fn start(&mut self, spec: CacheSpec) -> anyhow::Result<Arc<Coordinator>> {
+        let term = self.leadership.term.clone();
+        let coordinator = Coordinator::start(Setup {
+            runtime: Arc::new(TokioRuntime),
+            store: self.store.clone(),
+            is_leader: Arc::new(move || term.holds()),
+            spec,
+            one_machine: false,
+        })
+        .await?;
+        tracing::info!(cache = %self.id, "coordinating");
+        self.coordinator = Some((coordinator.clone(), Instant::now()));
+        self.leadership.rings.write().insert(self.id.clone(), Some(coordinator.clone()));
+        Ok(coordinator)
+    }
+
+    async fn report_deaths(&mut self, coordinator: &Coordinator, pods: &Pods) -> anyhow::Result<()> {
+        let members = coordinator.known_members();
+        for &member in &members {
+            if pods.get(&member.pod).is_some_and(|pod| pod.proves_dead(member)) {
+                coordinator.report_dead(member);
+            }
+        }
+        let overdue = self.absences.overdue(&members, pods, Instant::now());
+        if overdue.is_empty() {
+            return Ok(());
+        }
+        // A pod also leaves the watch when it loses its label, and it is no less alive for that.
+        let all = Api::<Pod>::namespaced(self.leadership.operator.client.clone(), &self.id.namespace);
+        let listed = api::call(all.list_metadata(&ListParams::default())).await?;
+        let present: HashSet<_> = listed.iter().filter_map(|pod| PodId::parse(&pod.uid()?)).collect();
+        for member in overdue {
+            self.absences.excuse(member);
+            if !present.contains(&member.pod) {
+                tracing::info!(cache = %self.id, %member, "a member's pod has been gone for a minute");
+                coordinator.report_dead(member);
+            }
+        }
+        Ok(())
+    }
+
+    async fn keep_dedicated(&mut self, wanted: Option<Value>) {
+        let last = self.dedicated.as_ref().filter(|last| last.wanted == wanted);
+        let is_applied = last.is_some_and(|last| last.error.is_none());
+        let pause = if is_applied { CHECK_DEDICATED_EVERY } else { RETRY_DEDICATED_AFTER };
+        if last.is_some_and(|last| last.at.elapsed() < pause || (is_applied && wanted.is_none())) {
+            return;
+        }
+        let outcome =
+            dedicated::converge(&self.leadership.operator.client, &self.id, wanted.as_ref(), is_applied)
+                .await;
+        let error = outcome.err().map(|error| format!("{error:#}"));
+        self.dedicated = Some(DedicatedAttempt { wanted, at: Instant::now(), error });
+    }
+}

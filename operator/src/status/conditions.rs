@@ -1,0 +1,259 @@
+//! Each condition, with a reason for programs and a message that tells a person what to do.
+
+use std::collections::BTreeSet;
+
+use coopcache_coordinator::Snapshot;
+use coopcache_mesh::membership::Report;
+use coopcache_mesh::spec::{CacheSpec, FaultTolerance};
+use coopcache_mesh::{MemberId, PodId};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+
+use super::{Observed, Obstacle};
+use crate::resource::CACHE_LABEL;
+use crate::rings::pods::PodFacts;
+
+pub const KINDS: [&str; 6] =
+    ["Ready", "OriginReachable", "PodsCurrent", "WritesDelayed", "Preloaded", "DedicatedAvailable"];
+/// The reasons for a false condition that time alone puts right.
+pub const PASSING_REASONS: [&str; 3] = ["Loading", "Starting", "Draining"];
+const MAX_NAMES: usize = 5;
+/// The most that an Event's note may hold is 1 kB.
+const MAX_MESSAGE_BYTES: usize = 1000;
+/// How long a running sidecar may take to join before the status names it.
+const JOIN_SECONDS: i64 = 30;
+
+#[derive(Clone)]
+struct Finding {
+    /// `None` when it cannot be known.
+    holds: Option<bool>,
+    reason: &'static str,
+    message: String,
+}
+
+fn yes(reason: &'static str, message: impl Into<String>) -> Finding {
+    Finding { holds: Some(true), reason, message: message.into() }
+}
+
+fn no(reason: &'static str, message: impl Into<String>) -> Finding {
+    Finding { holds: Some(false), reason, message: message.into() }
+}
+
+fn no_members() -> Finding {
+    Finding { holds: None, reason: "NoMembers", message: "no member is running".into() }
+}
+
+pub fn all(seen: &Observed) -> Vec<Condition> {
+    let (ring, spec) = (seen.ring.ok(), seen.spec.ok());
+    let findings = [
+        Some(ready(seen)),
+        ring.map(|ring| origin(seen, ring)),
+        ring.map(|ring| pods(seen, ring)),
+        ring.and_then(|ring| writes(seen, ring)),
+        ring.zip(spec).and_then(|(ring, spec)| preload(seen, ring, spec)),
+        ring.zip(spec).and_then(|(ring, spec)| dedicated(seen, ring, spec)),
+    ];
+    let condition = |kind: &str, Finding { holds, reason, mut message }| {
+        message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
+        Condition {
+            type_: kind.into(),
+            status: holds.map_or("Unknown", |holds| if holds { "True" } else { "False" }).into(),
+            reason: reason.into(),
+            message,
+            observed_generation: seen.generation,
+            last_transition_time: Time(seen.now),
+        }
+    };
+    KINDS.into_iter().zip(findings).filter_map(|(kind, finding)| Some(condition(kind, finding?))).collect()
+}
+
+/// Such as `a, b, c, d, e and 3 more`, or `None` for nobody.
+fn names(names: impl IntoIterator<Item = String>) -> Option<String> {
+    let names: BTreeSet<_> = names.into_iter().collect();
+    let shown = names.iter().take(MAX_NAMES).map(String::as_str).collect::<Vec<_>>().join(", ");
+    match names.len() {
+        0 => None,
+        1..=MAX_NAMES => Some(shown),
+        count => Some(format!("{shown} and {} more", count - MAX_NAMES)),
+    }
+}
+
+impl Observed<'_> {
+    fn describe(&self, member: MemberId) -> String {
+        match self.pods.get(&member.pod) {
+            Some(pod) => format!("{} on {}", pod.name, pod.node),
+            None => format!("the deleted pod {}", member.pod),
+        }
+    }
+
+    /// The members that report an error, and the first such error.
+    fn complaint(&self, ring: &Snapshot, error: impl Fn(&Report) -> Option<&String>) -> Option<String> {
+        let errors = || ring.reports.iter().filter_map(|(member, report)| Some((*member, error(report)?)));
+        let (_, first) = errors().next()?;
+        Some(format!("{first} (reported by {})", names(errors().map(|(member, _)| self.describe(member)))?))
+    }
+}
+
+fn is_heard(ring: &Snapshot, pod: PodId) -> bool {
+    ring.reports.iter().any(|(member, _)| member.pod == pod && ring.view.seat(*member).is_some())
+}
+
+fn ready(seen: &Observed) -> Finding {
+    let ring = match (seen.spec, seen.ring) {
+        (Err(error), Ok(_)) => {
+            return no("InvalidSpec", format!("{error}; the last valid spec stays in force"));
+        }
+        (Err(error), Err(_)) => return no("InvalidSpec", error.to_string()),
+        (Ok(_), Err(Obstacle::Store(error))) => {
+            return no("CoordinatorFailed", format!("the operator cannot start the ring: {error}"));
+        }
+        (Ok(_), Err(Obstacle::Predecessor | Obstacle::InvalidSpec)) => {
+            let cause = "a deleted cache of this name is still flushing";
+            return no(
+                "WaitingForPredecessor",
+                format!("{cause}: if this lasts, see the logs of its sidecars"),
+            );
+        }
+        (Ok(_), Ok(ring)) => ring,
+    };
+    if let Some(silent) = names(ring.waiting_on.iter().map(|&member| seen.describe(member))) {
+        let fix = "if a node is gone for good, delete the Node or force-delete its pods";
+        return no("WaitingOnSilentMember", format!("some writes wait for {silent}: {fix}"));
+    }
+    match origin(seen, ring) {
+        finding if finding.holds == Some(false) => finding,
+        _ if ring.view.members.is_empty() => {
+            yes("NoMembers", format!("pods join with the label {CACHE_LABEL}"))
+        }
+        _ => yes("Serving", "the ring is serving"),
+    }
+}
+
+fn origin(seen: &Observed, ring: &Snapshot) -> Finding {
+    let secret = ring.view.spec.origin.credentials.secret_name.as_ref();
+    // The operator may not read Secrets, so it learns of a missing one only from a member's advice.
+    let asks_for_secret =
+        |error: &String| secret.is_some_and(|name| error.contains(&format!("create the Secret {name:?}")));
+    if let Some(complaint) =
+        seen.complaint(ring, |it| it.origin_error.as_ref().filter(|it| asks_for_secret(it)))
+    {
+        no("SecretMissing", complaint)
+    } else if let Some(complaint) = seen.complaint(ring, |report| report.origin_error.as_ref()) {
+        no("OriginUnreachable", complaint)
+    } else if let Some(complaint) = seen.complaint(ring, |report| report.flush_error.as_ref()) {
+        no("FlushRefused", complaint)
+    } else if ring.reports.is_empty() {
+        no_members()
+    } else {
+        yes("Reachable", "no member reports trouble with the origin")
+    }
+}
+
+fn pods(seen: &Observed, ring: &Snapshot) -> Finding {
+    let named = |wanted: &dyn Fn(PodId, &PodFacts) -> bool| {
+        names(
+            seen.pods
+                .iter()
+                .filter(|(id, pod)| pod.is_active && wanted(**id, pod))
+                .map(|(_, pod)| pod.name.clone()),
+        )
+    };
+    // Dedicated members are replaced by their Deployment.
+    let is_stale = |pod: &PodFacts| {
+        !pod.is_dedicated
+            && pod.digest.as_ref().zip(seen.digest.as_ref()).is_some_and(|(has, wants)| has != wants)
+    };
+    let is_overdue =
+        |pod: &PodFacts| pod.running_since.is_some_and(|since| seen.now.as_second() - since > JOIN_SECONDS);
+    let faults = [
+        (
+            "SidecarMissing",
+            named(&|_, pod| pod.digest.is_none()),
+            "labelled after creation, so replace to get a sidecar",
+        ),
+        (
+            "NotJoined",
+            named(&|id, pod| is_overdue(pod) && !is_stale(pod) && !is_heard(ring, id)),
+            "out of touch with the operator, so check the sidecar's log and network policies",
+        ),
+        (
+            "RestartNeeded",
+            named(&|_, pod| is_stale(pod)),
+            "made from an earlier image, spec or cache, so replace with `kubectl rollout restart`",
+        ),
+    ];
+    let found: Vec<_> = faults
+        .into_iter()
+        .filter_map(|(reason, pods, fix)| Some((reason, format!("{}: {fix}", pods?))))
+        .collect();
+    match found.first() {
+        Some((reason, _)) => {
+            no(reason, found.iter().map(|(_, message)| message.as_str()).collect::<Vec<_>>().join("; "))
+        }
+        None => yes("Current", "every labelled pod has a current sidecar"),
+    }
+}
+
+fn writes(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
+    let view = &ring.view;
+    let level = view.spec.fault_tolerance;
+    let nodes = view.homes().map(|seat| &seat.node).collect::<BTreeSet<_>>().len();
+    let is_changing = seen.spec.is_ok_and(|spec| *spec != *view.spec);
+    Some(match (level, nodes) {
+        (FaultTolerance::WriteThrough, _) => return None,
+        (_, 0) => no_members(),
+        _ if !view.delay_writes && is_changing => {
+            no("Draining", "dirty data is being flushed before the spec changes")
+        }
+        _ if !view.delay_writes => {
+            no("Starting", "writes go through to the origin until every member has the view")
+        }
+        (FaultTolerance::A, _) => {
+            yes("Unprotected", "level A keeps no parity: a crash loses unflushed writes")
+        }
+        (_, 1) => no(
+            "TooFewNodes",
+            format!(
+                "writes go through to the origin: level {level} needs homes on 2 nodes, or 3 for parity, and all are on 1"
+            ),
+        ),
+        (_, 2) => {
+            yes("Mirrored", "homes are on 2 nodes, so dirty data is mirrored: a third would allow parity")
+        }
+        _ => yes("Parity", format!("dirty data has parity across homes on {nodes} nodes")),
+    })
+}
+
+fn preload(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Finding> {
+    if spec.preload.is_empty() {
+        return None;
+    }
+    let has_finished = |home: MemberId| {
+        let report = ring.reports.iter().find(|(member, _)| *member == home);
+        report.and_then(|(_, report)| report.preload.as_ref()).is_some_and(|share| share.finished)
+    };
+    Some(if let Some(complaint) = seen.complaint(ring, |report| report.preload.as_ref()?.error.as_ref()) {
+        no("PreloadFailed", complaint)
+    } else if ring.view.homes().next().is_none() {
+        no_members()
+    } else if ring.view.spec.preload == spec.preload && ring.view.homes().all(|seat| has_finished(seat.id)) {
+        yes("Loaded", "every home has loaded its share")
+    } else {
+        no("Loading", "status.preload shows the progress")
+    })
+}
+
+fn dedicated(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Finding> {
+    let wanted = spec.dedicated.as_ref()?.replicas as usize;
+    let joined = seen
+        .pods
+        .iter()
+        .filter(|(id, pod)| pod.is_dedicated && pod.is_active && is_heard(ring, **id))
+        .count();
+    Some(match seen.dedicated_error {
+        Some(error) => no("DeploymentFailed", error),
+        None if joined < wanted => {
+            no("Starting", "not all have joined: if this lasts, describe their Deployment")
+        }
+        None => yes("Available", "all dedicated members have joined"),
+    })
+}

@@ -1,0 +1,162 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_mesh::membership::PreloadProgress;
+use coopcache_mesh::view::{Role, Seat, View};
+use coopcache_mesh::{MemberId, PodId};
+
+use super::*;
+use crate::rings::pods::PodFacts;
+
+/// A healthy ring with one pod, `pod-N`, on each of the nodes given.
+struct Scene {
+    ring: Snapshot,
+    pods: Pods,
+}
+
+fn member(index: usize) -> MemberId {
+    MemberId { pod: PodId(index as u128), incarnation: 1 }
+}
+
+impl Scene {
+    fn new(spec: &str, nodes: &[&str]) -> Self {
+        let spec = CacheSpec::from_json(&serde_yaml::from_str(&format!("{{{spec}}}")).unwrap()).unwrap();
+        let (mut seats, mut pods) = (Vec::new(), Pods::new());
+        for (index, &node) in nodes.iter().enumerate() {
+            let (id, node) = (member(index), node.to_owned());
+            let (name, digest) = (format!("pod-{index}"), Some("now".into()));
+            let facts = PodFacts {
+                name,
+                node: node.clone(),
+                digest,
+                is_active: true,
+                running_since: Some(0),
+                ..Default::default()
+            };
+            pods.insert(id.pod, Arc::new(facts));
+            seats.push(Seat {
+                id,
+                address: String::new(),
+                node,
+                memory: 512 << 20,
+                role: Role::Home,
+                since: 1,
+            });
+        }
+        let reports = seats.iter().map(|seat| (seat.id, Report::default())).collect();
+        let view = View { delay_writes: true, ..View::first(Arc::new(spec), seats) };
+        Self { ring: Snapshot { view, settled: 1, reports, waiting_on: Vec::new(), disbanded: false }, pods }
+    }
+
+    fn pod(&mut self, index: usize) -> &mut PodFacts {
+        Arc::make_mut(self.pods.get_mut(&member(index).pod).unwrap())
+    }
+
+    fn report(&mut self, index: usize) -> &mut Report {
+        &mut self.ring.reports[index].1
+    }
+
+    fn status(&self) -> CacheStatus {
+        let observed = Observed {
+            generation: Some(4),
+            spec: Ok(&self.ring.view.spec),
+            digest: Some("now".into()),
+            ring: Ok(&self.ring),
+            pods: &self.pods,
+            dedicated_error: None,
+            now: Timestamp::now(),
+        };
+        observed.status()
+    }
+
+    #[track_caller]
+    fn expect(&self, kind: &str, expected: &str) {
+        let status = self.status();
+        let condition = status.condition(kind).unwrap();
+        assert_eq!(condition.observed_generation, Some(4));
+        let said = format!("{} {} {}", condition.status, condition.reason, condition.message);
+        assert!(expected.split('…').all(|part| said.contains(part)), "{said}");
+    }
+}
+
+#[test]
+fn figures_add_up_over_members() {
+    let mut scene = Scene::new("origin: {}, repartition: Fixed", &["a", "b", "c"]);
+    (scene.report(0).hits, scene.report(1).misses) = (3, 1);
+    scene.ring.reports.pop();
+    let status = scene.status();
+    assert_eq!((status.members, status.ready_members), (3, 2));
+    assert_eq!((status.pooled_memory.unwrap(), status.hit_ratio.unwrap()), ("1.5Gi".into(), "75%".into()));
+    assert_eq!(status.levels.unwrap().to_string(), "Invalidate, PgLru (Fixed), WriteThrough");
+}
+
+#[test]
+fn trouble_with_the_ring_or_the_origin_is_named() {
+    Scene::new("origin: {}", &[]).expect("Ready", "True NoMembers");
+    let mut scene = Scene::new("origin: {credentials: {secretName: keys}}", &["a", "b"]);
+    scene.expect("Ready", "True Serving");
+    scene.report(0).origin_error = Some("connection refused".into());
+    scene.expect("Ready", "False OriginUnreachable connection refused…pod-0 on a");
+    scene.report(1).origin_error = Some(format!("create the Secret \"keys\" {}", "é".repeat(900)));
+    scene.expect("OriginReachable", "False SecretMissing");
+    scene.ring.waiting_on.push(member(1));
+    scene.expect("Ready", "False WaitingOnSilentMember…pod-1 on b");
+}
+
+#[test]
+fn pods_that_need_attention_are_named() {
+    let mut scene = Scene::new("origin: {}", &["a"; 9]);
+    scene.expect("PodsCurrent", "True");
+    (1..8).for_each(|index| scene.pod(index).digest = Some("earlier".into()));
+    scene.pod(1).is_active = false;
+    scene.expect("PodsCurrent", "False RestartNeeded pod-2, pod-3, pod-4, pod-5, pod-6 and 1 more: ");
+    scene.ring.reports.pop();
+    scene.expect("PodsCurrent", "False NotJoined pod-8: …pod-2");
+    scene.pod(0).digest = None;
+    scene.expect("PodsCurrent", "False SidecarMissing pod-0: ");
+}
+
+#[test]
+fn write_back_says_what_the_nodes_allow() {
+    let cases = [
+        (&["a", "a"][..], "False TooFewNodes"),
+        (&["a", "b", "b"], "True Mirrored"),
+        (&["a", "b", "c"], "True Parity"),
+    ];
+    for (nodes, expected) in cases {
+        Scene::new("origin: {}, faultTolerance: C", nodes).expect("WritesDelayed", expected);
+    }
+    assert!(Scene::new("origin: {}", &["a"]).status().condition("WritesDelayed").is_none());
+}
+
+#[test]
+fn preload_is_done_when_every_home_is() {
+    let mut scene = Scene::new("origin: {}, preload: [{bucket: b}]", &["a", "b"]);
+    let share = PreloadProgress { objects: 2, objects_done: 2, bytes_done: 10, finished: true, error: None };
+    scene.report(0).preload = Some(share.clone());
+    scene.expect("Preloaded", "False Loading");
+    scene.report(1).preload = Some(share);
+    scene.expect("Preloaded", "True Loaded");
+    assert_eq!(scene.status().preload, Some(PreloadStatus { objects: 4, objects_done: 4, bytes_done: 20 }));
+}
+
+#[test]
+fn an_idle_ring_is_never_written_and_figures_wait_longer_than_news() {
+    let mut scene = Scene::new("origin: {}", &["a"]);
+    let stored: CacheStatus = serde_json::from_value(serde_json::json!(scene.status())).unwrap();
+    let is_due = |scene: &Scene, seconds| {
+        let mut status = scene.status();
+        status.keep_times_of(&stored);
+        status.is_due(&stored, Duration::from_secs(seconds))
+    };
+    assert!(!is_due(&scene, 86_400));
+    scene.report(0).hits = 1;
+    assert!(!is_due(&scene, 2) && is_due(&scene, 10));
+    assert!(scene.status().events_since(&stored).is_empty());
+
+    scene.report(0).origin_error = Some("connection refused".into());
+    assert!(is_due(&scene, 2));
+    let reasons: Vec<_> =
+        scene.status().events_since(&stored).into_iter().map(|event| event.reason).collect();
+    assert_eq!(reasons, ["OriginUnreachable"]);
+}

@@ -1,0 +1,115 @@
+//! Answers to the API server's admission reviews.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use coopcache_mesh::spec::CacheSpec;
+use k8s_openapi::api::core::v1::Pod;
+use kube::ResourceExt;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::inject::{Injection, Sidecar, inject};
+use crate::operator::Operator;
+use crate::resource::{CACHE_LABEL, StoredCache};
+
+const MAX_LABEL_LEN: usize = 63;
+
+#[derive(Clone, Copy)]
+pub enum Webhook {
+    /// For pods with the cache label.
+    Inject,
+    /// For caches.
+    Validate,
+}
+
+/// The parts of an `AdmissionReview` that matter here.
+#[derive(Deserialize)]
+pub struct Review {
+    request: Request,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Request {
+    uid: String,
+    operation: String,
+    namespace: String,
+    object: Value,
+    old_object: Value,
+}
+
+impl Webhook {
+    pub async fn answer(self, operator: &Operator, Review { request }: Review) -> Value {
+        let (webhook, verdict) = match self {
+            Self::Inject => ("inject", review_pod(operator, &request).await),
+            Self::Validate => ("validate", review_cache(&request).map(|()| Injection::default())),
+        };
+        let outcome = if verdict.is_ok() { "allowed" } else { "refused" };
+        operator.metrics.reviews.with_label_values(&[webhook, outcome]).inc();
+        let mut response = json!({"uid": request.uid, "allowed": verdict.is_ok()});
+        match verdict {
+            Ok(Injection { patch, .. }) if patch.is_empty() => {}
+            Ok(Injection { patch, warnings }) => {
+                response["patchType"] = "JSONPatch".into();
+                response["patch"] = BASE64_STANDARD.encode(Value::from(patch).to_string()).into();
+                response["warnings"] = warnings.into();
+            }
+            Err(reason) => {
+                tracing::info!(webhook, namespace = request.namespace, reason, "refused an object");
+                response["status"] = json!({"code": 400, "message": reason});
+            }
+        }
+        json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response})
+    }
+}
+
+async fn review_pod(operator: &Operator, request: &Request) -> Result<Injection, String> {
+    let pod = Pod::deserialize(&request.object).map_err(|error| format!("cannot read the pod: {error}"))?;
+    // Containers cannot be added to a pod that exists.
+    let Some(name) = pod.labels().get(CACHE_LABEL).filter(|_| request.operation == "CREATE") else {
+        return Ok(Injection::default());
+    };
+    let namespace = &request.namespace;
+    let found = match name.as_str() {
+        "" => Ok(None),
+        name => StoredCache::fetch(&operator.client, namespace, name).await,
+    };
+    let cache =
+        found.map_err(|error| format!("cannot read the cache {name:?}: {error}"))?.ok_or_else(|| {
+            format!(
+                "the label {CACHE_LABEL} names {name:?}, but the namespace {namespace} has no such \
+             CooperativeCache: create it, or correct the label"
+            )
+        })?;
+    let spec =
+        cache.checked_spec().map_err(|error| format!("the cache {name:?} needs correcting: {error}"))?;
+    inject(&pod, &Sidecar { installation: &operator.installation(), cache: &cache.id(), spec: &spec })
+}
+
+fn review_cache(request: &Request) -> Result<(), String> {
+    // Labels and finalizers stay editable on a cache that an earlier release accepted.
+    if request.operation == "UPDATE" && request.object["spec"] == request.old_object["spec"] {
+        return Ok(());
+    }
+    if request.object["metadata"]["name"].as_str().is_some_and(|name| name.len() > MAX_LABEL_LEN) {
+        return Err(format!("metadata.name: must fit a pod's label: use {MAX_LABEL_LEN} characters at most"));
+    }
+    CacheSpec::from_json(&request.object["spec"]).map(drop).map_err(|error| error.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cache_is_checked_when_its_spec_is_written() {
+        let cache = |name: &str, memory: &str| json!({"metadata": {"name": name}, "spec": {"origin": {}, "memory": memory}});
+        let review = |operation: &str, object, old_object| {
+            review_cache(&Request { operation: operation.into(), object, old_object, ..Default::default() })
+        };
+        assert_eq!(review("CREATE", cache("a", "1Gi"), Value::Null), Ok(()));
+        assert!(review("CREATE", cache(&"a".repeat(64), "1Gi"), Value::Null).unwrap_err().contains("63"));
+        assert!(review("UPDATE", cache("a", "1GB"), cache("a", "1Gi")).unwrap_err().contains("spec.memory"));
+        assert_eq!(review("UPDATE", cache("a", "1GB"), cache("a", "1GB")), Ok(()));
+    }
+}
