@@ -119,7 +119,7 @@ impl Sidecar {
                 }
             }
         };
-        let stepping_aside = self.member().membership().step_down(self.member().host().now() + patience);
+        let stepping_aside = self.member().step_aside(self.member().host().now() + patience);
         let _ = tokio::join!(stepping_aside, timeout_at(deadline, quiet));
     }
 
