@@ -129,6 +129,9 @@ impl Custody {
             ring.unbroken_since(key.key_hash(), last).is_some_and(|home| home.id == self.id)
         });
 
+        if view.history_from > last {
+            self.recovered = 0;
+        }
         let lost_a_home =
             view.history_from > last || view.former_homes.iter().any(|former| former.until > last);
         let inherits = match view.seat(self.id).filter(|seat| seat.role == Role::Home) {

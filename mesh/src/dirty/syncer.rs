@@ -67,8 +67,11 @@ impl Engine {
                 failures = 0;
                 self.write_back.mend_wanted.notified().await;
             } else {
-                let pause = self.timing().backoff(failures) * if failures < 16 { 1 } else { 8 };
-                self.host.runtime.before(self.after(pause), self.write_back.mend_wanted.notified()).await;
+                self.back_off(failures).await;
+                // What has failed for this long, such as a ring with no room, is in no hurry.
+                if failures > 16 {
+                    self.host.runtime.sleep(self.timing().term / 2).await;
+                }
                 failures = failures.saturating_add(1);
             }
         }

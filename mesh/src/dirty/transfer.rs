@@ -26,6 +26,7 @@ impl Engine {
         let mut custody = self.write_back.custody.lock();
         let ring = custody.ring_for(key, epoch).ok_or("the key has moved to another home")?;
         let Some(ward) = custody.keys.get_mut(key) else { return Ok(None) };
+        // As it was last published: a guard that has run out since then is a change too.
         let before = ward.hold(crate::Moment::ZERO);
         let result = change(ward, &ring);
         if ward.hold(self.host.now()) != before {
