@@ -1,0 +1,207 @@
+"""Is the cache healthy, and what does it save?"""
+
+from grafana import CACHE, CACHE_VARIABLES, Json, Scope, dashboard, graph, stat
+
+cache = Scope(CACHE)
+READS = 'operation=~"get|head"'
+HITS = 'served=~"local|remote"'
+ANSWERED = 'served!="refused"'
+RECEIVED = 'direction="received"'
+NO_LEASE = 'state=~"joining|no_lease"'
+SERVED = {"local": "green", "remote": "blue", "miss": "orange", "bypass": "purple", "refused": "red"}
+
+
+def latency(title: str, quantile: float) -> Json:
+    buckets = cache.rate("s3_first_byte_seconds_bucket", ANSWERED, by="served, le")
+    return graph(
+        title,
+        "From a request's head to its answer's, on a logarithmic scale. Delayed writes count as local, "
+        "and other writes and listings as bypass. A gap means no such requests.",
+        "s",
+        {"{{served}}": f"histogram_quantile({quantile}, {buckets})"},
+        logarithmic=True,
+        colours=SERVED,
+    )
+
+
+def saved(asked: str, passed_on: str) -> str:
+    return f"clamp_min({asked} - {passed_on}, 0)"
+
+
+HEADLINES = [
+    stat(
+        "Hit ratio",
+        "The share of GETs and HEADs that the ring's memory served, over the time range.",
+        "percentunit",
+        f"{cache.increase('s3_requests_total', f'{READS}, {HITS}')}"
+        f" / {cache.increase('s3_requests_total', READS)}",
+    ),
+    stat(
+        "Bytes saved",
+        "Bytes that apps read, less bytes that the origin sent, over the time range.",
+        "bytes",
+        saved(cache.increase("s3_sent_bytes_total"), cache.increase("origin_bytes_total", RECEIVED)),
+    ),
+    stat(
+        "Requests saved",
+        "Requests that apps made, less requests that the origin got, over the time range.",
+        "short",
+        saved(cache.increase("s3_requests_total", ANSWERED), cache.increase("origin_requests_total")),
+    ),
+    stat("Pooled memory", "The budgets of all members.", "bytes", cache.sum("memory_budget_bytes")),
+    stat("Members ready", "Members that hold a ring lease and are not leaving.", "short", cache.sum("ready")),
+    stat(
+        "Without a lease",
+        "Members that are joining or cut off. They serve nothing from the cache, and hold writes.",
+        "short",
+        cache.sum("state", NO_LEASE),
+        is_fault=True,
+    ),
+    stat(
+        "503s",
+        "Requests that a sidecar refused with SlowDown, over the time range. SDKs retry them.",
+        "short",
+        cache.increase("s3_refusals_total", 'code="SlowDown"'),
+        is_fault=True,
+    ),
+    stat(
+        "Lost writes",
+        "Acknowledged writes that never reached the origin, over the time range. The log names each key.",
+        "short",
+        cache.increase("lost_writes_total"),
+        is_fault=True,
+    ),
+]
+
+HIT_SHARES = [
+    graph(
+        "Reads, by where served",
+        "GETs and HEADs, by their first block. local: this pod's memory. remote: another member's. "
+        "miss: fetched from the origin. bypass: passed to the origin as it was.",
+        "percentunit",
+        {
+            "{{served}}": f"{cache.rate('s3_requests_total', READS, by='served')}"
+            f" / on () group_left () {cache.rate('s3_requests_total', READS)}"
+        },
+        stacked=True,
+        colours=SERVED,
+    ),
+    graph(
+        "Bytes read, by where found",
+        "Bytes sent to apps, block by block. For large objects this says more than the share of reads.",
+        "binBps",
+        {"{{served}}": cache.rate("s3_sent_bytes_total", ANSWERED, by="served")},
+        stacked=True,
+        colours=SERVED,
+    ),
+    graph(
+        "Requests, by operation",
+        "All that apps ask of their sidecars. Only get and head can be hits.",
+        "reqps",
+        {"{{operation}}": cache.rate("s3_requests_total", by="operation")},
+        stacked=True,
+    ),
+]
+
+ORIGIN = [
+    graph(
+        "Bytes: apps and origin",
+        "The gap between the first two lines is the saving. Warming and readahead run ahead of the apps.",
+        "binBps",
+        {
+            "read by apps": cache.rate("s3_sent_bytes_total"),
+            "read from the origin": cache.rate("origin_bytes_total", RECEIVED),
+            "written to the origin": cache.rate("origin_bytes_total", 'direction="sent"'),
+        },
+    ),
+    graph(
+        "Requests: apps and origin",
+        "The gap is the saving. A cold object costs the origin one request a block, so it can be negative.",
+        "reqps",
+        {
+            "made by apps": cache.rate("s3_requests_total", ANSWERED),
+            "sent to the origin": cache.rate("origin_requests_total"),
+        },
+    ),
+    graph(
+        "Bypasses, by reason",
+        "Why requests went to the origin as they were. write and not_an_object are normal. "
+        "no_lease and no_home point to the ring, and origin_failed to the origin.",
+        "reqps",
+        {"{{reason}}": cache.rate("s3_bypasses_total", by="reason")},
+        stacked=True,
+    ),
+]
+
+MEMORY = [
+    graph(
+        "Pooled memory, by use",
+        "A full pool is normal. Master blocks are distinct data, and copies repeat it nearer to a reader.",
+        "bytes",
+        {
+            "blocks: {{kind}}": cache.sum("block_bytes", by="kind"),
+            "{{use}}": cache.sum("memory_used_bytes", 'use!="in_flight"', by="use"),
+            "budget": cache.sum("memory_budget_bytes"),
+        },
+        stacked=True,
+        limit="budget",
+    ),
+    graph(
+        "Evictions",
+        "Steady evictions of masters beside a low hit ratio mean that the working set does not fit: "
+        "raise spec.memory, or add dedicated members.",
+        "ops",
+        {"{{kind}} blocks": cache.rate("block_evictions_total", by="kind")},
+        stacked=True,
+    ),
+    graph(
+        "Resident memory of a sidecar",
+        "A sidecar stays within its budget, plus a tenth, plus 64 MiB.",
+        "bytes",
+        {
+            "largest": f"max({cache.series('process_resident_memory_bytes')})",
+            "mean": f"avg({cache.series('process_resident_memory_bytes')})",
+            "largest bound": f"max({cache.series('memory_budget_bytes')}) * 1.1 + 64 * 2^20",
+        },
+        limit="largest bound",
+    ),
+]
+
+ERRORS = [
+    graph(
+        "Errors that sidecars gave",
+        "By S3 error code. SlowDown is a 503: the request could not be made safe in time. "
+        "A broken answer was cut short by the app, the origin or an overwrite.",
+        "reqps",
+        {
+            "{{code}}": cache.rate("s3_refusals_total", by="code"),
+            "broken answers": cache.rate("s3_broken_answers_total"),
+        },
+    ),
+    graph(
+        "Origin errors, by cause",
+        "Failed attempts. Reads are tried again, so apps may have seen none of them.",
+        "reqps",
+        {"{{cause}}": cache.rate("origin_errors_total", by="cause")},
+        stacked=True,
+    ),
+]
+
+OVERVIEW = dashboard(
+    "overview",
+    "Whether a cache is healthy, how fast it answers, and what it saves the origin.",
+    CACHE_VARIABLES,
+    [
+        HEADLINES,
+        "Hits",
+        HIT_SHARES,
+        "Time to first byte",
+        [latency("Median, by where served", 0.5), latency("99th percentile, by where served", 0.99)],
+        "What the origin is spared",
+        ORIGIN,
+        "Memory",
+        MEMORY,
+        "Errors",
+        ERRORS,
+    ],
+)
