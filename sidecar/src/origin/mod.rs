@@ -9,6 +9,8 @@ mod endpoint;
 mod fetch;
 pub mod headers;
 mod listing;
+#[cfg(test)]
+mod mock;
 mod retry;
 mod settings;
 mod signature;
