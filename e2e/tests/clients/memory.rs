@@ -1,0 +1,204 @@
+//! A member of 64Mi stays under its resident limit through loads far larger than that, and serves
+//! another reader meanwhile. Run these in a release build, one at a time.
+//!
+//! The origin makes its objects up: a key that starts with a number has that many bytes.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use coopcache_e2e::{Client, Ring, eventually};
+use coopcache_mesh::memory::resident_limit;
+use futures::future::join_all;
+use futures::stream::{self, Stream};
+use http::{Method, Request, Response};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Frame, Incoming};
+use serde_json::json;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+
+const MIB: u64 = 1 << 20;
+const HUGE: u64 = 5 << 30;
+const CROWD: usize = 500;
+static FILLER: [u8; 256 << 10] = [7; 256 << 10];
+
+fn filler(len: u64) -> impl Iterator<Item = &'static [u8]> {
+    (0..len).step_by(FILLER.len()).map(move |start| &FILLER[..FILLER.len().min((len - start) as usize)])
+}
+
+async fn make_up(
+    request: Request<Incoming>,
+) -> Response<StreamBody<impl Stream<Item = Result<Frame<Bytes>, Infallible>>>> {
+    let (head, mut body) = request.into_parts();
+    let mut received = 0;
+    while let Some(Ok(frame)) = body.frame().await {
+        received += frame.data_ref().map_or(0, |data| data.len() as u64);
+    }
+    let size = head.uri.path().split('/').nth(2).and_then(|size| size.parse::<u64>().ok());
+    let range = head.headers.get("range").and_then(|range| {
+        let (first, last) = range.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
+        Some((first.parse::<u64>().ok()?, last.parse::<u64>().ok()?))
+    });
+    let answer = Response::builder().header("etag", "\"0123456789abcdef0123456789abcdef\"");
+    let answer = answer
+        .header("last-modified", "Wed, 01 Jan 2020 00:00:00 GMT")
+        .header("content-type", "binary/octet-stream");
+    let (answer, len) = match (size, range) {
+        _ if head.method == Method::PUT => (answer.status(if size == Some(received) { 200 } else { 400 }), 0),
+        (None, _) => (answer.status(if head.uri.path() == "/" { 200 } else { 404 }), 0),
+        (Some(size), None) => (answer, size),
+        (Some(size), Some((first, last))) => {
+            let last = last.min(size - 1);
+            (
+                answer.status(206).header("content-range", format!("bytes {first}-{last}/{size}")),
+                last + 1 - first,
+            )
+        }
+    };
+    let frames = filler(len).map(|piece| Ok(Frame::data(Bytes::from_static(piece))));
+    answer.header("content-length", len).body(StreamBody::new(stream::iter(frames))).unwrap()
+}
+
+/// A connection that keeps no body.
+struct App(BufReader<TcpStream>);
+
+impl App {
+    async fn connect(address: SocketAddr) -> Self {
+        Self(BufReader::with_capacity(64 << 10, TcpStream::connect(address).await.unwrap()))
+    }
+
+    async fn ask(&mut self, method: &str, key: &str, length: u64) {
+        let head = format!("{method} /test/{key} HTTP/1.1\r\nContent-Length: {length}\r\n\r\n");
+        for piece in [head.as_bytes()].into_iter().chain(filler(length).map(|piece| piece as &[u8])) {
+            self.0.write_all(piece).await.unwrap();
+        }
+    }
+
+    /// Reads an answer, and returns its status and its length.
+    async fn answer(&mut self) -> (u16, u64) {
+        let mut head = String::new();
+        while !head.ends_with("\r\n\r\n") {
+            assert_ne!(self.0.read_line(&mut head).await.unwrap(), 0, "the member hung up");
+        }
+        let length =
+            head.lines().find_map(|line| line.strip_prefix("Content-Length: ")?.parse().ok()).unwrap();
+        let read =
+            tokio::io::copy_buf(&mut (&mut self.0).take(length), &mut tokio::io::sink()).await.unwrap();
+        (head[9..12].parse().unwrap(), read)
+    }
+
+    async fn get(&mut self, key: &str) -> (u16, u64) {
+        self.ask("GET", key, 0).await;
+        self.answer().await
+    }
+}
+
+/// Runs `load` against the first member of two, and prints each one's peak.
+async fn stays_bounded(name: &str, load: impl AsyncFnOnce(&Ring, SocketAddr)) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let spec = json!({"memory": "64Mi", "origin": {"endpoint": format!("http://{}", listener.local_addr().unwrap())}});
+    tokio::spawn(coopcache::http::serve(listener, 4096, |request, _| make_up(request)));
+    let ring = Ring::builder().members(2).spec(spec).start().await;
+    let address = ring.members[0].s3.address;
+    // The load begins with the cache full.
+    assert_eq!(App::connect(address).await.get(&format!("{}/filler", 256 * MIB)).await, (200, 256 * MIB));
+
+    let (bystander, mut served, mut slowest) = (Client::new(address), 0, Duration::ZERO);
+    let read_meanwhile = async {
+        loop {
+            let started = Instant::now();
+            assert_eq!(bystander.get(&format!("100000/bystander-{served}")).await.body.len(), 100_000);
+            (served, slowest) = (served + 1, slowest.max(started.elapsed()));
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    tokio::select! {
+        () = load(&ring, address) => {}
+        () = read_meanwhile => {}
+    }
+    let peaks: Vec<u64> = ring.members.iter().map(|member| peak_resident(member.process.pid())).collect();
+    let in_mib: Vec<_> = peaks.iter().map(|peak| peak.div_ceil(MIB)).collect();
+    println!("{name}: peaks of {in_mib:?} MiB; {served} cold reads meanwhile, the slowest in {slowest:.0?}");
+    assert!(served > 0 && peaks.iter().all(|peak| *peak < resident_limit(64 * MIB)));
+}
+
+fn peak_resident(pid: u32) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();
+    kibibytes.trim().parse::<u64>().unwrap() << 10
+}
+
+async fn read_a_million(address: SocketAddr, prefix: &str, status: u16) {
+    const READERS: usize = 50;
+    let read = async |reader| {
+        let mut app = App::connect(address).await;
+        for number in 0..1_000_000 / READERS {
+            assert_eq!(app.get(&format!("{prefix}/{reader}-{number}")).await.0, status);
+        }
+    };
+    join_all((0..READERS).map(read)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs a release build"]
+async fn a_huge_download() {
+    stays_bounded("a 5 GiB download", async |_, address| {
+        assert_eq!(App::connect(address).await.get(&HUGE.to_string()).await, (200, HUGE));
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs a release build"]
+async fn a_huge_upload() {
+    stays_bounded("a 5 GiB upload", async |_, address| {
+        let mut app = App::connect(address).await;
+        app.ask("PUT", &HUGE.to_string(), HUGE).await;
+        assert_eq!(app.answer().await, (200, 0));
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs a release build"]
+async fn a_crowd_of_cold_reads() {
+    stays_bounded("500 cold reads of 16 MiB", async |_, address| {
+        let read = async |number| App::connect(address).await.get(&format!("{}/{number}", 16 * MIB)).await;
+        assert_eq!(join_all((0..CROWD).map(read)).await, [(200, 16 * MIB); CROWD]);
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs a release build"]
+async fn a_crowd_that_stops_reading() {
+    stays_bounded("500 clients that stop reading", async |ring, address| {
+        let mut apps = join_all((0..CROWD).map(|_| App::connect(address))).await;
+        for (number, app) in apps.iter_mut().enumerate() {
+            app.ask("GET", &format!("{}/{number}", 16 * MIB), 0).await;
+        }
+        let paused = async || ring.members[0].metrics().await.sum("s3_paused_downloads_total");
+        eventually("all have been paused", async || paused().await >= CROWD as f64).await;
+        assert_eq!(App::connect(address).await.get(&(256 * MIB).to_string()).await, (200, 256 * MIB));
+        assert_eq!(join_all(apps.iter_mut().map(App::answer)).await, [(200, 16 * MIB); CROWD]);
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs a release build"]
+async fn a_million_tiny_objects() {
+    stays_bounded("a million objects of 100 bytes", async |_, address| {
+        read_a_million(address, "100", 200).await
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs a release build"]
+async fn a_million_absent_keys() {
+    stays_bounded("a million absent keys", async |_, address| read_a_million(address, "absent", 404).await)
+        .await;
+}

@@ -1,0 +1,77 @@
+//! The S3 front door, where stores and proxies are known to go wrong.
+
+mod faults;
+mod http;
+mod reads;
+mod writes;
+
+use std::net::SocketAddr;
+
+use coopcache_e2e::{Answer, Client, PATIENCE, Ring};
+use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::time::timeout;
+
+const BLOCK: usize = 64 << 10;
+const MIB: usize = 1 << 20;
+
+/// Two members with small blocks, whose records only a write can change.
+fn two_members() -> coopcache_e2e::Builder {
+    Ring::builder().members(2).spec(json!({"blockSize": "64Ki", "origin": {"revalidateAfter": "Never"}}))
+}
+
+async fn get(client: &Client, target: &str, headers: &[(&str, &str)]) -> Answer {
+    client.send("GET", target, headers, "").await.unwrap()
+}
+
+#[track_caller]
+fn assert_error(answer: &Answer, status: u16, code: &str) {
+    let is_it = answer.status == status && answer.text().contains(&format!("<Code>{code}</Code>"));
+    assert!(is_it, "expected {status} {code}, got {} {}", answer.status, answer.text());
+}
+
+/// A connection on which a test spells out every byte, and reads only when it chooses.
+struct Raw(TcpStream);
+
+impl Raw {
+    async fn open(address: SocketAddr, request: impl AsRef<[u8]>) -> Self {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_recv_buffer_size(64 << 10).unwrap();
+        let mut raw = Self(socket.connect(address).await.unwrap());
+        raw.send(request).await;
+        raw
+    }
+
+    /// Starts a GET, and reads no further than its head.
+    async fn stalled(client: &Client, key: &str) -> Self {
+        let mut raw =
+            Self::open(client.address, format!("GET /test/{key} HTTP/1.1\r\nConnection: close\r\n\r\n"))
+                .await;
+        assert!(raw.head().await.starts_with("HTTP/1.1 200"));
+        raw
+    }
+
+    async fn send(&mut self, bytes: impl AsRef<[u8]>) {
+        self.0.write_all(bytes.as_ref()).await.unwrap();
+    }
+
+    async fn head(&mut self) -> String {
+        let mut head = String::new();
+        while !head.ends_with("\r\n\r\n") {
+            head.push(timeout(PATIENCE, self.0.read_u8()).await.unwrap().unwrap().into());
+        }
+        head
+    }
+
+    /// All that comes until the connection closes or breaks.
+    async fn rest(mut self) -> Vec<u8> {
+        let mut rest = Vec::new();
+        _ = timeout(PATIENCE, self.0.read_to_end(&mut rest)).await.unwrap();
+        rest
+    }
+
+    async fn text(self) -> String {
+        String::from_utf8_lossy(&self.rest().await).into_owned()
+    }
+}

@@ -1,0 +1,18 @@
+//! Every parser that reads from a socket. An input's first byte chooses one.
+//!
+//! ```sh
+//! cargo +nightly fuzz run --sanitizer none parsers -- -dict=fuzz/parsers.dict -max_total_time=300
+//! ```
+#![no_main]
+
+use coopcache::s3::invariants::{check_batch, check_chunked, check_path, check_range, check_request};
+use coopcache_coordinator::link::frame::check_decoder;
+
+const PARSERS: [fn(&[u8]); 6] =
+    [check_request, check_path, check_range, check_chunked, check_batch, check_decoder];
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    if let Some((choice, rest)) = input.split_first() {
+        PARSERS[usize::from(*choice) % PARSERS.len()](rest);
+    }
+});
