@@ -11,6 +11,7 @@ mod lifecycle;
 mod messages;
 mod metrics;
 mod pooling;
+mod s3;
 mod scale;
 
 use coopcache_e2e::{BUCKET, Ring};

@@ -13,8 +13,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
+use crate::MIB;
+
 const BLOCK: usize = 64 << 10;
-const MIB: usize = 1 << 20;
 
 /// Two members with small blocks, whose records only a write can change.
 fn two_members() -> coopcache_e2e::Builder {
