@@ -133,7 +133,9 @@ fn cacheable_read(head: &Head) -> Result<Read, Reason> {
             b"cache-control" | b"pragma" if demands_revalidation(header.value) => {
                 read.freshness = Freshness::Revalidate
             }
-            b"x-amz-checksum-mode" if header.value == b"ENABLED" => read.wants_checksums = true,
+            b"x-amz-checksum-mode" if header.value.eq_ignore_ascii_case(b"enabled") => {
+                read.wants_checksums = true
+            }
             b"x-amz-date" | b"x-amz-content-sha256" | b"x-amz-security-token" => {}
             b"x-amz-user-agent" | b"x-amz-api-version" | b"x-amz-te" => {}
             // The answer to a cross-origin request depends on who asks.

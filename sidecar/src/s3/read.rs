@@ -49,13 +49,14 @@ impl Exchange {
         };
         let mut body = Bytes::new();
         if let Some(content) = answer.content.filter(|_| !answer.body.is_empty()) {
-            let block =
-                answer.only_block().and_then(|index| Some((index, member.cached_block(content, index)?)));
-            let Some((index, block)) = block else { return Ok(Attempt::NotCached) };
+            let Some(index) = answer.only_block() else { return Ok(Attempt::NotCached) };
+            match member.cached_block(content, index) {
+                Some(block) if block.len() == content.block_len(index) => body = block,
+                _ => return Ok(Attempt::NotCached),
+            }
             let start = content.span(index).start;
-            body = block;
             body.truncate((answer.body.end - start) as usize);
-            body.advance(((answer.body.start - start) as usize).min(body.len()));
+            body.advance((answer.body.start - start) as usize);
         }
         self.begin(&answer, Served::Local);
         body.advance(self.offer(&body, Served::Local)?);
@@ -149,9 +150,7 @@ impl Exchange {
             let mut moments = 0;
             while !self.client.writable_within(MOMENT).await {
                 moments += 1;
-                if moments == max_moments
-                    || self.door.member.host().memory.is_short()
-                {
+                if moments == max_moments || self.door.member.host().memory.is_short() {
                     return Ok(bytes.len());
                 }
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_mesh::memory::Permit;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::response::Parts;
 use http::{HeaderValue, Response, StatusCode};
 use hyper::body::Incoming;
@@ -16,7 +16,7 @@ use super::chunked::Encoder;
 use super::classify::{Changes, Relay};
 use super::client::BODY_BUFFER;
 use super::connection::Exchange;
-use super::forward::{AWS_CHUNKED, AwsChunked, DECODED_LENGTH, Forward, TRAILER};
+use super::forward::{AwsChunked, DECODED_LENGTH, Forward, TRAILER};
 use super::metrics::{Reason, Served};
 use super::refusal::{Refusal, Stop};
 use super::upload::Upload;
@@ -128,6 +128,7 @@ impl Exchange {
     ) -> Result<Answered, Stop> {
         let origin = self.door.origin.clone();
         let encoder = frame_for_trailer(&mut forward);
+        guard.flush(&self.door.member).await?;
         let request = origin.sign(&forward.outgoing, Payload::Stream(pieces)).await?;
         let mut answered = pin!(origin.send(Lane::App, request));
         tokio::select! {
@@ -214,13 +215,11 @@ impl Exchange {
 }
 
 /// A checksum that follows a streamed body can reach the origin only the same way, so such a body
-/// is framed again, without the app's signatures.
+/// is framed again, without the app's signatures. `aws-chunked` is left out of `Content-Encoding`:
+/// stores go by the other headers, and some would keep the token with the object.
 fn frame_for_trailer(forward: &mut Forward) -> Option<Encoder> {
     let Some(AwsChunked { length, trailer: Some(algorithm) }) = forward.aws_chunked else { return None };
     let headers = &mut forward.outgoing.headers;
-    let others = headers.get(CONTENT_ENCODING).map(HeaderValue::as_bytes);
-    let encodings: Vec<&[u8]> = others.into_iter().chain([AWS_CHUNKED.as_bytes()]).collect();
-    headers.insert(CONTENT_ENCODING, HeaderValue::from_bytes(&encodings.join(&b',')).ok()?);
     headers.insert(CONTENT_SHA256, HeaderValue::from_static("STREAMING-UNSIGNED-PAYLOAD-TRAILER"));
     headers.insert(CONTENT_LENGTH, Encoder::framed_len(length, algorithm.line_len()).into());
     headers.insert(DECODED_LENGTH, length.into());

@@ -48,6 +48,16 @@ impl Guard {
         self.changes != Changes::Nothing
     }
 
+    /// Call before a streamed request begins, since a store may judge its conditions at once.
+    pub async fn flush(&self, member: &Member) -> Result<(), Unavailable> {
+        if let Changes::Keys(keys) = &self.changes {
+            for key in keys {
+                member.flush(Scope::Key(key.clone())).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// Call just before the request's last byte goes to the origin.
     pub async fn open(&mut self, member: &Member) -> Result<(), Unavailable> {
         match &self.changes {

@@ -35,8 +35,9 @@ const OF_THE_OBJECT: [&str; 10] = [
     "x-amz-tagging-count",
 ];
 /// What two answers from one store need not agree on.
-const OF_THE_ANSWER: [&str; 7] = [
+const OF_THE_ANSWER: [&str; 8] = [
     "connection",
+    "content-md5",
     "date",
     "transfer-encoding",
     "x-amz-id-2",

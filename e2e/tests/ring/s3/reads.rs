@@ -76,7 +76,7 @@ async fn ranges_bring_every_byte_asked_for_and_few_others() {
 async fn an_sdks_read_costs_one_request_and_then_none() {
     let ring = two_members().start().await;
     ring.origin.put("k", "small");
-    let signed = [("x-amz-checksum-mode", "ENABLED"), ("authorization", "anything"), ("x-amz-date", "never")];
+    let signed = [("x-amz-checksum-mode", "enabled"), ("authorization", "anything"), ("x-amz-date", "never")];
     for member in [0, 1, 0] {
         assert_eq!(get(&ring.members[member].s3, "/test/k?x-id=GetObject", &signed).await.body, "small");
         assert_error(&get(&ring.members[member].s3, "/test/absent", &signed).await, 404, "NoSuchKey");

@@ -3,7 +3,7 @@
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use coopcache_e2e::{Answer, Client, Ring, content};
+use coopcache_e2e::{Answer, Client, Ring, content, eventually};
 use futures::future::join_all;
 use serde_json::json;
 
@@ -85,6 +85,17 @@ async fn delayed_writes_are_checked_here_and_flushed_for_whatever_would_see_them
     let wrong = [("content-md5", "1B2M2Y8AsgTpgAmY7PhCfg==")];
     assert_error(&writer.send("PUT", "/test/k", &wrong, "x").await.unwrap(), 400, "BadDigest");
     assert_error(&writer.send("PUT", "/absent/k", &[], "x").await.unwrap(), 404, "NoSuchBucket");
+
+    // The origin must be up to date before a conditional upload begins, not only before it ends.
+    let first = writer.put("streamed", "dirty").await;
+    let head = format!(
+        "PUT /test/streamed HTTP/1.1\r\nIf-Match: {}\r\nContent-Length: {BLOCK}\r\n\r\n",
+        first.header("etag")
+    );
+    let mut upload = Raw::open(other.address, head).await;
+    eventually("the key is flushed", async || ring.origin.get("streamed").is_some()).await;
+    upload.send(content(1, BLOCK)).await;
+    assert!(upload.head().await.starts_with("HTTP/1.1 200"));
 
     let described = [("content-type", "a/b"), ("x-amz-meta-colour", "teal")];
     for (key, method, target, headers) in [

@@ -65,9 +65,7 @@ impl Keyring {
         {
             let keyring = self.clone();
             tokio::spawn(async move {
-                if let Err(error) = keyring.load().await {
-                    tracing::warn!(error, "cannot renew the origin's credentials");
-                }
+                _ = keyring.load().await;
                 drop(turn);
             });
         }
@@ -87,18 +85,25 @@ impl Keyring {
         };
         let now = Instant::now();
         let soon = now + ASK_AGAIN_AFTER;
-        let expiry = keys.as_ref().ok().and_then(|keys| keys.as_ref()?.expiry());
-        let held = match (expiry, self.usable().filter(|_| keys.is_err())) {
-            (Some(expiry), _) => {
-                let life = expiry.duration_since(SystemTime::now()).unwrap_or_default().min(LONGEST_LIFE);
-                let renew_at = soon.max(now + life - RENEW_AHEAD.min(life / 2));
-                Held { keys: keys.clone(), renew_at, usable_until: soon.max(now + life.mul_f64(0.98)) }
-            }
-            (None, Some(old)) => {
-                Held { keys: old.keys.clone(), renew_at: soon, usable_until: old.usable_until }
-            }
-            (None, None) => Held { keys: keys.clone(), renew_at: soon, usable_until: soon },
-        };
+        let expiry = |keys: &Keys| keys.as_ref().ok()?.as_ref()?.expiry();
+        let held =
+            match (expiry(&keys), self.held.load_full().filter(|old| keys.is_err() && old.keys.is_ok())) {
+                (Some(expiry), _) => {
+                    let life = expiry.duration_since(SystemTime::now()).unwrap_or_default().min(LONGEST_LIFE);
+                    let renew_at = soon.max(now + life - RENEW_AHEAD.min(life / 2));
+                    Held { keys, renew_at, usable_until: soon.max(now + life.mul_f64(0.98)) }
+                }
+                // A namespace that is being deleted loses its Secret before its pods have flushed.
+                (None, Some(old)) if expiry(&old.keys).is_none() => {
+                    Held { keys: old.keys.clone(), renew_at: soon, usable_until: soon }
+                }
+                (None, Some(old)) if now < old.usable_until => {
+                    tracing::warn!(error = keys.err(), "cannot renew the origin's credentials");
+                    Held { keys: old.keys.clone(), renew_at: soon, usable_until: old.usable_until }
+                }
+                (None, _) => Held { keys, renew_at: soon, usable_until: soon },
+            };
+        let keys = held.keys.clone();
         self.held.store(Some(Arc::new(held)));
         keys
     }

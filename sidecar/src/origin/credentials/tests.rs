@@ -48,7 +48,7 @@ fn issued(access_key: &str) -> String {
 }
 
 #[tokio::test]
-async fn a_secret_may_arrive_late_and_change() {
+async fn a_secret_may_arrive_late_change_and_vanish() {
     let folder = tempfile::tempdir().unwrap();
     let spec = Credentials { secret_name: Some("s3-keys".into()), source: None };
     let keyring = keyring(spec, &[("COOPCACHE_CREDENTIALS_DIR", folder.path().to_str().unwrap())]);
@@ -59,6 +59,9 @@ async fn a_secret_may_arrive_late_and_change() {
         skip(ASK_AGAIN_AFTER).await;
         assert_eq!(keys(&keyring).await.unwrap(), format!("a {secret} -"));
     }
+    folder.close().unwrap();
+    skip(ASK_AGAIN_AFTER).await;
+    assert_eq!(keys(&keyring).await.unwrap(), "a second -");
 }
 
 #[tokio::test]
