@@ -8,15 +8,36 @@ use super::State;
 use crate::process;
 use crate::sidecar::Parts;
 
+const STATES: [(State, &str); 5] = [
+    (State::Joining, "joining"),
+    (State::Ready, "ready"),
+    (State::NoLease, "no_lease"),
+    (State::Leaving, "leaving"),
+    (State::Disbanded, "disbanded"),
+];
+
 pub fn render(parts: &Parts) -> String {
-    let is_ready = State::of(parts) == State::Ready;
-    let own = vec![
+    let current = State::of(parts);
+    let is_ready = current == State::Ready;
+    let standing = parts.member.membership().standing();
+    let sync_interval =
+        standing.map_or(0.0, |standing| standing.ring.view.spec.sync_interval().as_secs_f64());
+    let mut own = vec![
         Sample::gauge("ready", "1 while the member holds a ring lease and is not leaving.", is_ready.into()),
+        Sample::gauge(
+            "sync_interval_seconds",
+            "How long a delayed write waits for its flush.",
+            sync_interval,
+        ),
         Sample {
             label: Some(("version", env!("CARGO_PKG_VERSION"))),
             ..Sample::gauge("build_info", "Always 1. The label is the release.", 1.0)
         },
     ];
+    own.extend(STATES.map(|(state, name)| Sample {
+        label: Some(("state", name)),
+        ..Sample::gauge("state", "1 for the state that the member is in.", (state == current).into())
+    }));
     let mut samples =
         [own, parts.member.samples(), parts.origin.samples(), parts.peers.samples(), process::samples()]
             .concat();
