@@ -1,6 +1,6 @@
 //! An HTTP proxy in front of the origin, which counts what passes and can slow or break it.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -87,7 +87,12 @@ struct Forwarder {
 
 impl Proxy {
     pub async fn start(origin: SocketAddr) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.expect("a free port");
+        Self::start_on(Ipv4Addr::LOCALHOST.into(), origin).await
+    }
+
+    /// For members that cannot reach this machine's loopback, as in a cluster.
+    pub async fn start_on(host: IpAddr, origin: SocketAddr) -> Self {
+        let listener = TcpListener::bind((host, 0)).await.expect("a free port");
         let address = listener.local_addr().expect("a bound port");
         let state = Arc::<Mutex<State>>::default();
         let forwarder = Forwarder { origin, pool: crate::client::pool(), state: state.clone() };

@@ -1,0 +1,25 @@
+//! Tests on a real Kubernetes cluster with three schedulable nodes. They install the chart, kill its
+//! pods and uninstall it, so give them a cluster that is there to be thrown away.
+//!
+//! They need `kubectl`, `helm` and `curl`, and these variables:
+//!
+//! | variable | value |
+//! |---|---|
+//! | `KUBECONFIG` | the cluster |
+//! | `COOPCACHE_TEST_IMAGE` | `name:tag` of an image with both programs, which the nodes can run |
+//! | `COOPCACHE_TEST_APP_IMAGE` | an image with `sh`, `sleep` and `curl`; default: the example's |
+//! | `COOPCACHE_TEST_HOST_IP` | this machine as pods see it, for a proxy that counts origin requests |
+//! | `COOPCACHE_TEST_S3_ENDPOINT`, `_ACCESS_KEY`, `_SECRET_KEY` | the origin; default: an embedded one |
+//! | `COOPCACHE_TEST_NODE_COMMAND` | a shell script; `$1` is `kill`, `start`, `cut` or `heal`, `$2` a node |
+//!
+//! `cargo test -p coopcache-e2e --test cluster -- --ignored` runs them all; add `--skip slow::` to
+//! leave out those that wait for minutes.
+
+mod caches;
+mod deletion;
+mod install;
+mod nodes;
+mod operator;
+mod slow;
+mod support;
+mod uninstall;

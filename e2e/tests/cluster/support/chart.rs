@@ -1,0 +1,87 @@
+//! The one installation of the operator, which all tests share.
+
+use std::process::Command;
+
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use super::{Kubectl, attempt, repository, text, variable, wait_for};
+
+pub const NAMESPACE: &str = "coopcache-system";
+pub const NAME: &str = "coopcache-operator";
+pub const PODS: &str = "pods --selector app.kubernetes.io/name=coopcache-operator";
+
+/// The values that it was last given, or `None` when it is not known to be installed.
+static INSTALLED: Mutex<Option<String>> = Mutex::new(None);
+
+pub fn kubectl() -> Kubectl {
+    Kubectl(NAMESPACE.into())
+}
+
+fn helm(line: &str) -> Command {
+    let mut command = Command::new("helm");
+    command.env("KUBECONFIG", variable("KUBECONFIG"));
+    command.args(["--namespace", NAMESPACE]).args(line.split_whitespace());
+    command
+}
+
+/// Installs or upgrades the chart from its packaged archive, with these arguments to `helm`.
+pub fn install(values: &str) {
+    let mut installed = INSTALLED.lock();
+    if installed.as_deref() == Some(values) {
+        return;
+    }
+    let folder = tempfile::tempdir().unwrap();
+    attempt(helm("package --destination").arg(folder.path()).arg(repository("charts/coopcache")), "")
+        .unwrap();
+    let archive = folder.path().join(concat!("coopcache-", env!("CARGO_PKG_VERSION"), ".tgz"));
+    let image = variable("COOPCACHE_TEST_IMAGE");
+    let (name, tag) = image.rsplit_once(':').expect("COOPCACHE_TEST_IMAGE is name:tag");
+    let options =
+        format!("--create-namespace --wait --set-string image.repository={name},image.tag={tag} {values}");
+    attempt(helm(&format!("upgrade --install {options} coopcache")).arg(archive), "").unwrap();
+    // Pods that are ready can be a moment ahead of the Service that leads to them.
+    let cache = serde_json::json!({
+        "apiVersion": "coopcache.io/v1alpha1", "kind": "CooperativeCache", "metadata": {"name": "probe"}, "spec": {"origin": {}},
+    });
+    if !values.contains("replicas=0") {
+        let probe =
+            || attempt(&mut kubectl().command("create --dry-run=server --filename -"), &cache.to_string());
+        wait_for("the webhooks", || probe().ok());
+    }
+    *installed = Some(values.into());
+}
+
+/// Installs it with the default values, unless it is up already.
+pub fn ensure_installed() {
+    if INSTALLED.lock().as_ref().is_none_or(|values| values.contains("replicas=0")) {
+        install("");
+    }
+}
+
+pub fn uninstall() {
+    *INSTALLED.lock() = None;
+    attempt(&mut helm("uninstall --wait coopcache"), "").unwrap();
+}
+
+/// The pod that holds the Lease.
+pub fn leader() -> Value {
+    wait_for("a leader", || {
+        let holder = kubectl()
+            .attempt(&format!("get lease {NAME} --output jsonpath={{.spec.holderIdentity}}"))
+            .ok()?;
+        let (name, _) = holder.split_once('_')?;
+        let is_it =
+            |pod: &Value| pod["metadata"]["name"] == name && pod["metadata"]["deletionTimestamp"].is_null();
+        kubectl().list(PODS).into_iter().find(is_it)
+    })
+}
+
+/// The ids of the caches in `namespace` that the operator still keeps a ring for.
+pub fn rings_in(namespace: &str) -> Vec<String> {
+    let ids = kubectl()
+        .list("configmaps")
+        .into_iter()
+        .map(|it| text(&it["metadata"]["annotations"]["coopcache.io/ring"]));
+    ids.filter(|id| id.starts_with(&format!("{namespace}/"))).collect()
+}
