@@ -151,3 +151,79 @@ fn negative_log2(draw: u64) -> u64 {
     }
     (u64::from(zeros + 1) << 32) - fraction
 }
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::view::FormerHome;
+
+    pub fn member(pod: u128) -> MemberId {
+        MemberId { pod: PodId(pod), incarnation: 1 }
+    }
+
+    /// The first view of pods 0, 1, ... with these budgets.
+    pub fn view(memories: &[u64]) -> View {
+        let seat = |(pod, &memory)| Seat {
+            id: member(pod),
+            address: String::new(),
+            node: format!("node-{pod}"),
+            memory,
+            role: Role::Home,
+            joined: 1,
+            since: 1,
+        };
+        View::first(Arc::default(), (0..).zip(memories).map(seat).collect())
+    }
+
+    fn points() -> impl Iterator<Item = KeyHash> {
+        (0..20_000).map(|number| KeyHash::of(&format!("bucket/{number}")))
+    }
+
+    fn home_of(ring: &Ring, point: KeyHash) -> u128 {
+        ring.home(point).unwrap().id.pod.0
+    }
+
+    #[test]
+    fn shares_follow_memory() {
+        let ring = Ring::new(view(&[1 << 28, 1 << 28, 1 << 29, 1 << 30]));
+        for (pod, expected) in [(0, 2500), (1, 2500), (2, 5000), (3, 10_000)] {
+            let won = points().filter(|&point| home_of(&ring, point) == pod).count();
+            assert!(won.abs_diff(expected) < 250, "pod {pod} won {won}");
+        }
+        assert!(points().take(500).all(|point| ring.ranked(point).first().copied() == ring.home(point)));
+    }
+
+    #[test]
+    fn a_join_moves_only_the_newcomers_points_and_names_their_previous_homes() {
+        let before = Ring::new(view(&[1, 2, 3]));
+        let mut grown = View { epoch: 2, ..view(&[1, 2, 3, 2]) };
+        grown.members[3].since = 2;
+        let after = Ring::new(grown);
+        for point in points().take(2000) {
+            let moved = home_of(&after, point) == 3;
+            assert_eq!(after.unbroken_since(point, 1).is_none(), moved);
+            let before_then = if moved { after.previous_home(point) } else { after.home(point) };
+            assert_eq!(before_then, before.home(point));
+        }
+    }
+
+    #[test]
+    fn a_home_that_came_and_went_unseen_still_breaks_tenure() {
+        let meanwhile = Ring::new(view(&[1, 1, 1]));
+        let former_homes = vec![FormerHome { id: member(2), memory: 1, since: 2, until: 3 }];
+        let ring = Ring::new(View { epoch: 3, former_homes, ..view(&[1, 1]) });
+        for point in points().take(2000) {
+            assert_eq!(ring.tenure(point).unwrap().1, if home_of(&meanwhile, point) == 2 { 3 } else { 1 });
+        }
+    }
+
+    /// Members of two releases that disagreed on this would both act as a key's home.
+    #[test]
+    fn homes_are_the_same_in_every_release() {
+        let ring = Ring::new(view(&[64, 256, 256, 100, 1024]));
+        let homes: String = points().take(48).map(|point| home_of(&ring, point).to_string()).collect();
+        assert_eq!(homes, "PINNED");
+    }
+}

@@ -171,3 +171,39 @@ pub fn xor<'a>(pieces: impl IntoIterator<Item = &'a Bytes>, len: usize) -> Bytes
     }
     sum.into()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ring::tests::view;
+
+    #[test]
+    fn any_one_piece_is_the_xor_of_the_others() {
+        for (homes, size) in (2..=7).flat_map(|homes| [0, 1, 3, 4, 5, 1001].map(|size| (homes, size))) {
+            let view = view(&vec![1; homes]);
+            let layout = Layout::protected(&Vec::from_iter(view.homes())).unwrap();
+            let stripe = Stripe { order: Order::default(), epoch: 1, size, checksum: 0, layout };
+            let body: Bytes = (0..size).map(|byte| (byte * 7 + 1) as u8).collect();
+            let pieces = stripe.split(&body);
+            assert_eq!(pieces.len(), homes.min(MAX_DATA_PIECES + 1));
+            assert_eq!(
+                pieces[..pieces.len() - 1].iter().flat_map(|(_, piece)| piece.to_vec()).collect::<Bytes>(),
+                body
+            );
+            for (lost, piece) in &pieces {
+                let rest = pieces.iter().filter(|(holder, _)| holder != lost).map(|(_, piece)| piece);
+                assert_eq!(xor(rest, stripe.len_at(*lost).unwrap()), piece);
+            }
+        }
+    }
+
+    #[test]
+    fn a_line_takes_one_member_from_each_node() {
+        let mut view = view(&[1; 4]);
+        view.members[1].node = view.members[0].node.clone();
+        let homes = Vec::from_iter(view.homes());
+        let line: Vec<u128> = Layout::protected(&homes).unwrap().line().map(|holder| holder.pod.0).collect();
+        assert_eq!(line, [0, 2, 3]);
+        assert_eq!(Layout::protected(&homes[..2]), None);
+    }
+}

@@ -58,3 +58,33 @@ impl Streams {
         expected
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ObjectKey;
+    use crate::spec::CacheSpec;
+
+    const MIB: u64 = 1 << 20;
+
+    fn prefetched(size: u64, ranges: impl IntoIterator<Item = Range<u64>>) -> Vec<u32> {
+        let content = Content::new(&CacheSpec::default(), &ObjectKey::new("b", "k"), "\"e\"".into(), size);
+        let mut streams = Streams::default();
+        ranges.into_iter().flat_map(|range| streams.observe(&content, &range)).collect()
+    }
+
+    #[test]
+    fn the_lead_grows_with_the_run_and_names_each_block_once() {
+        let run = |count| (0..count).map(|index| index * MIB..(index + 1) * MIB);
+        assert_eq!(prefetched(100 * MIB, run(2)), []);
+        assert_eq!(prefetched(100 * MIB, run(4)), Vec::from_iter(3..8));
+        assert_eq!(prefetched(100 * MIB, run(40)), Vec::from_iter(3..56));
+        assert_eq!(prefetched(10 * MIB + 1, run(10)), Vec::from_iter(3..11));
+    }
+
+    #[test]
+    fn interleaved_runs_are_told_apart() {
+        let ranges = [0, 50, 1, 51, 2, 52].map(|index| index * MIB..(index + 1) * MIB);
+        assert_eq!(prefetched(100 * MIB, ranges), [3, 4, 5, 53, 54, 55]);
+    }
+}

@@ -14,6 +14,8 @@ mod messages;
 mod recall;
 mod serve;
 mod shelf;
+#[cfg(test)]
+mod tests;
 mod write;
 
 use std::sync::Arc;

@@ -3,3 +3,5 @@
 mod costs;
 mod faults;
 mod membership;
+mod reads;
+mod write_back;

@@ -13,7 +13,7 @@ use futures::future::join_all;
 const MEMORY: u64 = 4 << 20;
 
 /// Plays a scenario under a few seeds, on a steady ring of `members` homes.
-fn on_ring(members: usize, setting: Setting, scenario: impl AsyncFn(&Arc<World>, &[Arc<Pod>])) {
+pub fn on_ring(members: usize, setting: Setting, scenario: impl AsyncFn(&Arc<World>, &[Arc<Pod>])) {
     for seed in 0..3 {
         World::run(Setting { seed, ..setting.clone() }, async |world| {
             let pods = world.start_ring(members, MEMORY).await;
@@ -22,21 +22,21 @@ fn on_ring(members: usize, setting: Setting, scenario: impl AsyncFn(&Arc<World>,
     }
 }
 
-fn plain() -> Setting {
+pub fn plain() -> Setting {
     Setting { spec: base_spec(), drift: 24_000, ..Setting::default() }
 }
 
-fn write_back() -> Setting {
+pub fn write_back() -> Setting {
     let mut spec = CacheSpec { fault_tolerance: FaultTolerance::C, ..base_spec() };
     spec.tuning.sync_interval = Some(Span(TERM * 1000));
     Setting { spec, ..plain() }
 }
 
-fn join(world: &Arc<World>) -> Arc<Pod> {
+pub fn join(world: &Arc<World>) -> Arc<Pod> {
     world.start_pod(PodSpec { node: 99, role: Role::Home, memory: MEMORY })
 }
 
-fn key_at(home: &Pod) -> ObjectKey {
+pub fn key_at(home: &Pod) -> ObjectKey {
     let ring = home.standing().unwrap().ring.clone();
     (0..).map(key).find(|key| ring.is_home(home.id, key.key_hash())).unwrap()
 }
@@ -45,16 +45,16 @@ fn leader(world: &World) -> usize {
     world.leader().unwrap().pid()
 }
 
-fn count(world: &World, counter: &str) -> u64 {
+pub fn count(world: &World, counter: &str) -> u64 {
     world.counters()[counter]
 }
 
-async fn get(pod: &Arc<Pod>, key: &ObjectKey) -> Response {
+pub async fn get(pod: &Arc<Pod>, key: &ObjectKey) -> Response {
     let key = key.clone();
     pod.run(|pod| async move { pod.get(&key).await }).await.unwrap().unwrap()
 }
 
-async fn put(pod: &Arc<Pod>, key: &ObjectKey, id: WriteId) -> Written {
+pub async fn put(pod: &Arc<Pod>, key: &ObjectKey, id: WriteId) -> Written {
     let key = key.clone();
     pod.run(|pod| async move { pod.put(&key, Version::object(id, 100)).await }).await.unwrap()
 }
