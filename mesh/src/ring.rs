@@ -224,6 +224,6 @@ pub(crate) mod tests {
     fn homes_are_the_same_in_every_release() {
         let ring = Ring::new(view(&[64, 256, 256, 100, 1024]));
         let homes: String = points().take(48).map(|point| home_of(&ring, point).to_string()).collect();
-        assert_eq!(homes, "PINNED");
+        assert_eq!(homes, "444412221444004444440444424424111444444442441141");
     }
 }

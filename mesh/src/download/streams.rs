@@ -76,7 +76,7 @@ mod tests {
     #[test]
     fn the_lead_grows_with_the_run_and_names_each_block_once() {
         let run = |count| (0..count).map(|index| index * MIB..(index + 1) * MIB);
-        assert_eq!(prefetched(100 * MIB, run(2)), []);
+        assert!(prefetched(100 * MIB, run(2)).is_empty());
         assert_eq!(prefetched(100 * MIB, run(4)), Vec::from_iter(3..8));
         assert_eq!(prefetched(100 * MIB, run(40)), Vec::from_iter(3..56));
         assert_eq!(prefetched(10 * MIB + 1, run(10)), Vec::from_iter(3..11));

@@ -36,7 +36,7 @@ impl Pair {
     fn new() -> Self {
         let (memory, safeguards) = (Memory::new(1 << 20), Safeguards::default());
         let ring = Arc::new(Ring::new(view(&[1])));
-        let mut home = Home::new(member(0), memory.records.share(32 << 10), safeguards);
+        let mut home = Home::new(member(0), memory.records.share(64 << 10), safeguards);
         let held = Held::new(member(1), &memory.records, 256 << 10, safeguards);
         home.take_view(&ring);
         held.take_view(&ring);
@@ -133,7 +133,7 @@ fn a_write_waits_for_the_holders_of_a_record_that_its_home_has_evicted() {
     let granted = pair.grant(&key(0));
     pair.install(&key(0), &granted);
     (1..1000).for_each(|number| assert!(pair.check(&key(number))));
-    assert!(pair.home.count() < 100 && pair.memory.records.used() < 34 << 10);
+    assert!(pair.home.count() < 200 && pair.memory.records.used() < 66 << 10);
 
     assert!(pair.is_usable(&key(0)));
     let debts = pair.open(&key(0));
