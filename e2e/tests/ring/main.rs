@@ -10,6 +10,7 @@ mod history;
 mod lifecycle;
 mod messages;
 mod metrics;
+mod placement;
 mod pooling;
 mod s3;
 mod scale;

@@ -15,17 +15,21 @@ use super::index::Entry;
 use super::messages::{Stop, Terms};
 use super::peers::Heard;
 use super::{BlockAnswer, BlockAsk, Blocks};
+use crate::memory::Allowance;
 use crate::view::Epoch;
 use crate::{KeyHash, Moment, Set};
 
-/// How many blocks are on their way to their new homes at once.
-const MOVES_AT_ONCE: usize = 4;
+/// How many blocks, and how many bytes, are on their way to their new homes at once.
+const MOVES_AT_ONCE: usize = 32;
+const MOVING_BYTES: u64 = 4 << 20;
 /// A sweep pauses after this many blocks, so that it never hogs a thread.
 const BATCH: usize = 512;
 const BATCH_PAUSE: Duration = Duration::from_millis(1);
 /// How often blocks that could not be moved are tried, and how far apart.
 const ATTEMPTS: usize = 8;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// A member that has stopped being a home is probably leaving, and about to hand over in a better order.
+const HAND_OVER_GRACE: Duration = Duration::from_millis(200);
 
 /// How far the moves that the last change of view calls for have got.
 #[derive(Default)]
@@ -52,7 +56,10 @@ impl Blocks {
 
     pub(super) async fn sweep(self: Arc<Self>, sweep: u64) {
         let superseded = || self.churn.lock().sweep != sweep;
-        let mut left = self.hottest_first();
+        if !self.decide(|keeper| keeper.site.homes.contains(&self.me)) {
+            self.host.runtime.sleep(HAND_OVER_GRACE).await;
+        }
+        let mut left = self.points();
         for attempt in 0..ATTEMPTS {
             let mut stuck = Vec::new();
             for (number, batch) in left.chunks(BATCH).enumerate() {
@@ -65,7 +72,8 @@ impl Blocks {
                 if superseded() {
                     return;
                 }
-                let review = |point| self.decide(|keeper| keeper.review(point));
+                let review =
+                    |point| if superseded() { None } else { self.decide(|keeper| keeper.review(point)) };
                 let (moved, failed) = self.move_home(batch, review).await;
                 self.counts.pushed.add(moved);
                 stuck.extend(failed);
@@ -115,8 +123,12 @@ impl Blocks {
         Some(heard)
     }
 
+    fn points(&self) -> Vec<KeyHash> {
+        self.keeper.lock().site.store.points().collect()
+    }
+
     fn hottest_first(&self) -> Vec<KeyHash> {
-        let mut points: Vec<KeyHash> = self.keeper.lock().site.store.points().collect();
+        let mut points = self.points();
         let heat = |entry: &Entry| Some(entry.held()).map(|held| (held.uses, held.used_at));
         points.sort_by_cached_key(|&point| Reverse(self.index.peek(point, heat)));
         points
@@ -128,8 +140,11 @@ impl Blocks {
         points: &[KeyHash],
         choose: impl Fn(KeyHash) -> Option<Block> + Sync,
     ) -> (u64, Vec<KeyHash>) {
-        let moves =
-            points.iter().filter_map(|&point| choose(point)).map(|block| self.clone().move_one(block));
+        let allowance = Allowance::new(MOVING_BYTES);
+        let moves = points
+            .iter()
+            .filter_map(|&point| choose(point))
+            .map(|block| self.clone().move_one(block, allowance.clone()));
         let moves: Box<dyn Iterator<Item = _> + Send> = Box::new(moves);
         let mut outcomes = stream::iter(moves).buffer_unordered(MOVES_AT_ONCE);
         let (mut moved, mut stuck) = (0, Vec::new());
@@ -142,7 +157,8 @@ impl Blocks {
         (moved, stuck)
     }
 
-    async fn move_one(self: Arc<Self>, block: Block) -> Result<(), KeyHash> {
+    async fn move_one(self: Arc<Self>, block: Block, allowance: Allowance) -> Result<(), KeyHash> {
+        let _permit = allowance.acquire(block.bytes.len()).await;
         let (ring, point) = (self.ring(), block.id.point());
         let to = ring.home(point).filter(|home| home.id != self.host.id).ok_or(point)?.id.into();
         let block = Block { tag: Kind::Master.into(), ..block };

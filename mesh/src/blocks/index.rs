@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::block::{Block, Held, Tag};
+use super::block::{BLOCK_OVERHEAD, Block, Held, Tag};
 use super::reuse::{Class, Reuses};
 use super::store::Rank;
 use crate::{BlockId, KeyHash, Map};
@@ -39,6 +39,9 @@ pub(super) struct Entry {
     pub reused: AtomicBool,
     pub used_at: AtomicU64,
 }
+
+// Half of the overhead is left for the tables and the allocator.
+const _: () = assert!(size_of::<Entry>() as u64 <= BLOCK_OVERHEAD / 2);
 
 impl Entry {
     pub fn held(&self) -> Held {

@@ -15,6 +15,8 @@ use crate::wire::{Answer, Ask, Reply, Request};
 
 /// How long a peer has to answer.
 const PATIENCE: Duration = Duration::from_millis(2500);
+/// A call that fails within this time is cheap enough to make again.
+const QUICK: Duration = Duration::from_millis(100);
 /// How long a peer that did not answer is passed over, unless it answers a ping first.
 const SHUN: Duration = Duration::from_secs(5);
 /// The least time between pings to a peer that is passed over.
@@ -71,8 +73,9 @@ impl Blocks {
     }
 
     async fn send(&self, seat: &Seat, request: Request) -> Option<Reply> {
-        let epoch = request.epoch;
-        let outcome = self.host.call(seat, request, self.host.now() + PATIENCE).await;
+        let (epoch, sent) = (request.epoch, self.host.now());
+        let is_ping = matches!(request.ask, Ask::Block(BlockAsk::Ping));
+        let outcome = self.host.call(seat, request, sent + PATIENCE).await;
         match &outcome {
             Ok(reply) if reply.epoch > epoch => self.membership.heard_of(seat.id, reply.epoch),
             Err(CallError::Refused) => self.membership.refused_by(seat.id),
@@ -80,7 +83,9 @@ impl Blocks {
         }
         let now = self.host.now();
         let mut shunned = self.shunned.lock();
-        if let Err(CallError::TimedOut) = outcome {
+        // A ping may time out after a later one has been answered.
+        let overtaken = is_ping && !shunned.contains_key(&seat.id);
+        if outcome.is_err() && now.since(sent) > QUICK && !overtaken {
             shunned.retain(|_, peer| peer.until > now);
             shunned.insert(seat.id, Shunned { until: now + SHUN, next_ping: now });
         } else if outcome.is_ok() {

@@ -19,7 +19,8 @@ pub struct Args {}
 
 struct Verdict {
     claim: &'static str,
-    holds: bool,
+    /// For each setting that was tried.
+    holds: Vec<bool>,
     evidence: Vec<String>,
 }
 
@@ -33,7 +34,11 @@ impl Args {
             directory_is_bottleneck,
         ] {
             let Verdict { claim, holds, evidence } = rerun();
-            let verdict = if holds { "holds" } else { "does not hold" };
+            let verdict = match holds.iter().filter(|&&holds| holds).count() {
+                0 => "does not hold".into(),
+                count if count == holds.len() => "holds".into(),
+                count => format!("holds in {count} of {} settings", holds.len()),
+            };
             print(&format!("{claim}: {verdict}\n  {}\n", evidence.join("\n  ")))?;
         }
         print(&Costs::default().to_string())
@@ -74,7 +79,7 @@ fn lazy_beats_fixed() -> Verdict {
     );
     Verdict {
         claim: "LazyLimited beats Fixed on an unbalanced load",
-        holds: outcomes[3].mean_read_ms < outcomes[0].mean_read_ms,
+        holds: vec![outcomes[3].mean_read_ms < outcomes[0].mean_read_ms],
         evidence: vec![line("hits", &outcomes, hits), line("mean read", &outcomes, time)],
     }
 }
@@ -83,13 +88,13 @@ fn lazy_beats_fixed() -> Verdict {
 fn single_copy_hits_more() -> Verdict {
     let mut verdict = Verdict {
         claim: "A single copy has more global hits than N-Chance",
-        holds: true,
+        holds: Vec::new(),
         evidence: Vec::new(),
     };
     for workload in [Workload::Global, Workload::Random, Workload::Mixed] {
         let trace = workload.trace(RING, None, 0);
         let outcomes = run(&trace, RING, [Placement::PgLru, Placement::NChance]);
-        verdict.holds &= outcomes[0].miss_ratio < outcomes[1].miss_ratio;
+        verdict.holds.push(outcomes[0].miss_ratio < outcomes[1].miss_ratio);
         verdict.evidence.push(line(&format!("hits on {}", trace.name), &outcomes, hits));
     }
     verdict
@@ -115,7 +120,7 @@ fn hscc_degrades_slowly() -> Verdict {
     let fall = |policy: usize| hit_ratios[0][policy] - hit_ratios[LOADS.len() - 1][policy];
     Verdict {
         claim: "HSCC degrades more slowly than HDC as the load outgrows the cache",
-        holds: fall(0) < fall(1),
+        holds: vec![fall(0) < fall(1)],
         evidence,
     }
 }
@@ -125,7 +130,7 @@ fn seda_leads() -> Verdict {
     let outcomes = run(&Workload::Mixed.trace(RING, None, 0), RING, FAMILY);
     Verdict {
         claim: "SeDa leads N-Chance and N-Chance-Dist on the mixed workload",
-        holds: outcomes[..2].iter().all(|other| outcomes[2].mean_read_ms < other.mean_read_ms),
+        holds: vec![outcomes[..2].iter().all(|other| outcomes[2].mean_read_ms < other.mean_read_ms)],
         evidence: vec![line("mean read", &outcomes, time), line("hits", &outcomes, hits)],
     }
 }
@@ -135,13 +140,13 @@ fn seda_leads() -> Verdict {
 fn directory_is_bottleneck() -> Verdict {
     let mut verdict = Verdict {
         claim: "N-Chance's central directory is its bottleneck",
-        holds: true,
+        holds: Vec::new(),
         evidence: Vec::new(),
     };
     for members in [6, 13, 32] {
         let shape = Shape { members, capacity: 100 * members };
         let outcomes = run(&Workload::Mixed.trace(shape, None, 0), shape, FAMILY);
-        verdict.holds &= outcomes[0].busiest_share > 2.0 * outcomes[1].busiest_share;
+        verdict.holds.push(outcomes[0].busiest_share > 2.0 * outcomes[1].busiest_share);
         let share = |outcome: &Outcome| format!("{:.0}%", 100.0 * outcome.busiest_share);
         verdict.evidence.push(line(
             &format!("messages answered by the busiest of {members}"),

@@ -47,6 +47,7 @@ pub struct State {
     pub faults: BTreeMap<MemberId, Fault>,
     pub epoch: Epoch,
     pub origin_latency: Duration,
+    pub peer_latency: Duration,
     pub traffic: Traffic,
 }
 
@@ -77,6 +78,13 @@ impl World {
         self.bytes.slice(start..start + content.block_len(index))
     }
 
+    async fn delay(&self, latency: fn(&State) -> Duration) {
+        let latency = latency(&self.state.lock());
+        if !latency.is_zero() {
+            tokio::time::sleep(latency).await;
+        }
+    }
+
     /// Counts a request that a read waits for.
     pub fn hop(&self, to: MemberId) {
         let traffic = &mut self.state.lock().traffic;
@@ -104,10 +112,7 @@ impl Origin for World {
 
     fn range<'a>(&'a self, _key: &'a ObjectKey, content: &'a Content, range: Range<u64>) -> Asked<'a, Bytes> {
         Box::pin(async move {
-            let latency = self.state.lock().origin_latency;
-            if !latency.is_zero() {
-                tokio::time::sleep(latency).await;
-            }
+            self.delay(|state| state.origin_latency).await;
             self.state.lock().traffic.fetches += 1;
             Ok(self.block(content, content.index_of(range.start)))
         })
@@ -144,6 +149,7 @@ pub struct Link {
 impl Network for Link {
     fn call<'a>(&'a self, peer: &'a Seat, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
         Box::pin(async move {
+            self.world.delay(|state| state.peer_latency).await;
             let (blocks, fault) = {
                 let state = self.world.state.lock();
                 (state.members.get(&peer.id).cloned(), state.faults.get(&peer.id).copied())

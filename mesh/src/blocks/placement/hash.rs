@@ -16,7 +16,8 @@ impl Policy for Hash {
 
     /// An object store has no cache of its own to share, so a home's spare memory stands in for it.
     fn fetched(&mut self, site: &mut Site, block: &Block, reader: Nick) -> Keep {
-        if reader == site.me || site.has_room(block.bytes.len()) {
+        let no_reader_keeps_it = reader == site.me || block.uses == 0;
+        if no_reader_keeps_it || site.has_room(block.bytes.len()) {
             Keep::Here(Kind::Master)
         } else {
             Keep::No

@@ -69,3 +69,46 @@ impl Ledger {
         self.pledges.iter().position(good)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    const OWNERS: [Nick; 3] = [Nick(0), Nick(1), Nick(2)];
+
+    #[test]
+    fn odd_buffers_even_out_over_the_ring() {
+        let ledgers = OWNERS.map(|holder| Ledger::dealt(10, &OWNERS, holder));
+        let size = |owner| ledgers.iter().map(|ledger| ledger.owned_by(owner)).sum::<u32>();
+        assert_eq!(OWNERS.map(size), [10; 3]);
+    }
+
+    #[test]
+    fn no_order_however_stale_loses_or_doubles_a_buffer() {
+        let mut random = rand_pcg::Pcg32::seed_from_u64(1);
+        let (mut ledger, mut moved) = (Ledger::dealt(31, &OWNERS, Nick(0)), 0);
+        for step in 0..3000 {
+            // One of the four is not a member.
+            let [from, to] = [(); 2].map(|()| Nick(random.random_range(0..4)));
+            let transfer = Transfer { from, to, buffers: random.random_range(0..40) };
+            match step % 3 {
+                0 => moved += ledger.transfer(transfer),
+                1 => ledger.pledge(vec![transfer, transfer]),
+                _ => moved += ledger.claim(to),
+            }
+            assert_eq!(OWNERS.map(|owner| ledger.owned_by(owner)).iter().sum::<u32>(), 31);
+        }
+        assert!(moved > 0);
+    }
+
+    #[test]
+    fn a_pledged_buffer_stays_with_its_owner_until_it_is_claimed() {
+        let mut ledger = Ledger::dealt(30, &OWNERS, Nick(0));
+        ledger.pledge(vec![Transfer { from: Nick(0), to: Nick(1), buffers: 2 }]);
+        assert_eq!(ledger.owned_by(Nick(0)), 10);
+        assert_eq!([(); 3].map(|()| ledger.claim(Nick(1))), [1, 1, 0]);
+        assert_eq!(OWNERS.map(|owner| ledger.owned_by(owner)), [8, 12, 10]);
+    }
+}

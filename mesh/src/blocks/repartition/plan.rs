@@ -75,3 +75,47 @@ fn apportion(mut total: u64, weights: &[u64]) -> Vec<u64> {
     };
     weights.iter().map(share).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What each of three partitions of 300 buffers gains, given its working set and its fetches.
+    fn changes(policy: Repartition, loads: [(u64, u64); 3]) -> [i64; 3] {
+        let buffers: Vec<_> = (0..3).map(|owner| (Nick(owner), 100)).collect();
+        let report = |(member, (working_set, fetched))| {
+            (Nick(member), Census { working_set, fetched, buffers: buffers.clone() })
+        };
+        let mut changes = [0; 3];
+        for transfer in
+            plan(policy, &(0..).zip(loads).map(report).collect::<Vec<_>>()).into_values().flatten()
+        {
+            changes[transfer.from.0 as usize] -= i64::from(transfer.buffers);
+            changes[transfer.to.0 as usize] += i64::from(transfer.buffers);
+        }
+        changes
+    }
+
+    #[test]
+    fn partitions_follow_working_sets() {
+        assert_eq!(changes(Repartition::NotLimited, [(32, 0), (30, 0), (28, 0)]), [20, 0, -20]);
+    }
+
+    #[test]
+    fn a_partition_loses_a_tenth_at_most() {
+        assert_eq!(changes(Repartition::NotLimited, [(900, 7), (0, 0), (0, 0)]), [60, -30, -30]);
+    }
+
+    #[test]
+    fn a_limited_partition_gains_no_more_than_the_origin_delivered() {
+        for policy in [Repartition::Limited, Repartition::LazyLimited] {
+            assert_eq!(changes(policy, [(900, 8), (0, 0), (0, 0)]), [8, -4, -4]);
+        }
+    }
+
+    #[test]
+    fn nothing_moves_when_fixed_or_idle() {
+        assert_eq!(changes(Repartition::Fixed, [(900, 900), (0, 0), (0, 0)]), [0; 3]);
+        assert_eq!(changes(Repartition::NotLimited, [(0, 0); 3]), [0; 3]);
+    }
+}

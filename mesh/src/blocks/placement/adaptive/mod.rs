@@ -20,6 +20,10 @@ use crate::blocks::store::{Lane, Rank};
 
 /// What a local hit saves, as a share of what a hit anywhere in the ring saves.
 const COPY_WORTH: f32 = 0.02;
+/// A copy with more uses than this, the last within `HOT_AGE` ticks, stays. The forecast sees one
+/// hit a tick at most, so it undervalues the very block that would swamp its home.
+const HOT_USES: u8 = 16;
+const HOT_AGE: u64 = 8;
 /// This many new masters in a row, with no second read of any, look like a scan.
 const SCAN_LENGTH: usize = 16;
 /// A scan may keep one part in this many of the memory, so that its blocks can prove otherwise.
@@ -37,10 +41,6 @@ pub struct Adaptive {
 
 fn class(held: &Held) -> Class {
     Class::of(held.tag.kind, held.uses)
-}
-
-fn is_proven_master(held: &Held) -> bool {
-    held.tag.kind == Kind::Master && held.uses > 1
 }
 
 impl Adaptive {
@@ -89,10 +89,14 @@ impl Policy for Adaptive {
         self.learn(site);
         let (now, scanning) = (site.store.index().now(), self.is_scanning(site));
         let appraise = |held: &Held| {
-            let worth = if held.tag.kind == Kind::Copy { COPY_WORTH } else { 1.0 };
-            let density = worth * self.forecast.density(class(held), now.saturating_sub(held.used_at));
+            let age = now.saturating_sub(held.used_at);
+            let (worth, spared) = match held.tag.kind {
+                Kind::Master => (1.0, scanning && held.uses > 1),
+                Kind::Copy => (COPY_WORTH, held.reused && held.uses > HOT_USES && age <= HOT_AGE),
+            };
+            let density = worth * self.forecast.density(class(held), age);
             // Positive floats order as their bits do.
-            (scanning && is_proven_master(held), density.to_bits(), held.used_at)
+            (spared, density.to_bits(), held.used_at)
         };
         candidates.iter().copied().min_by_key(appraise)
     }
