@@ -5,7 +5,8 @@ use std::path::Path;
 
 use coopcache_e2e::{Ring, content, eventually};
 use coopcache_mesh::spec::{CacheSpec, Placement};
-use coopcache_sim::replay::{Costs, Policy, Shape, Trace, Workload, replay};
+use coopcache_sim::replay::{Access, Costs, Policy, Shape, Trace, replay};
+use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
 use crate::{DataSet, homes};
@@ -30,7 +31,7 @@ async fn every_placement_serves_the_right_bytes_and_counts_its_hits() {
         let count = async |served| {
             let mut sum = 0.0;
             for member in &ring.members {
-                sum += member.metrics().await.sum_where("coopcache_s3_requests_total", served);
+                sum += member.metrics().await.sum_where("s3_requests_total", served);
             }
             sum
         };
@@ -57,7 +58,7 @@ async fn every_placement_serves_the_right_bytes_and_counts_its_hits() {
                 large.read(&ring.members[(number + shift) % 3].s3, number).await;
             }
         }
-        assert!(ring.sum("coopcache_block_evictions_total").await > 0.0, "{placement}");
+        assert!(ring.sum("block_evictions_total").await > 0.0, "{placement}");
     }
 }
 
@@ -110,7 +111,7 @@ async fn a_busy_partition_grows_until_its_working_set_fits() {
         all_hit
     })
     .await;
-    assert!(ring.sum("coopcache_buffers_reassigned_total").await >= (busy.len() - 63) as f64);
+    assert!(ring.sum("buffers_reassigned_total").await >= (busy.len() - 63) as f64);
 }
 
 #[test]
@@ -128,10 +129,10 @@ fn the_papers_examples_are_valid() {
 ///
 /// Records share a real member's memory, so the simulator is given the number of objects that the
 /// real ring held on average once it was full.
-async fn agrees_with_the_simulator(trace: Trace, shape: Shape, placement: Placement) {
+async fn agrees_with_the_simulator(trace: Trace, shape: Shape) {
     const SIZE: usize = 64 << 10;
     let memory = format!("{}Ki", shape.capacity * SIZE / shape.members / 1024);
-    let spec = json!({"memory": memory, "blockSize": "64Ki", "placement": placement});
+    let spec = json!({"memory": memory, "blockSize": "64Ki"});
     let ring = Ring::builder().members(shape.members).spec(spec).start().await;
     let (body, last_key) = (content(0, SIZE), trace.reads.iter().map(|access| access.key).max().unwrap());
     (0..=last_key).for_each(|key| ring.origin.put(&key.to_string(), body.clone()));
@@ -143,23 +144,26 @@ async fn agrees_with_the_simulator(trace: Trace, shape: Shape, placement: Placem
                 ring.members[access.client as usize % shape.members].s3.get(&access.key.to_string()).await;
             misses += u32::from(!answer.is_hit());
         }
-        if ring.sum("coopcache_block_evictions_total").await > 0.0 {
-            held.push(ring.sum("coopcache_blocks").await as usize);
+        if ring.sum("block_evictions_total").await > 0.0 {
+            held.push(ring.sum("blocks").await as usize);
         }
     }
     let real = f64::from(misses) / trace.reads.len() as f64;
     let shape = Shape { capacity: held.iter().sum::<usize>() / held.len(), ..shape };
-    let simulate =
-        move || replay(&Trace { warm_up: 0, ..trace }, shape, placement.into(), Costs::default(), drop);
+    let simulate = move || replay(&trace, shape, Placement::Adaptive.into(), Costs::default(), drop);
     let simulated = tokio::task::spawn_blocking(simulate).await.unwrap().miss_ratio;
-    println!("{placement}, {} objects held: real {real:.4}, simulated {simulated:.4}", shape.capacity);
-    assert!((real / simulated - 1.0).abs() <= 0.05, "{placement}: real {real:.4}, simulated {simulated:.4}");
+    println!("{} objects held: real {real:.4}, simulated {simulated:.4}", shape.capacity);
+    assert!((real / simulated - 1.0).abs() <= 0.05, "real {real:.4}, simulated {simulated:.4}");
 }
 
 #[tokio::test]
 async fn a_workload_misses_as_often_as_in_the_simulator() {
+    // Popularity falls off with rank, as in real traces.
+    let mut random = rand_pcg::Pcg32::seed_from_u64(0);
+    let reads =
+        (0..5000).map(|client| Access { client, key: 3000_f64.powf(random.random()) as u32 }).collect();
     let shape = Shape { members: 4, capacity: 240 };
-    agrees_with_the_simulator(Workload::Random.trace(shape, Some(4000), 0), shape, Placement::Adaptive).await;
+    agrees_with_the_simulator(Trace { reads, ..Trace::default() }, shape).await;
 }
 
 #[tokio::test]
@@ -168,5 +172,5 @@ async fn a_real_trace_misses_as_often_as_in_the_simulator() {
     let variable = |name| std::env::var(name).unwrap_or_else(|_| panic!("set {name}"));
     let trace = Trace::load(&[variable("COOPCACHE_TEST_TRACE").into()]).unwrap();
     let capacity = variable("COOPCACHE_TEST_CAPACITY").parse().unwrap();
-    agrees_with_the_simulator(trace, Shape { members: 8, capacity }, Placement::Adaptive).await;
+    agrees_with_the_simulator(trace, Shape { members: 8, capacity }).await;
 }
