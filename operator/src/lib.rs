@@ -12,6 +12,7 @@ mod http;
 pub mod inject;
 mod metrics;
 mod operator;
+mod preview;
 pub mod resource;
 mod rings;
 mod settings;
@@ -19,4 +20,5 @@ pub mod status;
 mod webhook;
 
 pub use operator::run;
+pub use preview::Preview;
 pub use settings::Settings;

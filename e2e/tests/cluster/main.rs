@@ -1,7 +1,7 @@
 //! Tests on a real Kubernetes cluster with three schedulable nodes. They install the chart, kill its
 //! pods and uninstall it, so give them a cluster that is there to be thrown away.
 //!
-//! They need `kubectl`, `helm` and `curl`, and these variables:
+//! They need `kubectl`, `helm`, `curl` and `promtool`, and these variables:
 //!
 //! | variable | value |
 //! |---|---|
@@ -17,9 +17,9 @@
 
 mod caches;
 mod deletion;
-mod install;
 mod nodes;
 mod operator;
+mod quickstart;
 mod slow;
 mod support;
 mod uninstall;

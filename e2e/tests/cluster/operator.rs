@@ -1,12 +1,13 @@
 //! The operator's own life: failovers, upgrades, rotations and idleness.
 
+use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
 use serde_json::json;
 
 use crate::support::chart::{self, NAME, PODS};
-use crate::support::{CACHE, Load, Pod, Scene, text, wait_until};
+use crate::support::{CACHE, Load, Pod, Scene, attempt, text, wait_until};
 
 #[test]
 #[ignore = "needs a Kubernetes cluster"]
@@ -49,6 +50,27 @@ fn killing_rotating_and_upgrading_it_fails_no_read_or_write() {
     load.finish_with_no_failure();
     assert_eq!(pods.iter().map(Pod::restarts).sum::<u64>(), 0);
     scene.await_reason("PodsCurrent", "Current");
+}
+
+#[test]
+#[ignore = "needs a Kubernetes cluster and promtool"]
+fn its_metrics_pass_promtool_and_include_those_that_alerts_use() {
+    let scene = Scene::new("metrics");
+    scene.configure(json!({}));
+    scene.await_reason("Ready", "NoMembers");
+    let leader = text(&chart::leader()["metadata"]["name"]);
+    let path = format!("/api/v1/namespaces/{}/pods/{leader}:17412/proxy/metrics", chart::NAMESPACE);
+    let metrics = scene.kubectl.run(&format!("get --raw {path}"));
+    attempt(Command::new("promtool").args(["check", "metrics"]), &metrics).unwrap();
+    let cache = format!("namespace=\"{}\",cache=\"{CACHE}\"", scene.kubectl.0);
+    let expected = [
+        "coopcache_operator_leader 1".into(),
+        format!("coopcache_operator_cache_condition{{{cache},condition=\"Ready\"}} 1"),
+        format!("coopcache_coordinator_store_failures_total{{{cache}}} 0"),
+    ];
+    for series in expected {
+        assert!(metrics.lines().any(|line| line == series), "{series} is not in:\n{metrics}");
+    }
 }
 
 /// The API server's own count of writes to the kinds that the operator may write, but for Leases.

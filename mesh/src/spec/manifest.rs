@@ -11,11 +11,7 @@ impl CacheSpec {
     /// The name and the checked spec of the one `CooperativeCache` in a YAML or JSON file of up to
     /// 1 MiB. Other kinds of object in the file are skipped. An unknown field is an error.
     pub fn from_manifest(bytes: &[u8]) -> Result<(String, Self), SpecError> {
-        if bytes.len() > MAX_MANIFEST_BYTES {
-            return Err(SpecError("the manifest is over 1 MiB: is this the right file?".into()));
-        }
-        let mut cache = the_one_cache(objects(&decode(bytes)?)?)?;
-        drop_nulls(&mut cache);
+        let cache = the_one_cache(objects_in(bytes)?)?;
         if cache["apiVersion"] != API_VERSION {
             return Err(SpecError(format!("apiVersion: must be {API_VERSION}, not {}", cache["apiVersion"])));
         }
@@ -71,15 +67,19 @@ fn decode(bytes: &[u8]) -> Result<String, SpecError> {
     Ok(text.replace('\u{feff}', ""))
 }
 
-/// Every object in the text, those inside a `List` too.
-fn objects(text: &str) -> Result<Vec<Value>, SpecError> {
+/// Every object in a manifest, those inside a `List` too.
+pub fn objects_in(bytes: &[u8]) -> Result<Vec<Value>, SpecError> {
+    if bytes.len() > MAX_MANIFEST_BYTES {
+        return Err(SpecError("the manifest is over 1 MiB: is this the right file?".into()));
+    }
     let invalid =
         |error: &dyn std::fmt::Display| SpecError(format!("the manifest is not valid YAML: {error}"));
     let mut objects = Vec::new();
-    for document in serde_yaml::Deserializer::from_str(text) {
+    for document in serde_yaml::Deserializer::from_str(&decode(bytes)?) {
         let mut yaml = serde_yaml::Value::deserialize(document).map_err(|error| invalid(&error))?;
         yaml.apply_merge().map_err(|error| invalid(&error))?;
         let mut object = serde_json::to_value(yaml).map_err(|error| invalid(&error))?;
+        drop_nulls(&mut object);
         match object.get_mut("items") {
             Some(Value::Array(items)) => objects.append(items),
             _ => objects.push(object),

@@ -18,6 +18,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use levels::{Addressing, Coherence, CredentialSource, FaultTolerance, Placement, Repartition};
+pub use manifest::objects_in;
 pub use origin::{CaBundle, Credentials, OriginSpec};
 pub use pods::{Amounts, Dedicated, EnvVar, Ports, Resources, SidecarSpec, Verbatim};
 pub use units::{Cpu, Quantity, Revalidate, Span};

@@ -1,6 +1,6 @@
 //! The leader's work: one [`Ring`] for each cache, and for each deleted cache that has yet to disband.
 
-mod dedicated;
+pub mod dedicated;
 pub mod pods;
 mod ring;
 mod store;
