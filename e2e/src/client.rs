@@ -1,6 +1,7 @@
 //! A small HTTP client that speaks unsigned S3, which is all that a member asks for.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::Result;
 use bytes::Bytes;
@@ -30,7 +31,8 @@ pub struct Answer {
 pub(crate) fn pool<B: hyper::body::Body<Data: Send> + Send>() -> legacy::Client<HttpConnector, B> {
     let mut connector = HttpConnector::new();
     connector.set_nodelay(true);
-    legacy::Client::builder(TokioExecutor::new()).build(connector)
+    // Sooner than any server closes an idle connection, so that no request races a close.
+    legacy::Client::builder(TokioExecutor::new()).pool_idle_timeout(Duration::from_secs(10)).build(connector)
 }
 
 impl Client {

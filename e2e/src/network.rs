@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::sync::LazyLock;
 use std::{fs, io};
 
 use coopcache_coordinator::link::accept_each;
@@ -47,7 +48,8 @@ impl Network {
 type Cut = watch::Receiver<BTreeMap<SocketAddr, u32>>;
 
 async fn relay(mut caller: TcpStream, target: SocketAddr, cut: Cut) -> io::Result<()> {
-    let socket = socket_name(caller.peer_addr()?, caller.local_addr()?);
+    let ends = (caller.peer_addr()?, caller.local_addr()?);
+    let socket = LazyLock::new(|| socket_name(ends.0, ends.1));
     let is_open = |cut: &BTreeMap<SocketAddr, u32>| {
         !cut.iter().any(|(&address, &pid)| address == target || holds(pid, socket.as_deref()))
     };

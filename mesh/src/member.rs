@@ -127,6 +127,11 @@ impl Member {
         edit(&mut self.engine.annotations.lock());
     }
 
+    /// What the next heartbeat will say.
+    pub fn report(&self) -> Report {
+        crate::membership::ViewListener::report(&*self.engine)
+    }
+
     /// All of this member's counters and gauges.
     pub fn samples(&self) -> Vec<Sample> {
         let engine = &self.engine;

@@ -150,18 +150,14 @@ async fn keep_reporting(parts: Arc<Parts>) {
 
 /// An origin that is out of reach is no reason to exit: it may come up after the pod does.
 async fn keep_probing(origin: Arc<OriginClient>) {
-    let mut logged = None;
+    let mut has_failed = origin.probe().await.is_err();
     loop {
-        let problem = origin.probe().await.err();
-        match &problem {
-            Some(problem) if logged.as_ref() != Some(problem) => tracing::error!("{problem}"),
-            None if logged.is_some() => tracing::info!("the origin answers again"),
-            _ => {}
-        }
-        logged = problem;
         sleep(PROBE_EVERY).await;
-        while logged.is_none() && origin.last_error().is_none() {
-            sleep(PROBE_EVERY).await;
+        if has_failed || origin.last_error().is_some() {
+            has_failed = origin.probe().await.is_err();
+            if !has_failed {
+                tracing::info!("the origin answers again");
+            }
         }
     }
 }

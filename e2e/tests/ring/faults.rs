@@ -64,18 +64,18 @@ async fn endure_each_fault(coherence: Coherence, rounds: usize) {
 }
 
 /// The rings mostly wait for leases to end, so they run side by side.
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn every_mode_endures_each_fault() {
     join_all(Coherence::ALL.map(|coherence| endure_each_fault(coherence, 1))).await;
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 #[ignore = "takes about two minutes"]
 async fn every_mode_endures_each_fault_on_every_member_twice() {
     join_all(Coherence::ALL.map(|coherence| endure_each_fault(coherence, 8))).await;
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn the_mode_changes_on_a_live_ring() {
     let (mut ring, workload) = start(Coherence::Invalidate).await;
     for coherence in Coherence::ALL.into_iter().rev() {

@@ -14,6 +14,7 @@ mod placement;
 mod pooling;
 mod s3;
 mod scale;
+mod write_back;
 
 use coopcache_e2e::{BUCKET, Ring};
 use coopcache_mesh::ObjectKey;

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use coopcache_mesh::MemberId;
-use coopcache_mesh::membership::{PreloadProgress, Report};
+use coopcache_mesh::membership::PreloadProgress;
 use coopcache_mesh::spec::{Coherence, FaultTolerance, Placement};
 use coopcache_mesh::view::{Epoch, Seat};
 use serde::{Deserialize, Serialize};
@@ -84,8 +84,7 @@ impl Status {
     pub(super) fn of(parts: &Parts, with_details: bool) -> Self {
         let standing = parts.member.membership().standing();
         let view = standing.as_ref().map(|standing| &standing.ring.view);
-        let mut report = Report::default();
-        parts.member.annotate(|annotated| report = annotated.clone());
+        let mut report = parts.member.report();
         let problems = [
             (parts.peers.coordinator_error(), "the coordinator cannot be used"),
             (parts.origin.last_error(), "the origin cannot be used"),
@@ -112,7 +111,7 @@ impl Status {
             }),
             hits: parts.front_door.hits(),
             misses: parts.front_door.misses(),
-            dirty_bytes: parts.member.host().memory.dirty.used(),
+            dirty_bytes: report.dirty_bytes,
             preload: report.preload,
             problems: problems.into_iter().filter_map(describe).collect(),
         }
