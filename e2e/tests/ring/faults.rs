@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use crate::history::{BLOCK_SIZE, Workload};
 
-const LEASE_TERM: Duration = Duration::from_millis(500);
+const LEASE_TERM: Duration = Duration::from_secs(1);
 
 async fn start(coherence: Coherence) -> (Ring, Workload) {
     let spec = json!({

@@ -17,6 +17,7 @@ use tokio::time::{sleep, timeout};
 /// The block size that the objects are made for: one in four spans three blocks.
 pub const BLOCK_SIZE: &str = "16Ki";
 const CLIENTS_EACH: usize = 2;
+const MAX_BACKOFF: Duration = Duration::from_millis(500);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(10);
 
 /// An object's number, or `None` for no object.
@@ -185,8 +186,10 @@ impl Shared {
                 }
                 _ => Some(entry(Step::Write(value), None, false)),
             });
-            let pause = if answer.is_some() { random.random_range(0..40) } else { 200 };
-            sleep(Duration::from_millis(pause)).await;
+            let pause = if answer.is_some() { random.random_range(0..80) } else { 300 };
+            // Slow answers slow the clients, so that they never starve a ring on a busy machine.
+            let took = self.started.elapsed() - called;
+            sleep(Duration::from_millis(pause) + MAX_BACKOFF.min(4 * took)).await;
         }
     }
 }

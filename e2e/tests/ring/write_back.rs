@@ -146,7 +146,7 @@ async fn two_hundred_crashes_lose_writes_at_level_a_and_none_at_c() {
 async fn stopping_every_member_at_once_flushes_everything() {
     let (mut ring, ledger) = (start(3, "A", "Ownership").await, Ledger::default());
     for number in 0..30 {
-        ledger.write(&ring.members[number % 3].s3, format!("key-{}", number % 20)).await;
+        ledger.write(&ring.members[number % 3].s3, format!("key-{}", number % 21)).await;
     }
     assert_eq!(ring.proxy.traffic().puts, 0);
     ring.coordinator.kill();
