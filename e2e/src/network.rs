@@ -3,9 +3,8 @@
 //! A cut holds bytes back without closing anything, as an unplugged cable does. To refuse
 //! connections would be another fault: on one machine that is proof of death.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
-use std::sync::LazyLock;
 use std::{fs, io};
 
 use coopcache_coordinator::link::accept_each;
@@ -13,13 +12,23 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_blocking};
 
 #[derive(Default)]
 pub(crate) struct Network {
-    /// The address of each port whose owner is cut off, and the owner's process id.
-    cut: watch::Sender<BTreeMap<SocketAddr, u32>>,
+    cuts: watch::Sender<Cuts>,
     proxies: JoinSet<()>,
+}
+
+/// The ports at the dialling end of a connection and at the other.
+type Ports = (u16, u16);
+
+#[derive(Default)]
+struct Cuts {
+    /// The address of each port whose owner is cut off, and the owner's process id.
+    owners: BTreeMap<SocketAddr, u32>,
+    /// The connections that those processes have dialled.
+    dialled: BTreeSet<Ports>,
 }
 
 impl Network {
@@ -27,43 +36,40 @@ impl Network {
     pub async fn proxy_for(&mut self, target: SocketAddr) -> SocketAddr {
         let listener = TcpListener::bind("127.0.0.1:0").await.expect("a free port");
         let address = listener.local_addr().expect("a bound port");
-        let cut = self.cut.subscribe();
+        let cuts = self.cuts.clone();
         self.proxies.spawn(accept_each(listener, 4096, move |tcp| {
-            let cut = cut.clone();
-            async move { relay(tcp, target, cut).await.unwrap_or_default() }
+            let cuts = cuts.clone();
+            async move { relay(tcp, target, cuts).await.unwrap_or_default() }
         }));
         address
     }
 
-    /// Stops all traffic to the port at `address`, and all that process `pid` has dialled.
+    /// Stops all traffic to the port at `address`, and all that process `pid` dials.
     pub fn cut(&self, address: SocketAddr, pid: u32) {
-        self.cut.send_modify(|cut| _ = cut.insert(address, pid));
+        self.cuts.send_modify(|cuts| _ = cuts.owners.insert(address, pid));
+        find_dialled(&self.cuts);
     }
 
     pub fn heal(&self) {
-        self.cut.send_modify(BTreeMap::clear);
+        self.cuts.send_replace(Cuts::default());
     }
 }
 
-type Cut = watch::Receiver<BTreeMap<SocketAddr, u32>>;
-
-async fn relay(mut caller: TcpStream, target: SocketAddr, cut: Cut) -> io::Result<()> {
-    let ends = (caller.peer_addr()?, caller.local_addr()?);
-    let socket = LazyLock::new(|| socket_name(ends.0, ends.1));
-    let is_open = |cut: &BTreeMap<SocketAddr, u32>| {
-        !cut.iter().any(|(&address, &pid)| address == target || holds(pid, socket.as_deref()))
-    };
+async fn relay(mut caller: TcpStream, target: SocketAddr, cuts: watch::Sender<Cuts>) -> io::Result<()> {
+    let ports = (caller.peer_addr()?.port(), caller.local_addr()?.port());
+    let is_open = |cuts: &Cuts| !cuts.owners.contains_key(&target) && !cuts.dialled.contains(&ports);
+    if !cuts.borrow().owners.is_empty() && is_open(&cuts.borrow()) {
+        let cuts = cuts.clone();
+        spawn_blocking(move || find_dialled(&cuts)).await?;
+    }
     let mut callee = TcpStream::connect(target).await?;
     caller.set_nodelay(true)?;
     callee.set_nodelay(true)?;
-    let copy = async |mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, mut cut: Cut| {
-        let mut buffer = vec![0; 64 << 10];
-        cut.mark_changed();
+    let copy = async |mut from: ReadHalf<'_>, mut to: WriteHalf<'_>| {
+        let (mut buffer, mut cuts) = (vec![0; 64 << 10], cuts.subscribe());
         loop {
             let len = from.read(&mut buffer).await.unwrap_or(0);
-            if cut.has_changed().unwrap_or(true) {
-                cut.wait_for(is_open).await.map(drop).map_err(io::Error::other)?;
-            }
+            cuts.wait_for(is_open).await.map(drop).map_err(io::Error::other)?;
             if len == 0 {
                 return io::Result::Ok(());
             }
@@ -72,22 +78,24 @@ async fn relay(mut caller: TcpStream, target: SocketAddr, cut: Cut) -> io::Resul
     };
     let ((from_caller, to_caller), (from_callee, to_callee)) = (caller.split(), callee.split());
     tokio::select! {
-        ended = copy(from_caller, to_callee, cut.clone()) => ended,
-        ended = copy(from_callee, to_caller, cut.clone()) => ended,
+        ended = copy(from_caller, to_callee) => ended,
+        ended = copy(from_callee, to_caller) => ended,
     }
 }
 
-/// What Linux calls the dialling end of a connection. Elsewhere a cut stops incoming calls only.
-fn socket_name(from: SocketAddr, to: SocketAddr) -> Option<String> {
-    let table = fs::read_to_string("/proc/net/tcp").ok()?;
-    let [from, to] = [from, to].map(|address| format!(":{:04X}", address.port()));
-    table.lines().filter(|row| row.contains(&from)).find_map(|row| {
-        let fields: Vec<_> = row.split_whitespace().collect();
-        (fields[1].ends_with(&from) && fields[2].ends_with(&to)).then(|| format!("socket:[{}]", fields[9]))
-    })
-}
-
-fn holds(pid: u32, socket: Option<&str>) -> bool {
-    let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
-    files.filter_map(|file| fs::read_link(file.path()).ok()).any(|name| name.to_str() == socket)
+/// Asks Linux which connections are the cut processes'. Elsewhere a cut stops incoming calls only.
+fn find_dialled(cuts: &watch::Sender<Cuts>) {
+    let owners = cuts.borrow().owners.clone();
+    let files = owners.values().flat_map(|pid| fs::read_dir(format!("/proc/{pid}/fd"))).flatten().flatten();
+    let names = files.filter_map(|file| fs::read_link(file.path()).ok()?.into_os_string().into_string().ok());
+    let sockets: BTreeSet<_> = names.collect();
+    let table = fs::read_to_string("/proc/net/tcp").unwrap_or_default();
+    let ports = |row: &str| {
+        let mut fields = row.split_ascii_whitespace().skip(1);
+        let mut port = || u16::from_str_radix(fields.next()?.rsplit(':').next()?, 16).ok();
+        let ports = (port()?, port()?);
+        sockets.contains(&format!("socket:[{}]", fields.nth(6)?)).then_some(ports)
+    };
+    let dialled: Vec<Ports> = table.lines().filter_map(ports).collect();
+    cuts.send_modify(|cuts| cuts.dialled.extend(dialled.into_iter().filter(|_| cuts.owners == owners)));
 }
