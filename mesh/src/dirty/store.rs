@@ -105,6 +105,7 @@ impl Engine {
         let (ring, checksum) = (&job.ring, xxh3_64(draft.body));
         let mut estate = Estate::default();
         let mut failed = self.write_back.troubles.lock().silent_members(self.host.now());
+        let mut first_order = None;
         for _ in 0..MAX_LAYOUTS {
             let Some(layout) = self.lay_out(ring, draft.key, draft.is_own, &failed) else { break };
             let order = Order { serial: self.write_back.claims.lock().next_number(), ..draft.grant };
@@ -136,7 +137,11 @@ impl Engine {
                     }
                 }
             }
+            let abandoned = *first_order.get_or_insert(order)..order;
             if failed.len() == failures_before {
+                if !abandoned.is_empty() {
+                    self.release_in_background(ring.clone(), draft.key, estate.holders.clone(), abandoned);
+                }
                 estate.latest = Some(manifest);
                 break;
             }
