@@ -106,8 +106,10 @@ impl Builder {
         .await;
 
         for _ in 0..self.members {
-            ring.add_member(&[]).await;
+            let member = ring.spawn_member(&[]).await;
+            ring.members.push(member);
         }
+        futures::future::join_all(ring.members.iter_mut().map(Member::serving)).await;
         ring.steady().await;
         if let Some(member) = ring.members.first().filter(|_| !ring.origin.is_embedded()) {
             let answer = member.s3.send("PUT", &format!("/{BUCKET}"), &[], "").await.expect("an answer");
@@ -151,6 +153,12 @@ impl Ring {
 
     /// Starts a member that the ring does not keep or wait for.
     pub async fn start_member(&mut self, flags: &[&str]) -> Member {
+        let mut member = self.spawn_member(flags).await;
+        member.serving().await;
+        member
+    }
+
+    async fn spawn_member(&mut self, flags: &[&str]) -> Member {
         let number = self.members_started;
         self.members_started += 1;
         let [s3, peer, admin] = free_addresses();
@@ -166,9 +174,7 @@ impl Ring {
         }
         command.envs(self.variables.iter().cloned());
         let process = Process::spawn(command, &self.path(&format!("member-{number}.log")));
-        let mut member = Member { process, s3: Client::new(s3), admin: Client::new(admin), peer };
-        member.serving().await;
-        member
+        Member { process, s3: Client::new(s3), admin: Client::new(admin), peer }
     }
 
     /// Waits until one view seats exactly `members`, and all of them cache and write under it.

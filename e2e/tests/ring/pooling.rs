@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use coopcache_e2e::{Ring, content};
 use futures::future::join_all;
+use http::Request;
+use http_body_util::BodyExt;
 use serde_json::json;
 
 use crate::{DataSet, MIB, homes};
@@ -28,12 +31,25 @@ async fn a_crowd_on_a_cold_object_costs_the_origin_one_copy() {
     let object = content(1, 16 * MIB);
     ring.origin.put("model", object.clone());
     ring.proxy.set_latency(Duration::from_millis(20));
-    let read = async |reader: usize| assert!(ring.members[reader % 4].s3.get("model").await.body == object);
+    // Compared as it arrives: 32 copies would take half a gigabyte.
+    let read = async |reader: usize| {
+        let (address, request) = (ring.members[reader % 4].s3.address, Request::get("/test/model"));
+        let mut body = coopcache::http::send(address, request, Bytes::new()).await.unwrap().into_body();
+        let mut rest = &object[..];
+        while let Some(frame) = body.frame().await {
+            rest = rest.strip_prefix(&frame.unwrap().into_data().unwrap()[..]).expect("the object's bytes");
+        }
+        assert!(rest.is_empty());
+    };
     join_all((0..32).map(read)).await;
     // On a busy machine the origin can be slow enough for a member to hedge a request.
     let (traffic, hedges) = (ring.proxy.traffic(), ring.sum("origin_hedges_total").await as u64);
     println!("{traffic:?}, {hedges} hedges");
-    assert!((16..=16 + hedges).contains(&traffic.gets), "{:?}", ring.proxy.seen().iter().map(|seen| &seen.headers["range"]).collect::<Vec<_>>());
+    assert!(
+        (16..=16 + hedges).contains(&traffic.gets),
+        "{:?}",
+        ring.proxy.seen().iter().map(|seen| &seen.headers["range"]).collect::<Vec<_>>()
+    );
     assert!(traffic.downloaded <= traffic.gets * MIB as u64);
 }
 
