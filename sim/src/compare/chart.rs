@@ -1,12 +1,9 @@
 //! Draws rankings as SVG: for each policy, where its reads were served and how long they took.
 
 use super::Ranking;
+use super::canvas::{BAR, Canvas, MARGIN};
 use crate::replay::{Costs, Outcome};
 
-const WIDTH: f64 = 860.0;
-const MARGIN: f64 = 16.0;
-const ROW: f64 = 22.0;
-const BAR: f64 = 15.0;
 /// The left edge and the width of each column of bars.
 const SHARES: (f64, f64) = (150.0, 380.0);
 const TIMES: (f64, f64) = (560.0, 220.0);
@@ -14,28 +11,7 @@ const TIMES: (f64, f64) = (560.0, 220.0);
 const SOURCES: [(&str, &str); 3] = [("local", "#0072b2"), ("remote", "#56b4e9"), ("miss", "#e69f00")];
 const TIME_COLOUR: &str = "#777777";
 
-/// Shapes, laid out in rows from the top.
-#[derive(Default)]
-struct Canvas {
-    shapes: String,
-    top: f64,
-}
-
 impl Canvas {
-    fn next_row(&mut self) {
-        self.top += ROW;
-    }
-
-    fn text(&mut self, x: f64, weight: &str, text: &str) {
-        let (y, text) = (self.top + BAR - 3.0, escape(text));
-        self.shapes += &format!("<text x=\"{x:.1}\" y=\"{y}\" font-weight=\"{weight}\">{text}</text>\n");
-    }
-
-    fn bar(&mut self, x: f64, width: f64, colour: &str, tip: &str) {
-        let place = format!("x=\"{x:.1}\" y=\"{}\" width=\"{width:.1}\" height=\"{BAR}\"", self.top);
-        self.shapes += &format!("<rect {place} fill=\"{colour}\"><title>{tip}</title></rect>\n");
-    }
-
     fn ranking(&mut self, ranking: &Ranking) {
         self.text(MARGIN, "bold", &ranking.title());
         self.next_row();
@@ -69,21 +45,10 @@ impl Canvas {
 }
 
 pub fn draw(rankings: &[Ranking], costs: Costs) -> String {
-    let mut canvas = Canvas { top: MARGIN, ..Canvas::default() };
+    let mut canvas = Canvas::default();
     rankings.iter().for_each(|ranking| canvas.ranking(ranking));
     canvas.text(MARGIN, "normal", &costs.to_string());
-    let (height, shapes) = (canvas.top + ROW + MARGIN, canvas.shapes);
-    format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{WIDTH}\" height=\"{height}\" viewBox=\"0 0 {WIDTH} {height}\" \
-         font-family=\"sans-serif\" font-size=\"12\" fill=\"#222222\">\n\
-         <rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n{shapes}</svg>\n"
-    )
-}
-
-/// A trace's name is a file's, which may have anything in it.
-fn escape(text: &str) -> String {
-    let text = text.replace(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'), "\u{fffd}");
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+    canvas.into_svg()
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! `coopcache-sim compare`: ranks every policy on the same reads.
 
+mod canvas;
 mod chart;
 pub mod claims;
 

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use http::{Response, StatusCode};
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
+use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::SimpleAuth;
 use s3s::dto::{ETag, ETagCondition, Metadata};
 use s3s::service::S3ServiceBuilder;
@@ -32,6 +33,7 @@ struct State {
     buckets: BTreeMap<String, Bucket>,
     uploads: BTreeMap<String, Upload>,
     uploads_begun: u64,
+    is_public: bool,
 }
 
 type Bucket = BTreeMap<String, Object>;
@@ -60,6 +62,11 @@ impl MemoryOrigin {
         self.0.lock().buckets.entry(bucket.into()).or_default();
     }
 
+    /// Lets unsigned requests in, for clients that cannot sign.
+    pub fn make_public(&self) {
+        self.0.lock().is_public = true;
+    }
+
     /// Stores an object directly, and makes its bucket if need be.
     pub fn put(&self, bucket: &str, key: &str, body: Bytes) {
         let object = Object::new(body, Attributes::default());
@@ -72,7 +79,8 @@ impl MemoryOrigin {
 
     /// Serves for ever, and holds each request back by `latency`.
     pub async fn serve(self, listener: TcpListener, latency: Duration) {
-        let mut builder = S3ServiceBuilder::new(self);
+        let mut builder = S3ServiceBuilder::new(self.clone());
+        builder.set_access(self);
         builder.set_auth(SimpleAuth::from_single(ACCESS_KEY, SECRET_KEY));
         let service = builder.build();
         let respond = move |request: http::Request<hyper::body::Incoming>, _| {
@@ -89,6 +97,14 @@ impl MemoryOrigin {
             }
         };
         crate::http::serve(listener, MAX_CONNECTIONS, respond).await;
+    }
+}
+
+#[async_trait::async_trait]
+impl S3Access for MemoryOrigin {
+    async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
+        let is_allowed = request.credentials().is_some() || self.0.lock().is_public;
+        is_allowed.then_some(()).ok_or_else(|| s3_error!(AccessDenied, "The request is not signed."))
     }
 }
 

@@ -1,0 +1,143 @@
+//! Measures coopcache beside nginx, Varnish and the origin itself, all on loopback.
+//!
+//! Contenders take turns within each round, so that whatever else the machine does falls on all of
+//! them alike. `docs/performance.md` describes the scenarios.
+
+// Depending on the simulator would switch its features on in the program that is measured.
+#[path = "../../../../sim/src/compare/canvas.rs"]
+mod canvas;
+mod cold;
+mod hits;
+mod idle;
+mod jobs;
+mod machine;
+mod peers;
+mod report;
+mod rig;
+mod writes;
+mod wrk;
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, ValueEnum};
+
+use crate::report::Table;
+use crate::rig::Rig;
+
+/// Measures coopcache beside nginx, Varnish and the origin itself
+///
+/// Prints medians as Markdown tables, each followed by its goals. Needs Linux.
+#[derive(Parser)]
+struct Options {
+    /// What to measure [default: all, and `trace` if there is a --trace]
+    scenarios: Vec<Scenario>,
+    /// Shorter runs over less data
+    #[arg(long)]
+    quick: bool,
+    /// A CSV file of `client,op,key,size`, plain or gzipped, for the scenario `trace`
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+    /// Draw the first column of each table into this SVG file
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Scenario {
+    /// Local hits, beside nginx and Varnish
+    Local,
+    /// Remote hits, beside two tiers of nginx
+    Remote,
+    /// Small remote hits among large ones
+    Mixed,
+    /// Hits with ten times the objects
+    Scale,
+    /// Cold reads of large objects: whole, in order and at random
+    Readahead,
+    /// What a cold small read costs
+    Miss,
+    /// Cold small reads from an origin that sometimes stalls
+    Hedging,
+    /// Four workers make three shuffled passes over a data set
+    Epochs,
+    /// Four DuckDB readers query Parquet files
+    Duckdb,
+    /// A sidecar's start, and its footprint when idle
+    Idle,
+    /// PUTs at each level of fault tolerance
+    Writes,
+    /// The origin writes that each level saves on a trace
+    Trace,
+}
+
+impl Scenario {
+    fn tools(self) -> &'static [&'static str] {
+        match self {
+            Self::Local => &["wrk", "nginx", "varnishd"],
+            Self::Remote | Self::Mixed => &["wrk", "nginx"],
+            Self::Scale => &["wrk"],
+            Self::Epochs => &["nginx"],
+            Self::Duckdb => &["nginx", "python"],
+            _ => &[],
+        }
+    }
+
+    async fn run(self, rig: &Rig, trace: &[writes::Request]) -> Vec<Table> {
+        match self {
+            Self::Local => hits::local(rig).await,
+            Self::Remote => hits::remote(rig).await,
+            Self::Mixed => vec![hits::mixed(rig).await],
+            Self::Scale => vec![hits::scale(rig).await],
+            Self::Readahead => cold::readahead(rig).await,
+            Self::Miss => vec![cold::miss(rig).await],
+            Self::Hedging => vec![cold::hedging(rig).await],
+            Self::Epochs => vec![jobs::epochs(rig).await],
+            Self::Duckdb => vec![jobs::duckdb(rig).await],
+            Self::Idle => vec![idle::idle(rig).await],
+            Self::Writes => vec![writes::puts(rig).await],
+            Self::Trace => vec![writes::replay(rig, trace).await],
+        }
+    }
+}
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let Options { mut scenarios, quick, trace, chart } = Options::parse();
+    ensure!(!cfg!(debug_assertions), "this build is not optimised: add --release");
+    if scenarios.is_empty() {
+        scenarios = Scenario::value_variants().to_vec();
+        scenarios.retain(|&scenario| scenario != Scenario::Trace || trace.is_some());
+    }
+    ensure!(trace.is_some() || !scenarios.contains(&Scenario::Trace), "`trace` needs --trace FILE");
+    let trace = trace.as_deref().map(writes::read_trace).transpose()?.unwrap_or_default();
+    scenarios.iter().flat_map(|scenario| scenario.tools()).try_for_each(|tool| machine::require(tool))?;
+    let cores = machine::Cores::choose()?;
+    build_coopcache()?;
+
+    let hardware = machine::describe();
+    println!("{hardware}\n");
+    let mut tables = Vec::new();
+    for scenario in scenarios {
+        for table in scenario.run(&Rig::new(cores, quick).await, &trace).await {
+            println!("{table}\nLoad average: {}\n", machine::load_average());
+            tables.push(table);
+        }
+    }
+    if let Some(path) = chart {
+        fs::write(&path, report::chart(&tables, &hardware))
+            .with_context(|| format!("cannot write the chart {}", path.display()))?;
+    }
+    Ok(())
+}
+
+/// `cargo run` builds this program alone, and would leave an old coopcache to be measured.
+fn build_coopcache() -> Result<()> {
+    let (Some(cargo), None) = (env::var_os("CARGO"), env::var_os("COOPCACHE_BIN")) else { return Ok(()) };
+    let arguments = ["build", "--release", "--package=coopcache-e2e", "--bin=coopcache-under-test"];
+    let status = Command::new(cargo).args(arguments).status().context("cannot run cargo")?;
+    ensure!(status.success(), "cannot build coopcache: fix that, or name a build in COOPCACHE_BIN");
+    Ok(())
+}
