@@ -67,7 +67,7 @@ impl Peer {
         let back = Self::start_nginx(rig, &http, "ssl", "").await;
         let http = format!(
             "upstream next {{ hash $uri consistent; server {}; {KEEP_ALIVE} }}
-             proxy_ssl_protocols TLSv1.3; proxy_buffering off; proxy_buffer_size 256k;",
+             proxy_ssl_protocols TLSv1.3; proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;",
             back.client.address,
         );
         [Self::start_nginx(rig, &http, "", "s").await, back]
