@@ -54,7 +54,8 @@ VIEWS = [
     ),
     graph(
         "Blocks that changed home",
-        "The cost of pods coming and going. A block that moves is one that the origin need not send again.",
+        "The cost of pods coming and going. A block that moves is one that the origin need not send again. "
+        "handed_over reads low, since a member that leaves is rarely scraped again.",
         "ops",
         {"{{cause}}": pods.rate("blocks_moved_total", by="cause")},
         stacked=True,

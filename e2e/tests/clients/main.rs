@@ -5,6 +5,7 @@
 
 mod differential;
 mod memory;
+mod monitoring;
 mod tools;
 
 use std::time::{SystemTime, UNIX_EPOCH};
