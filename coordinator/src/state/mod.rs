@@ -220,6 +220,10 @@ impl State {
             self.removals.entry(home.until).or_insert(now);
         }
         self.removals = self.removals.split_off(&ledger.view.history_from);
+        // Members keep the old pace of heartbeats until they have taken the view.
+        if ledger.view.spec.lease_term() < before.view.spec.lease_term() {
+            self.listening_since = now;
+        }
         if ledger.view.epoch != before.view.epoch {
             self.describe_change(&before);
         }

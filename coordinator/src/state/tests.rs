@@ -2,7 +2,7 @@
 
 use coopcache_mesh::PodId;
 use coopcache_mesh::membership::Report;
-use coopcache_mesh::spec::{CacheSpec, FaultTolerance};
+use coopcache_mesh::spec::{CacheSpec, FaultTolerance, Span};
 
 use super::*;
 
@@ -104,6 +104,17 @@ fn a_new_leader_waits_a_whole_term_of_its_own() {
     assert!(!bench.is_settled());
     bench.run(TERM / 2, &[1, 2]);
     assert!(bench.is_settled());
+}
+
+#[test]
+fn a_shorter_term_gives_members_time_to_follow() {
+    let mut bench = Bench::new(CacheSpec::default(), &[1, 2, 3]);
+    bench.run(TERM / 3, &[1, 2]);
+    let mut spec = CacheSpec::default();
+    spec.tuning.lease_term = Some(Span(TERM / 3));
+    bench.state.goal.spec = Arc::new(spec);
+    bench.run(TERM / 2, &[1, 2]);
+    assert_eq!(bench.seated(), [1, 2, 3]);
 }
 
 #[test]
