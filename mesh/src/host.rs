@@ -30,7 +30,7 @@ impl dyn Runtime {
         tokio::select! {
             biased;
             output = future => Some(output),
-            () = async { self.sleep_until(deadline).await } => None,
+            () = async { self.sleep_until(deadline).await }, if deadline != Moment::NEVER => None,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! A reader's side: from a key to its current record, by way of a lease or the home.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -124,7 +125,11 @@ impl Engine {
             let served = self.host.runtime.before(deadline, self.serve_get(home.id, asked.epoch, get)).await;
             served.map(|(answer, payload)| (answer, asked.epoch, payload)).ok_or(CallError::TimedOut)
         } else {
-            self.ask_record(home, asked.epoch, RecordAsk::Get(get), deadline).await
+            tokio::select! {
+                biased;
+                answered = self.ask_record(home, asked.epoch, RecordAsk::Get(get), Moment::NEVER) => answered,
+                () = self.watch_over(&lease, deadline) => Err(CallError::TimedOut),
+            }
         };
         match answered {
             Ok((RecordAnswer::Found(found), _, payload)) => self
@@ -135,11 +140,25 @@ impl Engine {
             Err(_) if self.leased().is_some_and(|now| now.ring.epoch() > asked.epoch) => {
                 Err(Setback::NotNow(0))
             }
-            Err(error) => {
+            Err(_) => {
                 self.records.counters.unreachable.bump();
-                // A refusal is quick. Anything else would make every read wait, until a renewal gets through.
-                lease.set_silent(error != CallError::Refused && home.id != self.host.id);
                 Err(Setback::Bypass(Bypass::NoHome))
+            }
+        }
+    }
+
+    /// Returns at `deadline`, or sooner if a home that is slow to answer does not renew a lease
+    /// either. That tells a silent home from a slow origin.
+    async fn watch_over(self: &Arc<Self>, lease: &Lease, deadline: Moment) {
+        let patience = self.timing().exchange() / 3;
+        loop {
+            self.host.runtime.sleep_until(deadline.min(self.after(patience))).await;
+            if self.host.now() >= deadline {
+                return;
+            }
+            if !Box::pin(self.renew(lease, patience * 2)).await {
+                // Later reads do not wait for it, until a renewal in the background gets through.
+                return lease.set_silent(true);
             }
         }
     }
@@ -235,23 +254,25 @@ impl Engine {
             self.records.home.lock().forget_departed(self.host.now());
             for lease in self.records.held.due_for_renewal(self.after(term / 2)) {
                 let engine = self.clone();
-                self.host.spawn(async move { engine.renew(&lease).await });
+                self.host.spawn(async move { _ = engine.renew(&lease, engine.timing().exchange()).await });
             }
         }
     }
 
-    async fn renew(self: &Arc<Self>, lease: &Lease) {
-        let Some(standing) = self.leased() else { return };
-        let Some(home) = standing.ring.view.seat(lease.home) else { return };
+    /// True if the home answered at all.
+    async fn renew(self: &Arc<Self>, lease: &Lease, patience: Duration) -> bool {
+        let Some(standing) = self.membership.standing() else { return false };
+        let Some(home) = standing.ring.view.seat(lease.home) else { return false };
         let (ask, asked_at) = (RecordAsk::Renew { applied: lease.applied() }, self.host.now());
-        let deadline = asked_at + self.timing().exchange();
-        let Ok((answer, ..)) = self.ask_record(home, standing.ring.epoch(), ask, deadline).await else {
-            return;
+        let Ok((answer, ..)) = self.ask_record(home, standing.ring.epoch(), ask, asked_at + patience).await
+        else {
+            return false;
         };
         lease.set_silent(false);
         if let RecordAnswer::Renewed(renewal) = answer {
             self.records.held.renew(lease, &renewal, asked_at);
         }
+        true
     }
 
     pub async fn invalidate(self: &Arc<Self>, scope: Scope) -> Result<(), Unavailable> {
