@@ -7,10 +7,12 @@ use tokio::sync::OwnedMutexGuard;
 
 use crate::{Map, ObjectKey};
 
+type Lock = Arc<tokio::sync::Mutex<()>>;
+
 #[derive(Default)]
 pub struct KeyLocks {
     /// Each lock, and how many hold it or wait for it.
-    locks: Mutex<Map<ObjectKey, (Arc<tokio::sync::Mutex<()>>, usize)>>,
+    locks: Mutex<Map<ObjectKey, (Lock, usize)>>,
 }
 
 pub struct KeyGuard<'a> {

@@ -168,7 +168,8 @@ impl Engine {
         let answer = match ask {
             DirtyAsk::Own { key, claim } => self.serve_own(from, epoch, &key, claim).await,
             DirtyAsk::HandBack { key, claim, estate } => {
-                Ok(done(self.take_back(&key, (from, claim), estate)))
+                self.take_back(&key, (from, claim), estate);
+                Ok(DirtyAnswer::Done)
             }
             DirtyAsk::Surrender { claim } => self.surrender(epoch, claim).await,
             DirtyAsk::Store(manifest) => self.serve_store(from, epoch, manifest, payload).await.map(done),
@@ -184,7 +185,8 @@ impl Engine {
             }
             DirtyAsk::Flush(scope) => self.serve_flush(epoch, &scope).await.map(done),
             DirtyAsk::Refusing { bucket, lasts } => {
-                Ok(done(self.write_back.troubles.lock().avoid(bucket, now, lasts)))
+                self.write_back.troubles.lock().avoid(bucket, now, lasts);
+                Ok(DirtyAnswer::Done)
             }
             DirtyAsk::Tally => Ok(DirtyAnswer::Tally(self.write_back.dirty_bytes())),
         };

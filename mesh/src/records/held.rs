@@ -116,7 +116,7 @@ impl Held {
     }
 
     fn shard(&self, key: KeyHash) -> &Mutex<Shelf<KeyHash, Replica>> {
-        &self.shards[((key.0 >> 32) * self.shards.len() as u64 >> 32) as usize]
+        &self.shards[(key.0 >> 32) as usize % self.shards.len()]
     }
 
     /// Shows `take` the copy of `path`, if it may be used with no message.
@@ -220,7 +220,7 @@ impl Held {
             fresh_until: asked.at + at_most(grant.fresh_for),
         };
         shard.insert(hash, copy);
-        while shard.shed(|_| true).is_some() {}
+        while shard.shed(|_, _| true).is_some() {}
         true
     }
 

@@ -221,7 +221,9 @@ impl Home {
             self.entries.remove(key);
         }
         // An evicted record's group is not told at once: the recall rides on its next message.
-        while let Some((evicted, entry)) = self.entries.shed(|entry| entry.is_idle(now)) {
+        while let Some((evicted, entry)) =
+            self.entries.shed(|other, entry| other != key && entry.is_idle(now))
+        {
             self.groups.recall(evicted.key_hash(), &entry.group);
         }
         let footprint = self.groups.footprint();
@@ -387,7 +389,7 @@ impl Home {
             return Err(Blocked::Held(held));
         }
         let is_full = self.entries.share().excess() > OPEN_WRITES_OVERDRAFT;
-        if is_full && self.entries.shed(|entry| entry.is_idle(now) && entry.group.is_empty()).is_none() {
+        if is_full && self.entries.shed(|_, entry| entry.is_idle(now) && entry.group.is_empty()).is_none() {
             return Err(Blocked::Full);
         }
         for key in keys {

@@ -31,11 +31,12 @@ impl Engine {
             self.make_clean(dirty, &standing).await?;
             opened = open();
         }
-        match opened {
-            Ok(()) => Ok(self.recall(keys).await),
-            Err(Blocked::Full) => Err("too many writes have an unknown outcome".into()),
-            Err(_) => Err("the key is changing hands".into()),
-        }
+        opened.map_err(|blocked| match blocked {
+            Blocked::Full => "too many writes have an unknown outcome",
+            _ => "the key is changing hands",
+        })?;
+        self.recall(keys).await;
+        Ok(())
     }
 
     pub(super) async fn serve_close(self: &Arc<Self>, write: (MemberId, u64), keys: &[ObjectKey]) {

@@ -50,8 +50,14 @@ impl Engine {
             RecordAsk::Open { write, keys, uncertain_for } => {
                 Box::pin(self.serve_open((from, write), epoch, &keys, uncertain_for)).await
             }
-            RecordAsk::Close { write, keys } => Ok(Box::pin(self.serve_close((from, write), &keys)).await),
-            RecordAsk::Update(key) => Ok(Box::pin(self.take_update(&key)).await),
+            RecordAsk::Close { write, keys } => {
+                Box::pin(self.serve_close((from, write), &keys)).await;
+                Ok(())
+            }
+            RecordAsk::Update(key) => {
+                Box::pin(self.take_update(&key)).await;
+                Ok(())
+            }
             RecordAsk::Invalidate(scope) => Box::pin(self.serve_invalidate(epoch, &scope)).await,
         };
         (

@@ -99,15 +99,15 @@ impl<K: Hash + Eq, V: Weigh> Shelf<K, V> {
     }
 
     /// Takes out one entry that `may_go`, if the shelf is over its limit.
-    pub fn shed(&mut self, may_go: impl Fn(&V) -> bool) -> Option<(K, V)> {
+    pub fn shed(&mut self, may_go: impl Fn(&K, &V) -> bool) -> Option<(K, V)> {
         if !self.share.is_over() {
             return None;
         }
         for _ in 0..MAX_SKIPS {
             let index = self.hand.checked_rem(self.slots.len())?;
             self.hand = index + 1;
-            let (_, slot) = self.slots.get_index_mut(index)?;
-            if !std::mem::take(&mut slot.used) && may_go(&slot.value) {
+            let (key, slot) = self.slots.get_index_mut(index)?;
+            if !std::mem::take(&mut slot.used) && may_go(key, &slot.value) {
                 let (key, slot) = self.slots.swap_remove_index(index)?;
                 self.share.refund(slot.charged.into());
                 return Some((key, slot.value));
