@@ -72,10 +72,15 @@ pub fn objects_in(bytes: &[u8]) -> Result<Vec<Value>, SpecError> {
     if bytes.len() > MAX_MANIFEST_BYTES {
         return Err(SpecError("the manifest is over 1 MiB: is this the right file?".into()));
     }
-    let invalid =
-        |error: &dyn std::fmt::Display| SpecError(format!("the manifest is not valid YAML: {error}"));
+    let text = decode(bytes)?;
+    let invalid = |error: &dyn std::fmt::Display| {
+        SpecError(format!(
+            "the manifest is not valid YAML: {error}{}",
+            likely_cause(&text).unwrap_or_default()
+        ))
+    };
     let mut objects = Vec::new();
-    for document in serde_yaml::Deserializer::from_str(&decode(bytes)?) {
+    for document in serde_yaml::Deserializer::from_str(&text) {
         let mut yaml = serde_yaml::Value::deserialize(document).map_err(|error| invalid(&error))?;
         yaml.apply_merge().map_err(|error| invalid(&error))?;
         let mut object = serde_json::to_value(yaml).map_err(|error| invalid(&error))?;
@@ -86,6 +91,19 @@ pub fn objects_in(bytes: &[u8]) -> Result<Vec<Value>, SpecError> {
         }
     }
     Ok(objects)
+}
+
+/// What pasting from a page or a chat leaves behind, and an editor does not show.
+fn likely_cause(text: &str) -> Option<String> {
+    text.lines().zip(1..).find_map(|(line, number)| {
+        let advice = match line.trim_start_matches(' ') {
+            rest if rest.starts_with('\t') => "is indented with a tab: use spaces",
+            rest if rest.starts_with("```") => "is a Markdown fence: remove it",
+            rest if rest.contains('\u{a0}') => "has a no-break space: type a plain one",
+            _ => return None,
+        };
+        Some(format!("; line {number} {advice}"))
+    })
 }
 
 fn the_one_cache(mut objects: Vec<Value>) -> Result<Value, SpecError> {

@@ -77,7 +77,7 @@ fn a_wrong_file_is_explained() {
         (Vec::new(), "no object with `kind: CooperativeCache`"),
         (format!("{CLEAN}---\n{CLEAN}").into(), "has 2 caches"),
         (b"a: 1\n# caf\xe9\n".into(), "line 2 is not UTF-8"),
-        (CLEAN.replace("  memory", "\tmemory").into(), "line 11"),
+        (CLEAN.replace("  memory", "\tmemory").into(), "line 11 is indented with a tab"),
         (format!("{CLEAN}  memory: 1Gi\n").into(), "duplicate"),
         (format!("{CLEAN}memory: 1Gi\n").into(), "settings go under spec"),
         (CLEAN.replace("v1alpha1", "v1").into(), "must be coopcache.io/v1alpha1"),
