@@ -103,9 +103,7 @@ impl Member {
     /// Flushes, stops being a home and hands over its blocks. Its apps can still read and write.
     pub async fn step_aside(&self, deadline: Moment) {
         let engine = &self.engine;
-        // Flushing comes first: when every pod stops at once, there is nobody to hand over to.
-        let now = engine.host.now();
-        let is_drained = engine.drain(now + deadline.since(now) / 2).await;
+        let is_drained = engine.drain(deadline).await;
         if engine.membership.step_down(deadline.min(engine.after(engine.timing().at_home()))).await {
             engine.blocks.hand_over(deadline).await;
         }

@@ -24,6 +24,8 @@ pub struct Memory {
     budget: u64,
     pub records: Account,
     pub dirty: Account,
+    /// Dirty versions that have been put together, to be flushed or stored again.
+    pub gathered: Account,
     /// Blocks on their way from a peer or the origin to this member's apps.
     pub downloads: BucketAllowance,
     /// Blocks from this member's memory that its apps are being sent, which may be evicted meanwhile.
@@ -39,6 +41,7 @@ impl Memory {
             budget,
             records: Account::new(budget / 8 * 3),
             dirty: Account::new(budget / 2),
+            gathered: Account::new(0),
             downloads: BucketAllowance::new(18 * MIB, 14 * MIB),
             sends: Allowance::new(8 * MIB),
             fetches: Allowance::new(16 * MIB),
@@ -51,7 +54,7 @@ impl Memory {
 
     /// What clean blocks may take now, their bookkeeping included.
     pub fn block_capacity(&self) -> u64 {
-        self.budget.saturating_sub(self.records.used() + self.dirty.used())
+        self.budget.saturating_sub(self.records.used() + self.dirty.used() + self.gathered.used())
     }
 
     /// Whether downloads may soon have to wait for each other, so that a stalled one should let go.
@@ -60,7 +63,8 @@ impl Memory {
     }
 
     pub fn samples(&self) -> Vec<Sample> {
-        let in_flight = self.downloads.all.in_use() + self.sends.in_use() + self.fetches.in_use();
+        let in_flight =
+            self.downloads.all.in_use() + self.sends.in_use() + self.fetches.in_use() + self.gathered.used();
         let help = "Memory that holds something other than clean blocks, by use.";
         let uses = [("records", self.records.used()), ("dirty", self.dirty.used()), ("in_flight", in_flight)];
         let used = uses.map(|(name, bytes)| Sample {
@@ -82,7 +86,7 @@ pub struct Account {
 }
 
 impl Account {
-    fn new(limit: u64) -> Self {
+    pub(crate) fn new(limit: u64) -> Self {
         Self { used: Arc::default(), limit }
     }
 
@@ -97,6 +101,13 @@ impl Account {
     /// A part of this account, for one table to keep itself within.
     pub fn share(&self, limit: u64) -> Share {
         Share { account: self.used.clone(), used: 0, limit }
+    }
+
+    /// Takes `bytes` until the share is dropped, whatever the limit.
+    pub fn overdraw(&self, bytes: u64) -> Share {
+        let mut share = self.share(bytes);
+        share.adjust(0, bytes);
+        share
     }
 
     /// Takes `bytes` until the share is dropped, if that stays within the limit.

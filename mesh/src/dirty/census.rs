@@ -69,9 +69,12 @@ impl Findings {
 }
 
 impl Engine {
-    /// Waits until this member knows of every dirty key whose tenure began no later than `epoch`.
-    pub async fn await_census(&self, epoch: Epoch, deadline: Moment) -> bool {
-        self.await_progress(deadline, || self.write_back.custody.lock().recovered >= epoch).await
+    /// Waits until, under the view `epoch`, this member knows of every dirty key whose tenure began
+    /// no later than `tenure`.
+    pub async fn await_census(&self, tenure: Epoch, epoch: Epoch, deadline: Moment) -> bool {
+        let custody = &self.write_back.custody;
+        self.await_progress(deadline, || custody.lock().recovered >= tenure).await
+            && custody.lock().has_recovered(tenure, epoch)
     }
 
     /// The view has no homes, and no member holds dirty data, so the origin is up to date.
@@ -80,7 +83,7 @@ impl Engine {
         else {
             return false;
         };
-        self.write_back.custody.lock().recovered >= standing.ring.epoch()
+        self.write_back.custody.lock().has_recovered(standing.ring.epoch(), standing.ring.epoch())
     }
 
     pub(super) async fn quiesce(&self, epoch: Epoch) -> Result<(), Unavailable> {
@@ -89,7 +92,14 @@ impl Engine {
         if is_done { Ok(()) } else { Err("a write from an older view is still under way".into()) }
     }
 
-    pub(super) async fn take_census(self: &Arc<Self>, ring: &Ring) -> Result<(), Unavailable> {
+    /// False if one is still due.
+    pub(super) async fn take_due_census(self: &Arc<Self>) -> bool {
+        let Some(ring) = self.write_back.custody.lock().census_due() else { return true };
+        self.leased_at(ring.epoch(), self.after(self.timing().term)).await.is_some()
+            && self.take_census(&ring).await.is_ok()
+    }
+
+    async fn take_census(self: &Arc<Self>, ring: &Ring) -> Result<(), Unavailable> {
         let (epoch, members, patience) = (ring.epoch(), &ring.view.members, self.timing().exchange());
         let settled = self
             .membership
@@ -114,6 +124,7 @@ impl Engine {
         }
         self.adopt(ring, found)?;
         self.write_back.progress.notify_waiters();
+        self.write_back.mend_wanted.notify_one();
         self.write_back.flush_wanted.notify_one();
         self.membership.report_soon();
         Ok(())
@@ -149,7 +160,7 @@ impl Engine {
         if ring.view.homes().next().is_none() && !found.is_empty() {
             return Err("there are unflushed writes, and no home to flush them".into());
         }
-        let orphans = custody.select(|_, ward| ward.owner.is_some_and(|owner| owner.has_left(&ring.view)));
+        let orphans = custody.select(|ward| ward.owner.is_some_and(|owner| owner.has_left(&ring.view)));
         let is_inherited = |key: &&ObjectKey| {
             ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure > custody.recovered)
         };
@@ -158,9 +169,7 @@ impl Engine {
         counters.recovered.add(inherited.len() as u64);
         for key in orphans.iter().chain(&inherited) {
             let ward = custody.keys.entry(key.clone()).or_insert_with(|| {
-                let mut room = self.host.memory.dirty.share(0);
-                room.adjust(0, Ward::footprint(key));
-                Ward::new(room, now, now)
+                Ward::new(self.host.memory.dirty.overdraw(Ward::footprint(key)), now, now)
             });
             found.remove(key).unwrap_or_default().settle(ward, &ring.view, now);
             self.publish(&mut custody, key);
@@ -194,8 +203,8 @@ impl Engine {
         }
         // Nobody may go on reading the lost version once others have read the one before it.
         self.recall(std::slice::from_ref(key)).await;
-        let at_origin = self.host.origin.head(key).await.map_err(|error| Unavailable(error.to_string()))?;
-        let was_flushed = at_origin.object.as_ref().map(|object| &object.etag) == missing.etag();
+        let at_origin = self.etag_at_origin(key).await.map_err(|error| Unavailable(error.to_string()))?;
+        let was_flushed = at_origin.as_ref() == missing.etag();
         self.edit_ward(key, epoch, |ward, _| {
             ward.missing = None;
             if was_flushed {

@@ -168,8 +168,22 @@ impl Custody {
         ring.unbroken_since(key.key_hash(), epoch).filter(|home| home.id == self.id).map(|_| ring.clone())
     }
 
-    pub fn select(&self, wanted: impl Fn(&ObjectKey, &Ward) -> bool) -> Vec<ObjectKey> {
-        self.keys.iter().filter(|(key, ward)| wanted(key, ward)).map(|(key, _)| key.clone()).collect()
+    pub fn select(&self, wanted: impl Fn(&Ward) -> bool) -> Vec<ObjectKey> {
+        self.keys.iter().filter(|(_, ward)| wanted(ward)).map(|(key, _)| key.clone()).collect()
+    }
+
+    pub fn dirty_under(&self, prefix: &str) -> Vec<ObjectKey> {
+        let under = self
+            .keys
+            .range(ObjectKey::from_path(prefix)..)
+            .take_while(|(key, _)| key.as_str().starts_with(prefix));
+        under.filter(|(_, ward)| ward.is_dirty()).map(|(key, _)| key.clone()).collect()
+    }
+
+    /// Whether this member has taken the view `epoch` and no other, and under it knows of every
+    /// dirty key whose tenure began no later than `tenure`.
+    pub fn has_recovered(&self, tenure: Epoch, epoch: Epoch) -> bool {
+        self.recovered >= tenure && self.ring.as_ref().is_some_and(|ring| ring.epoch() == epoch)
     }
 
     /// Nothing is in custody, and under this view nothing can come into it.

@@ -18,7 +18,7 @@ use crate::view::{Epoch, Seat};
 use crate::{ObjectKey, Scope, Unavailable};
 
 /// How many keys a member flushes at once for one cause.
-pub const CONCURRENT_FLUSHES: usize = 16;
+pub const CONCURRENT_FLUSHES: usize = 64;
 /// How often a flush starts again because somebody else wrote to the origin just before it.
 const MAX_RACES: usize = 3;
 
@@ -74,15 +74,21 @@ impl Engine {
         epoch: Epoch,
         scope: &Scope,
     ) -> Result<(), Unavailable> {
-        if let Scope::Key(key) = scope {
-            let epoch = self.stand_as_home(&[key.key_hash()], epoch, Need::Read).await?.ring.epoch();
-            self.flush_key(key, epoch).await?;
-            drop(self.release_key(key, epoch).await);
-            return Ok(());
+        match scope {
+            Scope::Prefix(prefix) => self.flush_prefix(prefix, epoch).await,
+            Scope::Key(key) => {
+                let epoch = self.stand_as_home(&[key.key_hash()], epoch, Need::Read).await?.ring.epoch();
+                self.flush_key(key, epoch).await?;
+                drop(self.release_key(key, epoch).await);
+                Ok(())
+            }
         }
+    }
+
+    async fn flush_prefix(self: &Arc<Self>, prefix: &str, epoch: Epoch) -> Result<(), Unavailable> {
         // Every home must answer under the one view, or a key that is moving could be missed.
         let standing = self.stand_as_home(&[], epoch, Need::Read).await?;
-        if !self.await_census(epoch, self.after(self.timing().catch_up())).await {
+        if !self.await_census(epoch, epoch, self.after(self.timing().catch_up())).await {
             return Err("a new home has not yet heard from every member about unflushed writes".into());
         }
         let keys = {
@@ -92,7 +98,7 @@ impl Engine {
                 .as_ref()
                 .filter(|ring| ring.epoch() == epoch && standing.ring.epoch() == epoch)
                 .ok_or("the view has changed")?;
-            custody.select(|key, ward| scope.covers(key) && ward.is_dirty())
+            custody.dirty_under(prefix)
         };
         let flush = |key: ObjectKey| async move { self.flush_key(&key, epoch).await };
         let flushed = stream::iter(keys).map(flush).buffer_unordered(CONCURRENT_FLUSHES);
@@ -136,15 +142,21 @@ impl Engine {
             self.host.runtime.before(self.after(self.timing().hold()), self.write_back.flushing.lock(key));
         let _flushing = queued.await.ok_or("an earlier flush of the key is still under way")?;
         let began = self.host.now();
-        let (manifest, body, _buffer) = {
-            let _handling = self.write_back.handling.lock(key).await;
+        let (mut room, mut _buffer) = (0, None);
+        let (manifest, body) = loop {
+            let handling = self.write_back.handling.lock(key).await;
             self.reclaim(key, epoch).await?;
             let Some(manifest) = self.edit_ward(key, epoch, |ward, _| ward.version.clone())?.flatten() else {
                 return Ok(());
             };
-            let buffer = self.write_back.flush_buffers.acquire(manifest.stripe.size as usize).await;
-            let body = self.gather_body(&manifest).await?;
-            (manifest, body, buffer)
+            if manifest.stripe.size <= room {
+                let body = self.gather_body(&manifest).await?;
+                break (manifest, body);
+            }
+            // The wait may be as long as the origin is slow, and the key can be written meanwhile.
+            drop((handling, _buffer.take()));
+            room = manifest.stripe.size.max(room * 2);
+            _buffer = Some(self.buffer(&self.write_back.flush_buffers, room).await?);
         };
         // Holding a census up for a moment spares the next home a guard.
         let _job = self.start_job(self.after(self.timing().catch_up() / 2))?;
@@ -188,12 +200,8 @@ impl Engine {
             body: body.clone(),
         };
         for _ in 0..MAX_RACES {
-            let base = origin
-                .head(key)
-                .await
-                .map_err(|error| self.report_flush_error(key, &error))?
-                .object
-                .map(|object| object.etag);
+            let base =
+                self.etag_at_origin(key).await.map_err(|error| self.report_flush_error(key, &error))?;
             let guard = self.raise_guard(manifest, base, epoch).await?;
             let result = origin.put(key, &put, guard.base.as_deref()).await;
             if !matches!(result, Err(OriginError::Failed(_))) {
@@ -209,7 +217,21 @@ impl Engine {
                 Err(error) => return Err(self.report_flush_error(key, &error)),
             }
         }
-        Err("the key keeps changing at the origin".into())
+        let error = OriginError::Refused(
+            "the flush's condition keeps failing: the key is being written directly, or may not be read"
+                .into(),
+        );
+        Err(self.report_flush_error(key, &error))
+    }
+
+    /// The key's ETag at the origin. To a caller that may not list the bucket, S3 refuses a HEAD of
+    /// an absent key, so a refusal counts as absence. A flush's condition catches a wrong guess.
+    pub(super) async fn etag_at_origin(&self, key: &ObjectKey) -> Result<Option<Arc<str>>, OriginError> {
+        match self.host.origin.head(key).await {
+            Ok(description) => Ok(description.object.map(|object| object.etag)),
+            Err(OriginError::Refused(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
     }
 
     /// Records, here and on another node, that a flush is about to be sent.

@@ -11,6 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::messages::{DirtyAnswer, DirtyAsk};
 use super::stripe::{Manifest, Stripe, xor};
 use crate::engine::Engine;
+use crate::memory::{Allowance, Permit, Share};
 use crate::spec::Coherence;
 use crate::{Chunk, Content, MemberId, ObjectKey, Source, Unavailable};
 
@@ -38,6 +39,23 @@ impl Engine {
             }
         }
         Some(Chunk { bytes, source: Source::Remote })
+    }
+
+    /// Room to gather a body of `size` bytes. Clean blocks make way for it.
+    pub(super) async fn buffer(
+        &self,
+        allowance: &Allowance,
+        size: u32,
+    ) -> Result<(Permit, Share), Unavailable> {
+        let permit = self
+            .host
+            .runtime
+            .before(self.after(self.timing().hold()), allowance.acquire(size as usize))
+            .await;
+        let permit = permit.ok_or("too many bodies are waiting on the origin")?;
+        let share = self.host.memory.gathered.overdraw(size.into());
+        self.blocks.trim();
+        Ok((permit, share))
     }
 
     /// All of a dirty version, checked against its writer's checksum.

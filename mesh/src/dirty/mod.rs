@@ -4,14 +4,17 @@
 //! `pieces` on several nodes (`store`), acknowledges, and hands the key back. Under `Ownership` it
 //! keeps the key until someone else needs it. The home has the key in `custody` until a `flush`
 //! has reached the origin and every piece is released. A home that inherits keys learns of them
-//! by a `census` of all members, and the `syncer` mends and flushes in the background.
+//! by a `census` of all members, and the `syncer` runs that, `mend`s stripes and flushes in the
+//! background.
 
 mod census;
 mod claims;
 mod custody;
+mod drain;
 mod flush;
 mod gather;
 mod key_locks;
+mod mend;
 mod messages;
 mod owner;
 mod pieces;
@@ -19,6 +22,7 @@ mod store;
 mod stripe;
 mod syncer;
 mod transfer;
+mod troubles;
 
 use std::sync::Arc;
 
@@ -33,7 +37,7 @@ pub use self::messages::{DirtyAnswer, DirtyAsk};
 pub use self::owner::DelaySlot;
 use self::pieces::Pieces;
 pub use self::stripe::Stripe;
-use self::syncer::Troubles;
+use self::troubles::Troubles;
 use crate::counters::Sample;
 use crate::engine::Engine;
 use crate::host::CallError;
@@ -77,10 +81,12 @@ pub struct WriteBack {
     handling: KeyLocks,
     /// One flush of a key at a time. Taken before `handling`, which is let go during the PUT.
     flushing: KeyLocks,
-    /// Bodies on their way to the origin.
+    /// Bodies on their way to the origin, and to new holders.
     flush_buffers: Allowance,
+    mend_buffers: Allowance,
     /// A write or a flush has ended, or a census has.
     progress: Notify,
+    census_wanted: Notify,
     mend_wanted: Notify,
     flush_wanted: Notify,
     counters: DirtyCounters,
@@ -98,7 +104,9 @@ impl WriteBack {
             handling: KeyLocks::default(),
             flushing: KeyLocks::default(),
             flush_buffers: Allowance::new(MAX_DELAYED_BYTES),
+            mend_buffers: Allowance::new(MAX_DELAYED_BYTES),
             progress: Notify::new(),
+            census_wanted: Notify::new(),
             mend_wanted: Notify::new(),
             flush_wanted: Notify::new(),
             counters: DirtyCounters::default(),
@@ -109,6 +117,7 @@ impl WriteBack {
         self.claims.lock().take_view(ring);
         self.pieces.lock().take_view(ring);
         self.custody.lock().take_view(ring, self.host.now());
+        self.census_wanted.notify_one();
         self.mend_wanted.notify_one();
         self.flush_wanted.notify_one();
     }
@@ -120,7 +129,7 @@ impl WriteBack {
 
     /// The bytes of unflushed objects that this member holds, parity aside.
     pub fn dirty_bytes(&self) -> u64 {
-        self.pieces.lock().tally().data
+        self.pieces.lock().data_bytes()
     }
 
     pub fn flush_error(&self, now: Moment) -> Option<String> {
@@ -135,7 +144,7 @@ impl WriteBack {
             Sample::gauge(
                 "dirty_bytes",
                 "Bytes of unflushed objects held here, parity aside.",
-                tally.data as f64,
+                self.dirty_bytes() as f64,
             ),
             Sample::gauge("parity_bytes", "Bytes of parity held here.", tally.parity as f64),
             Sample::gauge(

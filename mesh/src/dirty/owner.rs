@@ -15,9 +15,10 @@ use crate::spec::Coherence;
 use crate::view::Epoch;
 use crate::{Content, Delay, Moment, ObjectKey, Record, Unavailable};
 
-/// Room in the dirty budget for one PUT's body.
+/// Room in the dirty budget for one PUT's body, until the last clone is dropped.
+#[derive(Clone)]
 pub struct DelaySlot {
-    _room: Share,
+    _room: Arc<Share>,
 }
 
 /// One write's use of a claim. On drop the claim is handed back, unless it is to be kept.
@@ -55,7 +56,7 @@ impl Engine {
             return None;
         };
         self.blocks.trim();
-        Some(DelaySlot { _room: room })
+        Some(DelaySlot { _room: Arc::new(room) })
     }
 
     pub async fn put_delayed(

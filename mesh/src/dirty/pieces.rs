@@ -29,18 +29,23 @@ pub struct Pieces {
     /// Each writer's stores up to this serial have been released in advance.
     writer_fences: Map<MemberId, u64>,
     is_leaving: bool,
+    /// Counts the pieces' bytes, parity aside, so that a heartbeat need not add them up.
+    data: Account,
 }
 
 #[derive(Default)]
 struct Kept {
     pieces: Vec<Piece>,
     guards: Guards,
+    /// The key's home, and the view that it was looked up in. Every home's census needs it.
+    home: (Epoch, Option<MemberId>),
 }
 
 struct Piece {
     manifest: Arc<Manifest>,
     bytes: Bytes,
     _room: Share,
+    _counted: Share,
 }
 
 /// The guards on one key, each with its end on this member's clock.
@@ -70,7 +75,6 @@ impl Guards {
 
 #[derive(Default)]
 pub struct Tally {
-    pub data: u64,
     pub parity: u64,
     pub unprotected: u64,
 }
@@ -84,6 +88,7 @@ impl Pieces {
             fence: 0,
             writer_fences: Map::default(),
             is_leaving: false,
+            data: Account::new(0),
         }
     }
 
@@ -129,7 +134,13 @@ impl Pieces {
         }
         let is_crowded = self.keys.get(&manifest.key).is_some_and(|kept| kept.pieces.len() >= MAX_VERSIONS);
         let room = account.reserve(manifest.footprint() + bytes.len() as u64).filter(|_| !is_crowded);
-        let piece = Piece { _room: room.ok_or("the dirty budget is used up")?, manifest, bytes };
+        let data = if stripe.layout.parity == Some(self.id) { 0 } else { bytes.len() as u64 };
+        let piece = Piece {
+            _counted: self.data.overdraw(data),
+            _room: room.ok_or("the dirty budget is used up")?,
+            manifest,
+            bytes,
+        };
         self.keys.entry(piece.manifest.key.clone()).or_default().pieces.push(piece);
         Ok(())
     }
@@ -180,9 +191,12 @@ impl Pieces {
         let (mut page, mut bytes) = (CensusPage::default(), 0);
         for (key, kept) in self
             .keys
-            .range::<ObjectKey, _>((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
+            .range_mut::<ObjectKey, _>((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
         {
-            if kept.is_empty(now) || ring.home(key.key_hash()).is_some_and(|home| home.id != asker) {
+            if kept.home.0 != epoch {
+                kept.home = (epoch, ring.home(key.key_hash()).map(|home| home.id));
+            }
+            if kept.is_empty(now) || kept.home.1.is_some_and(|home| home != asker) {
                 continue;
             }
             if bytes > PAGE_BYTES {
@@ -209,6 +223,10 @@ impl Pieces {
         self.keys.iter().filter(|(_, kept)| !kept.pieces.is_empty()).map(|(key, _)| key.clone()).collect()
     }
 
+    pub fn data_bytes(&self) -> u64 {
+        self.data.used()
+    }
+
     pub fn tally(&self) -> Tally {
         let mut tally = Tally::default();
         let Some(ring) = &self.ring else { return tally };
@@ -218,7 +236,6 @@ impl Pieces {
                 tally.parity += len;
                 continue;
             }
-            tally.data += len;
             if stripe.layout.parity.is_none()
                 || stripe.layout.line().any(|holder| stripe.seat_of(holder, &ring.view).is_none())
             {

@@ -91,7 +91,7 @@ impl Engine {
             let settled = self.membership.wait_for(deadline, |standing| standing.settled >= newest).await;
             settled.ok_or("the ring is waiting for a member to take the new view or lose its leases")?;
         }
-        if self.may_be_dirty() && !self.await_census(newest, deadline).await {
+        if self.may_be_dirty() && !self.await_census(newest, standing.ring.epoch(), deadline).await {
             return Err(
                 "the key's new home has not yet heard from every member about unflushed writes".into()
             );

@@ -62,8 +62,9 @@ impl Exchange {
             (_, Some(length)) if length <= BODY_BUFFER as u64 => Some(length as usize),
             _ => None,
         };
-        if let Some(slot) = slot {
-            body = self.delay(slot, &mut forward, &mut upload).await?;
+        // The slot goes on accounting for a body that has to be written through after all.
+        if let Some(slot) = &slot {
+            body = self.delay(slot.clone(), &mut forward, &mut upload).await?;
             if body.is_none() {
                 return Ok(());
             }

@@ -222,3 +222,23 @@ fn an_owner_keeps_a_key_until_it_is_read_and_is_bailed_out_if_it_dies() {
         assert_eq!((count(world, "ownership_bailouts_total"), count(world, "lost_writes_total")), (1, 0));
     });
 }
+
+#[test]
+fn a_backlog_that_takes_most_of_the_grace_period_is_still_flushed() {
+    let time_to_stop = |grace| {
+        World::run(write_back(), async |world| {
+            let pods = world.start_ring(3, 16 << 20).await;
+            for number in 0..1500 {
+                assert_eq!(put(&pods[number % 3], &key(number), 1).await, Written::Delayed);
+            }
+            let start = world.now();
+            let flushed = world.until(grace * 2, || world.bucket.lock().commits.len() == 1500);
+            let stopped = join_all(pods.iter().map(|pod| world.terminate(pod, grace)));
+            futures::future::join(flushed, stopped)
+                .await
+                .0
+                .unwrap_or_else(|| panic!("lost by {:?}", world.now() - start))
+        })
+    };
+    time_to_stop(time_to_stop(TERM * 100) * 7 / 4);
+}

@@ -1,0 +1,100 @@
+//! Getting rid of the dirty data that this member has, because it is leaving or short of room.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+
+use super::flush::CONCURRENT_FLUSHES;
+use crate::engine::Engine;
+use crate::{Map, Moment, ObjectKey, Scope};
+
+impl Engine {
+    /// The keys that this member holds a piece of, owns or is home to.
+    fn involved_keys(&self) -> Vec<ObjectKey> {
+        let mut keys = self.write_back.pieces.lock().keys();
+        keys.extend(self.write_back.claims.lock().keys());
+        keys.extend(self.write_back.custody.lock().select(|_| true));
+        // An order of its own, so that members that leave together do not queue for the same keys.
+        keys.sort_by_cached_key(|key| (key.key_hash().0 ^ self.host.seed, key.clone()));
+        keys.dedup();
+        keys
+    }
+
+    /// Has their homes flush all those keys. False if any could not be.
+    pub(super) async fn flush_held(self: &Arc<Self>) -> bool {
+        let failures = &Mutex::new(Map::<String, usize>::default());
+        let flush = |key: ObjectKey| async move {
+            let bucket = key.bucket().to_owned();
+            // A bucket that refuses must not use up the time of the others.
+            let has_failed = failures.lock().get(&bucket).is_some_and(|&count| count >= CONCURRENT_FLUSHES);
+            if has_failed && self.write_back.troubles.lock().avoids(&bucket, self.host.now()) {
+                return;
+            }
+            let is_flushed = match self.leased() {
+                Some(standing) => self.ask_for_flush(&Scope::Key(key), standing.ring.clone()).await.is_ok(),
+                None => false,
+            };
+            if !is_flushed {
+                *failures.lock().entry(bucket).or_default() += 1;
+            }
+        };
+        stream::iter(self.involved_keys()).for_each_concurrent(CONCURRENT_FLUSHES, flush).await;
+        failures.lock().is_empty()
+    }
+
+    /// Takes on no more dirty data, and tries to get all that it has to the origin.
+    ///
+    /// It gives up after half the time if it is getting nowhere, so that the rest can go to handing
+    /// over. Otherwise it keeps on: when every pod stops at once, there is nobody to hand over to.
+    pub async fn drain(self: &Arc<Self>, deadline: Moment) -> bool {
+        self.write_back.pieces.lock().start_leaving();
+        self.write_back.flush_wanted.notify_one();
+        let drained = async {
+            let mut attempt = 0;
+            while !self.try_to_drain().await {
+                self.back_off(attempt).await;
+                attempt = attempt.saturating_add(1);
+            }
+        };
+        let stalled = async {
+            let eighth = deadline.since(self.host.now()) / 8;
+            self.host.runtime.sleep(eighth * 3).await;
+            let mut before = usize::MAX;
+            loop {
+                let backlog = self.involved_keys().len();
+                if backlog >= std::mem::replace(&mut before, backlog) {
+                    return;
+                }
+                self.host.runtime.sleep(eighth).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            drained = self.host.runtime.before(deadline, drained) => drained.is_some(),
+            () = stalled => false,
+        }
+    }
+
+    async fn try_to_drain(self: &Arc<Self>) -> bool {
+        let is_counted = self.write_back.custody.lock().census_due().is_none();
+        let is_homeless = self.leased().is_some_and(|standing| standing.ring.view.homes().next().is_none());
+        !self.may_be_dirty() || is_homeless && self.holds_no_piece() || self.flush_held().await && is_counted
+    }
+
+    fn holds_no_piece(&self) -> bool {
+        self.write_back.pieces.lock().keys().is_empty()
+    }
+
+    /// After stepping down with dirty data: waits until the homes have flushed it or stored it elsewhere.
+    pub async fn await_release(self: &Arc<Self>, deadline: Moment) {
+        // The homes mend and flush by themselves, since the view shows a holder that is leaving.
+        while !self.holds_no_piece() {
+            if self.host.now() >= deadline {
+                let bytes = self.write_back.dirty_bytes();
+                return tracing::error!(bytes, "leaving with writes that the origin may not have");
+            }
+            self.host.runtime.sleep_until(deadline.min(self.after(self.timing().term / 16))).await;
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! What has gone wrong lately, and telling the ring and the operator about it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+
+use super::messages::DirtyAsk;
+use super::syncer::MAX_RETRY_TERMS;
+use crate::engine::Engine;
+use crate::origin::OriginError;
+use crate::{Map, MemberId, Moment, ObjectKey, Unavailable};
+
+const MAX_AVOIDED_BUCKETS: usize = 1024;
+
+/// Each trouble, with the time until which it is remembered.
+#[derive(Default)]
+pub struct Troubles {
+    /// Buckets that refuse flushes. Writes to them go through, so that apps see the error.
+    buckets: Map<String, Moment>,
+    silent: Map<MemberId, Moment>,
+    last_error: Option<(ObjectKey, String, Moment)>,
+}
+
+impl Troubles {
+    pub fn avoid(&mut self, bucket: String, now: Moment, lasts: Duration) {
+        self.buckets.retain(|name, until| now < *until && *name != bucket);
+        if !lasts.is_zero() && self.buckets.len() < MAX_AVOIDED_BUCKETS {
+            self.buckets.insert(bucket, now + lasts);
+        }
+    }
+
+    pub fn avoids(&self, bucket: &str, at: Moment) -> bool {
+        self.buckets.get(bucket).is_some_and(|&until| at < until)
+    }
+
+    pub fn note_silent(&mut self, member: MemberId, until: Moment) {
+        self.silent.insert(member, until);
+    }
+
+    pub fn silent_members(&mut self, now: Moment) -> Vec<MemberId> {
+        self.silent.retain(|_, until| now < *until);
+        self.silent.keys().copied().collect()
+    }
+
+    pub fn last_error(&self, now: Moment) -> Option<String> {
+        self.last_error.as_ref().filter(|(.., until)| now < *until).map(|(_, error, _)| error.clone())
+    }
+}
+
+impl Engine {
+    pub(super) fn report_flush_error(self: &Arc<Self>, key: &ObjectKey, error: &OriginError) -> Unavailable {
+        let (now, counters) = (self.host.now(), &self.write_back.counters);
+        let lasts = self.timing().term * MAX_RETRY_TERMS * 2;
+        let reason = format!("a flush to the bucket {:?} failed: {error}", key.bucket());
+        let (is_news, is_announced) = {
+            let mut troubles = self.write_back.troubles.lock();
+            let is_news = troubles.last_error(now).is_none_or(|last| last != reason);
+            troubles.last_error = Some((key.clone(), reason.clone(), now + lasts));
+            (is_news, troubles.avoids(key.bucket(), now + lasts * 3 / 4))
+        };
+        if is_news {
+            tracing::warn!(key = ?key.as_str(), %error, "a flush failed; the write is kept, and will be tried again");
+        }
+        match error {
+            OriginError::Refused(_) => counters.refused.bump(),
+            _ => counters.unsure.bump(),
+        }
+        if matches!(error, OriginError::Refused(_)) && !is_announced {
+            self.announce_refusal(key.bucket(), lasts);
+        }
+        Unavailable(reason)
+    }
+
+    pub(super) fn report_flush_success(self: &Arc<Self>, key: &ObjectKey) {
+        let was_failing =
+            self.write_back.troubles.lock().last_error.take_if(|(failed, ..)| failed == key).is_some();
+        if was_failing {
+            self.announce_refusal(key.bucket(), Duration::ZERO);
+        }
+    }
+
+    fn announce_refusal(self: &Arc<Self>, bucket: &str, lasts: Duration) {
+        self.write_back.troubles.lock().avoid(bucket.to_owned(), self.host.now(), lasts);
+        let Some(standing) = self.membership.standing() else { return };
+        let (engine, ask) = (self.clone(), DirtyAsk::Refusing { bucket: bucket.to_owned(), lasts });
+        self.host.spawn(async move {
+            let (ring, deadline) = (&standing.ring, engine.after(engine.timing().exchange()));
+            let peers = ring.view.members.iter().filter(|seat| seat.id != engine.host.id);
+            join_all(peers.map(|seat| engine.ask_dirty(seat, ring.epoch(), ask.clone(), deadline))).await;
+        });
+    }
+}
