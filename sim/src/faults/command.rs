@@ -120,15 +120,14 @@ impl Args {
     }
 
     fn print_coverage(&self, summary: &Summary) {
-        let reached = summary.counters.values().filter(|&&count| count > 0).count();
-        let (counters, steps) = (summary.counters.len(), summary.crashes.len());
-        println!(
-            "  {reached} of {counters} counters reached; crashes at {steps} steps of {} requests",
-            summary.kinds.len()
-        );
+        let (reached, idle): (Vec<_>, Vec<_>) = summary.counters.iter().partition(|(_, count)| **count > 0);
+        println!("  {} counters were reached, and {} were not", reached.len(), idle.len());
+        let spared = summary.steps_spared();
+        println!("  processes crashed at {} steps, and never at {}", summary.crashes.len(), spared.len());
         if self.verbose {
             summary.counters.iter().for_each(|(name, count)| println!("  {count:>12} {name}"));
             summary.crashes.iter().for_each(|(step, count)| println!("  {count:>12} crashes at {step}"));
+            spared.iter().for_each(|step| println!("  {:>12} crashes at {step}", 0));
         }
     }
 

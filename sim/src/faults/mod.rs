@@ -19,7 +19,7 @@ pub use self::command::Args;
 pub use self::plan::{BLOCK, Family, TERM, base_spec};
 pub use self::run::{Outcome, run_seed};
 pub use self::workload::key;
-use crate::world::Step;
+use crate::world::{Phase, Step};
 
 /// What a range of seeds did, all told.
 #[derive(Debug, Default)]
@@ -37,6 +37,13 @@ pub struct Summary {
 }
 
 impl Summary {
+    /// The steps of requests that were sent, at which no process crashed.
+    pub fn steps_spared(&self) -> Vec<Step> {
+        let steps =
+            self.kinds.iter().flat_map(|kind| Phase::ALL.map(|phase| Step { kind: kind.clone(), phase }));
+        steps.filter(|step| !self.crashes.contains_key(step)).collect()
+    }
+
     fn add(&mut self, seed: u64, outcome: Result<Outcome, String>) {
         let outcome = match outcome {
             Ok(outcome) => outcome,

@@ -11,7 +11,9 @@ use crate::world::{Life, OUTSIDE, Pid, Pod, PodSpec, Weather};
 
 const MAX_PODS: usize = 8;
 /// About as many different steps as a ring takes within a few lease terms.
-const STEPS: usize = 56;
+const STEPS: usize = 40;
+/// A kind of request is rare while a run has sent no more than this many.
+const RARE: u64 = 4;
 pub const GRACE: Duration = Duration::from_secs(10);
 
 impl Run {
@@ -57,7 +59,7 @@ impl Run {
 
     async fn any_fault(self: &Arc<Self>) {
         let dice = &self.world.dice;
-        match dice.below(16) {
+        match dice.below(20) {
             0..=2 => self.strike_at_a_step().await,
             3 => self.strike(self.any_process()).await,
             4 => {
@@ -68,7 +70,23 @@ impl Run {
             9 | 10 => self.join(),
             11 | 12 => self.leave().await,
             13 => self.fail_over().await,
+            14..=17 => {
+                futures::join!(self.partition(), self.change_views());
+            }
             _ => self.change_spec(),
+        }
+    }
+
+    /// New views in quick succession, for some members to miss. Their leases outlive the change.
+    async fn change_views(self: &Arc<Self>) {
+        let dice = &self.world.dice;
+        for _ in 0..dice.within(1..=3) {
+            self.world.sleep(dice.up_to(dice.pick(&[TERM / 50, TERM / 2]))).await;
+            if dice.chance(0.7) { self.join() } else { self.change_spec() }
+        }
+        if dice.chance(0.3) {
+            self.world.sleep(dice.up_to(TERM / 20)).await;
+            self.fail_over().await;
         }
     }
 
@@ -88,7 +106,8 @@ impl Run {
     }
 
     async fn strike_at_a_step(self: &Arc<Self>) {
-        let mut caught = self.world.set_trap(self.world.dice.below(STEPS));
+        let (steps, at_most_sent) = self.world.dice.pick(&[(STEPS, u64::MAX), (STEPS / 4, RARE)]);
+        let mut caught = self.world.set_trap(self.world.dice.below(steps), at_most_sent);
         let sprung = tokio::select! {
             biased;
             sprung = &mut caught => sprung.ok(),
@@ -155,14 +174,14 @@ impl Run {
         let (dice, all) = (&self.world.dice, self.processes());
         let Some(one) = self.any_process() else { return };
         let leader = self.world.leader().map_or(OUTSIDE, |leader| leader.pid());
-        let (these, those): (Vec<Pid>, Vec<Pid>) = match dice.below(8) {
-            0 => all.iter().partition(|_| dice.chance(0.5)),
-            1 => (vec![one], vec![dice.pick(&all)]),
-            2 => (vec![one], vec![leader]),
-            3 => (vec![one], all.into_iter().filter(|&pid| pid != leader).collect()),
-            4 => (vec![leader], all),
-            5 => (vec![one], vec![OUTSIDE]),
-            _ => (vec![one], all),
+        let (these, those): (Vec<Pid>, Vec<Pid>) = match dice.below(10) {
+            0 | 1 => (vec![one], all),
+            2 => (vec![one], vec![dice.pick(&all)]),
+            3 => (vec![one], vec![leader]),
+            4 => (vec![one], all.into_iter().filter(|&pid| pid != leader).collect()),
+            5 => (vec![leader], all),
+            6 => (vec![one], vec![OUTSIDE]),
+            _ => all.iter().partition(|_| dice.chance(0.5)),
         };
         let (outward, inward) = dice.pick(&[(true, true), (true, true), (true, false), (false, true)]);
         let pairs = these.iter().flat_map(|&this| those.iter().map(move |&that| (this, that)));

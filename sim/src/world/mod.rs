@@ -25,7 +25,7 @@ pub use self::executor::{Executor, Life, OUTSIDE, Pid, Sleep, running};
 pub use self::network::{Tally, Traffic};
 pub use self::origin::{Bucket, Version, WriteId};
 pub use self::processes::{Leader, Pod, PodSpec};
-pub use self::steps::Step;
+pub use self::steps::{Phase, Step};
 
 /// What stays the same for a whole run.
 #[derive(Clone, Default)]

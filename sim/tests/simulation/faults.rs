@@ -12,17 +12,42 @@ fn passing(family: Family, seeds: u64) -> Summary {
     summary
 }
 
-#[test]
-fn every_mode_is_coherent() {
-    for mode in Coherence::ALL {
-        let summary = passing(Family { coherence: Some(mode), ..Family::default() }, 40);
-        assert!(summary.requests > 40 * 100);
+/// Fails unless the runs reached every counter that starts with one of `prefixes`.
+fn assert_reached(summary: &Summary, prefixes: &[&str]) {
+    for prefix in prefixes {
+        let counters: Vec<_> = summary.counters.iter().filter(|(name, _)| name.starts_with(prefix)).collect();
+        assert!(
+            !counters.is_empty() && counters.iter().all(|(_, count)| **count > 0),
+            "{prefix}: {counters:?}"
+        );
     }
 }
 
 #[test]
+fn every_mode_is_coherent() {
+    let summary = passing(Family::default(), 200);
+    for mode in Coherence::ALL {
+        assert!(summary.combinations.iter().any(|combination| combination.starts_with(mode.name())));
+    }
+    assert!(summary.requests > 200 * 100);
+    assert_reached(
+        &summary,
+        &["record_", "write_re", "writes_total", "ring_lease_", "watermarks_", "views_taken"],
+    );
+    assert_reached(
+        &summary,
+        &["unseated", "coordinator_departures", "coordinator_views", "coordinator_store"],
+    );
+}
+
+#[test]
 fn write_back_loses_only_what_its_level_permits() {
-    assert_eq!(passing(WRITE_BACK, 75).combinations.len(), 75);
+    let summary = passing(WRITE_BACK, 75);
+    assert_eq!(summary.combinations.len(), 75);
+    assert_reached(
+        &summary,
+        &["lost_writes", "parity_rebuilds", "ownership_", "owner_repeat", "coordinator_drains"],
+    );
 }
 
 #[test]
