@@ -380,7 +380,7 @@ spec:
                 description: How far the members have come with `preload`.
                 properties:
                   bytesDone:
-                    description: Bytes loaded.
+                    description: Bytes that the present members have loaded, from the origin or from one another.
                     format: int64
                     minimum: 0.0
                     type: integer

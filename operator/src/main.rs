@@ -26,7 +26,12 @@ async fn main() -> ExitCode {
         Command::Preview(preview) => preview.render().map(|yaml| print!("{yaml}")),
         Command::Run(settings) => {
             let filter = EnvFilter::try_from_env("COOPCACHE_LOG").unwrap_or_else(|_| "info".into());
-            tracing_subscriber::fmt().json().flatten_event(true).with_env_filter(filter).init();
+            tracing_subscriber::fmt()
+                .json()
+                .flatten_event(true)
+                .with_span_list(false)
+                .with_env_filter(filter)
+                .init();
             coopcache_operator::run(settings).await
         }
     };

@@ -8,10 +8,11 @@ use anyhow::{Context, Result};
 use coopcache_coordinator::TokioRuntime;
 use coopcache_coordinator::client::{Client, Invitation};
 use coopcache_mesh::host::Safeguards;
+use coopcache_mesh::membership::Standing;
 use coopcache_mesh::memory::Memory;
-use coopcache_mesh::spec::CacheSpec;
+use coopcache_mesh::spec::{CacheSpec, OriginSpec};
 use coopcache_mesh::view::Role;
-use coopcache_mesh::{Host, Member, MemberId, PodId};
+use coopcache_mesh::{Host, Member, MemberId, Moment, PodId};
 use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout_at};
@@ -98,6 +99,7 @@ impl Sidecar {
         background.spawn(warm::preload(parts.member.clone(), parts.origin.clone()));
         background.spawn(keep_reporting(parts.clone()));
         background.spawn(keep_probing(parts.origin.clone()));
+        background.spawn(probe_changes(parts.member.clone(), parts.origin.clone()));
         Ok(Self { parts, s3: tokio::spawn(s3), stop_s3, _background: background })
     }
 
@@ -158,6 +160,19 @@ async fn keep_probing(origin: Arc<OriginClient>) {
             if !has_failed {
                 tracing::info!("the origin answers again");
             }
+        }
+    }
+}
+
+/// Tries an origin as soon as the spec changes it, so that the status shows a mistake before an app does.
+async fn probe_changes(member: Member, origin: Arc<OriginClient>) {
+    let access = |it: &Standing| OriginSpec { revalidate_after: None, ..it.ring.view.spec.origin.clone() };
+    let mut known = None;
+    while let Some(standing) =
+        member.membership().wait_for(Moment::NEVER, |it| Some(access(it)) != known).await
+    {
+        if known.replace(access(&standing)).is_some() {
+            origin.probe().await.ok();
         }
     }
 }

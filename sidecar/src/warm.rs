@@ -25,6 +25,8 @@ const RETRY_PRELOAD_AFTER: Duration = Duration::from_secs(30);
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Progress {
+    /// Objects listed, wanted or not.
+    pub listed: u64,
     pub objects: u64,
     pub objects_done: u64,
     pub bytes: u64,
@@ -48,6 +50,7 @@ pub async fn warm(
             let page = origin.list(&under.bucket, &under.prefix, from.as_deref()).await;
             let page =
                 page.map_err(|error| format!("cannot list s3://{}/{}: {error}", under.bucket, under.prefix))?;
+            progress.lock().listed += page.objects.len() as u64;
             for (key, size) in page.objects {
                 if !wanted(&key) {
                     continue;
@@ -193,7 +196,7 @@ async fn keep_publishing<T>(member: &Member, progress: &Mutex<Progress>) -> T {
 }
 
 fn publish(member: &Member, progress: &Progress) {
-    let Progress { objects, objects_done, bytes_done, finished, error, .. } = progress.clone();
-    let preload = PreloadProgress { objects, objects_done, bytes_done, finished, error };
+    let Progress { listed, objects, objects_done, bytes_done, finished, error, .. } = progress.clone();
+    let preload = PreloadProgress { listed, objects, objects_done, bytes_done, finished, error };
     member.annotate(|report| report.preload = Some(preload));
 }

@@ -113,6 +113,8 @@ pub struct Report {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct PreloadProgress {
+    /// Objects listed so far, in anyone's share. Shares cannot be added up, since they overlap after a join.
+    pub listed: u64,
     pub objects: u64,
     pub objects_done: u64,
     pub bytes_done: u64,

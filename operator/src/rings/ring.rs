@@ -6,13 +6,16 @@ use std::time::{Duration, Instant};
 
 use coopcache_coordinator::store::Store;
 use coopcache_coordinator::{Coordinator, Setup, TokioRuntime};
-use coopcache_mesh::PodId;
+use coopcache_mesh::host::Runtime;
 use coopcache_mesh::spec::{CacheSpec, SpecError};
+use coopcache_mesh::{Moment, PodId};
+use futures::future::BoxFuture;
 use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use serde_json::Value;
+use tracing::{Instrument, Span};
 
 use super::pods::{Absences, Pods};
 use super::store::RingStore;
@@ -44,6 +47,23 @@ struct DedicatedAttempt {
     wanted: Option<Value>,
     at: Instant,
     error: Option<String>,
+}
+
+/// The real runtime, with the cache's name on what its tasks log.
+struct Labelled(Span);
+
+impl Runtime for Labelled {
+    fn now(&self) -> Moment {
+        TokioRuntime.now()
+    }
+
+    fn sleep_until(&self, moment: Moment) -> BoxFuture<'static, ()> {
+        TokioRuntime.sleep_until(moment)
+    }
+
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        tokio::spawn(task.instrument(self.0.clone()));
+    }
 }
 
 impl Drop for Ring {
@@ -190,7 +210,7 @@ impl Ring {
     async fn start(&mut self, spec: CacheSpec) -> anyhow::Result<Arc<Coordinator>> {
         let term = self.leadership.term.clone();
         let coordinator = Coordinator::start(Setup {
-            runtime: Arc::new(TokioRuntime),
+            runtime: Arc::new(Labelled(tracing::info_span!("ring", cache = %self.id))),
             store: self.store.clone(),
             is_leader: Arc::new(move || term.holds()),
             spec,

@@ -7,7 +7,7 @@ mod tests;
 
 use coopcache_coordinator::Snapshot;
 use coopcache_mesh::counters::Sample;
-use coopcache_mesh::membership::Report;
+use coopcache_mesh::membership::{PreloadProgress, Report};
 use coopcache_mesh::spec::{CacheSpec, Placement, SpecError};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use k8s_openapi::jiff::Timestamp;
@@ -16,6 +16,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::rings::pods::Pods;
 pub(crate) use publish::Publisher;
+
+/// Members supply the figures, and the API holds nothing above this.
+const MAX_FIGURE: u64 = i64::MAX.cast_unsigned();
 
 /// The ring as the operator last saw it. Figures may be ten seconds old.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -65,7 +68,7 @@ pub struct PreloadStatus {
     pub objects: u64,
     /// Objects loaded.
     pub objects_done: u64,
-    /// Bytes loaded.
+    /// Bytes that the present members have loaded, from the origin or from one another.
     pub bytes_done: u64,
 }
 
@@ -129,12 +132,7 @@ impl Observed<'_> {
 }
 
 fn total(ring: &Snapshot, figure: impl Fn(&Report) -> u64) -> u64 {
-    // Members supply these, and the API holds nothing above an `i64`.
-    ring.reports
-        .iter()
-        .map(|(_, report)| figure(report))
-        .fold(0, u64::saturating_add)
-        .min(i64::MAX.cast_unsigned())
+    ring.reports.iter().map(|(_, report)| figure(report)).fold(0, u64::saturating_add).min(MAX_FIGURE)
 }
 
 fn figures(ring: &Snapshot) -> CacheStatus {
@@ -153,12 +151,22 @@ fn figures(ring: &Snapshot) -> CacheStatus {
             repartition: (spec.placement() == Placement::PgLru).then(|| spec.repartition().to_string()),
             fault_tolerance: spec.fault_tolerance.to_string(),
         }),
-        preload: (!spec.preload.is_empty()).then(|| PreloadStatus {
-            objects: total(ring, |it| it.preload.as_ref().map_or(0, |share| share.objects)),
-            objects_done: total(ring, |it| it.preload.as_ref().map_or(0, |share| share.objects_done)),
-            bytes_done: total(ring, |it| it.preload.as_ref().map_or(0, |share| share.bytes_done)),
-        }),
+        preload: (!spec.preload.is_empty()).then(|| preload(ring)),
         ..Default::default()
+    }
+}
+
+/// Every home lists all the objects, and loads its share. One that joins takes over objects that
+/// another has counted already, so what is left to do says more than what has been done.
+fn preload(ring: &Snapshot) -> PreloadStatus {
+    let sum = |figure: fn(&PreloadProgress) -> u64| total(ring, |it| it.preload.as_ref().map_or(0, figure));
+    let listed = ring.reports.iter().filter_map(|(_, it)| Some(it.preload.as_ref()?.listed)).max();
+    let objects = listed.unwrap_or(0).min(MAX_FIGURE);
+    let left = sum(|share| share.objects.saturating_sub(share.objects_done));
+    PreloadStatus {
+        objects,
+        objects_done: sum(|share| share.objects_done).min(objects.saturating_sub(left)),
+        bytes_done: sum(|share| share.bytes_done),
     }
 }
 

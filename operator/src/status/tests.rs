@@ -132,12 +132,19 @@ fn write_back_says_what_the_nodes_allow() {
 #[test]
 fn preload_is_done_when_every_home_is() {
     let mut scene = Scene::new("origin: {}, preload: [{bucket: b}]", &["a", "b"]);
-    let share = PreloadProgress { objects: 2, objects_done: 2, bytes_done: 10, finished: true, error: None };
+    let share = PreloadProgress {
+        listed: 3,
+        objects: 2,
+        objects_done: 2,
+        bytes_done: 10,
+        finished: true,
+        error: None,
+    };
     scene.report(0).preload = Some(share.clone());
     scene.expect("Preloaded", "False Loading");
     scene.report(1).preload = Some(share);
     scene.expect("Preloaded", "True Loaded");
-    assert_eq!(scene.status().preload, Some(PreloadStatus { objects: 4, objects_done: 4, bytes_done: 20 }));
+    assert_eq!(scene.status().preload, Some(PreloadStatus { objects: 3, objects_done: 3, bytes_done: 20 }));
 }
 
 #[test]
