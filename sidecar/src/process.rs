@@ -43,6 +43,17 @@ pub fn start_logging(filter: Targets) {
     tracing_subscriber::registry().with(layer).with(filter).init();
 }
 
+/// Call before any thread starts. glibc gives each thread a heap of its own, and a block freed in
+/// one is no use to the others: with eight threads that nearly doubles a member's resident size.
+pub fn share_one_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    #[expect(unsafe_code, reason = "the allocator has no safe interface")]
+    // SAFETY: the call takes two numbers, and no other thread is allocating yet.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
+
 pub fn raise_file_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {

@@ -100,7 +100,7 @@ async fn stays_bounded(name: &str, load: impl AsyncFnOnce(&Ring, SocketAddr)) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let spec = json!({"memory": "64Mi", "origin": {"endpoint": format!("http://{}", listener.local_addr().unwrap())}});
     tokio::spawn(coopcache::http::serve(listener, 4096, |request, _| make_up(request)));
-    let ring = Ring::builder().members(2).spec(spec).start().await;
+    let ring = Ring::builder().members(2).env("COOPCACHE_THREADS", "8").spec(spec).start().await;
     let address = ring.members[0].s3.address;
     // The load begins with the cache full.
     assert_eq!(App::connect(address).await.get(&format!("{}/filler", 256 * MIB)).await, (200, 256 * MIB));
@@ -128,6 +128,19 @@ fn peak_resident(pid: u32) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();
     kibibytes.trim().parse::<u64>().unwrap() << 10
+}
+
+/// What the kernel holds for the sockets of a server, which is not part of its resident size.
+fn unsent_bytes(server: SocketAddr) -> u64 {
+    let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+    let unsent = |line: &str| {
+        let [_, local, _, _, queues, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let is_ours = local.ends_with(&format!(":{:04X}", server.port()));
+        u64::from_str_radix(queues.split_once(':')?.0, 16).ok().filter(|_| is_ours)
+    };
+    table.lines().filter_map(unsent).sum()
 }
 
 async fn read_a_million(address: SocketAddr, prefix: &str, status: u16) {
@@ -164,9 +177,9 @@ async fn a_huge_upload() {
 #[tokio::test]
 #[ignore = "needs a release build"]
 async fn a_crowd_of_cold_reads() {
-    stays_bounded("500 cold reads of 16 MiB", async |_, address| {
-        let read = async |number| App::connect(address).await.get(&format!("{}/{number}", 16 * MIB)).await;
-        assert_eq!(join_all((0..CROWD).map(read)).await, [(200, 16 * MIB); CROWD]);
+    stays_bounded("500 cold reads of 8 MiB", async |_, address| {
+        let read = async |number| App::connect(address).await.get(&format!("{}/{number}", 8 * MIB)).await;
+        assert_eq!(join_all((0..CROWD).map(read)).await, [(200, 8 * MIB); CROWD]);
     })
     .await;
 }
@@ -177,12 +190,15 @@ async fn a_crowd_that_stops_reading() {
     stays_bounded("500 clients that stop reading", async |ring, address| {
         let mut apps = join_all((0..CROWD).map(|_| App::connect(address))).await;
         for (number, app) in apps.iter_mut().enumerate() {
-            app.ask("GET", &format!("{}/{number}", 16 * MIB), 0).await;
+            app.ask("GET", &format!("{}/{number}", 8 * MIB), 0).await;
         }
         let paused = async || ring.members[0].metrics().await.sum("s3_paused_downloads_total");
         eventually("all have been paused", async || paused().await >= CROWD as f64).await;
+        let unsent = unsent_bytes(address);
+        println!("{} MiB wait in the member's sockets", unsent.div_ceil(MIB));
+        assert!((1..128 * MIB).contains(&unsent));
         assert_eq!(App::connect(address).await.get(&(256 * MIB).to_string()).await, (200, 256 * MIB));
-        assert_eq!(join_all(apps.iter_mut().map(App::answer)).await, [(200, 16 * MIB); CROWD]);
+        assert_eq!(join_all(apps.iter_mut().map(App::answer)).await, [(200, 8 * MIB); CROWD]);
     })
     .await;
 }

@@ -14,6 +14,8 @@ use super::refusal::{Refusal, Stop};
 
 const HEAD_BUFFER: usize = 2 << 10;
 pub const BODY_BUFFER: usize = 32 << 10;
+/// The unsent bytes that a socket takes while it is limited. Otherwise it takes megabytes.
+pub const LIMITED_BACKLOG: u32 = 64 << 10;
 /// The longest that an app may leave an answer unread.
 const STALLED_READER: Duration = Duration::from_secs(300);
 /// The longest that an app may pause in a request's body.
@@ -34,6 +36,7 @@ pub struct Client {
     /// Whether an answer has begun, after which a failure can only break the connection.
     pub answering: bool,
     input_has_grown: bool,
+    backlog_is_limited: bool,
 }
 
 impl Client {
@@ -48,6 +51,7 @@ impl Client {
             body_unread: false,
             answering: false,
             input_has_grown: false,
+            backlog_is_limited: false,
         }
     }
 
@@ -104,6 +108,13 @@ impl Client {
         let of_output = sent.min(self.output.len());
         self.output.drain(..of_output);
         Ok(sent - of_output)
+    }
+
+    pub fn limit_backlog(&mut self, limited: bool) {
+        if std::mem::replace(&mut self.backlog_is_limited, limited) != limited {
+            #[cfg(target_os = "linux")]
+            SockRef::from(&self.socket).set_tcp_notsent_lowat(if limited { LIMITED_BACKLOG } else { 0 }).ok();
+        }
     }
 
     /// Whether the socket takes more within `patience`.

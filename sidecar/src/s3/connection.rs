@@ -16,6 +16,8 @@ use super::metrics::{Operation, Reason, Served};
 use super::read::Attempt;
 use super::refusal::{Refusal, Stop};
 
+const MAX_DEEP_SOCKETS: u64 = 8;
+
 /// A connection, and the request that it is answering.
 pub struct Exchange {
     pub door: Arc<Door>,
@@ -133,6 +135,13 @@ impl Exchange {
         refusal.render(&mut self.client.output, manner);
         self.count(Served::Refused);
         self.client.send(&[]).await.is_ok()
+    }
+
+    /// Call before a large answer. What waits in a socket counts against the container's memory,
+    /// so only a few answers at a time get deep sockets, which cost less CPU to fill.
+    pub fn ration_backlog(&mut self) {
+        let (_, in_flight) = self.door.metrics.activity();
+        self.client.limit_backlog(in_flight > MAX_DEEP_SOCKETS);
     }
 
     /// Counts the request, as the head of its answer goes out.

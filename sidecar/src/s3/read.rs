@@ -12,6 +12,7 @@ use coopcache_mesh::{
 
 use super::answer::Answer;
 use super::classify::Read;
+use super::client::LIMITED_BACKLOG;
 use super::connection::Exchange;
 use super::metrics::{AccessKind, Reason, Served};
 use super::refusal::Stop;
@@ -123,6 +124,9 @@ impl Exchange {
     }
 
     fn begin(&mut self, answer: &Answer, served: Served) {
+        if answer.body.end - answer.body.start > LIMITED_BACKLOG.into() {
+            self.ration_backlog();
+        }
         let manner = self.client.begin_answer();
         answer.render(&mut self.client.output, path::split(&self.path).1, served, manner);
         if let Some(content) = answer.content.filter(|_| !answer.body.is_empty()) {
