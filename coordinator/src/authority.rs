@@ -77,7 +77,7 @@ pub struct Authority {
 
 impl Authority {
     pub fn generate() -> Result<Self, CertificateError> {
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         Self::from_pem(&(key.serialize_pem() + &authority_params(&key).self_signed(&key)?.pem()))
     }
 
@@ -132,7 +132,7 @@ impl Authority {
 
     /// A new key and a server certificate for these DNS names or addresses.
     pub fn issue_server(&self, names: &[String], lifetime: Duration) -> Result<Identity, CertificateError> {
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         let chain = self.sign(&key, "coopcache server", names, &[ServerAuth], lifetime)?;
         Ok(Identity { chain, key: key.serialize_pem() })
     }
@@ -158,6 +158,11 @@ impl Authority {
         params.use_authority_key_identifier_extension = true;
         Ok(params.signed_by(key, &self.issuer)?.pem() + &self.bridges.concat())
     }
+}
+
+/// P-256, whose handshakes are the cheapest. A member that loses its coordinator dials every home.
+pub(crate) fn new_key() -> Result<KeyPair, CertificateError> {
+    Ok(KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?)
 }
 
 fn params(subject: &str, lifetime: Duration) -> CertificateParams {

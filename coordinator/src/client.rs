@@ -13,7 +13,7 @@ use rcgen::KeyPair;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::authority::{COORDINATOR_NAME, CertificateError, Identity, RENEW_AFTER};
+use crate::authority::{COORDINATOR_NAME, CertificateError, Identity, RENEW_AFTER, new_key};
 use crate::enrolment::{Answer, Ask, Claim, Refusal, encode};
 use crate::link::{Caller, Line, tls};
 use crate::server::ENROLMENT_DEADLINE;
@@ -75,7 +75,7 @@ impl Client {
             connector: Mutex::new(tls::connector(&invitation.bundle, None)?),
             invitation,
             member,
-            key: KeyPair::generate()?,
+            key: new_key()?,
             line: Line::default(),
             credentials: Mutex::default(),
         }))

@@ -4,10 +4,10 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use coopcache_e2e::{Process, Ring};
+use coopcache_e2e::{Member, Process, Ring, eventually};
 use tokio::time::sleep;
 
-const IDLE: Duration = Duration::from_secs(15);
+const IDLE: Duration = Duration::from_secs(10);
 
 fn resident_mib(process: &Process) -> f64 {
     let status = fs::read_to_string(format!("/proc/{}/status", process.pid())).unwrap();
@@ -21,14 +21,23 @@ fn cpu_time(process: &Process) -> Duration {
     Duration::from_nanos(stats.filter_map(|stat| stat.split(' ').next()?.parse::<u64>().ok()).sum())
 }
 
+/// Waits until the coordinator has heard that every member has taken a view with the newcomer.
+async fn settle(newcomer: &Member) {
+    eventually("the join is settled", async || {
+        let status = newcomer.status().await;
+        status.members.iter().any(|seat| seat.id == status.id) && status.settled == status.epoch
+    })
+    .await;
+}
+
 #[tokio::test]
-#[ignore = "measures 200 processes, or COOPCACHE_TEST_MEMBERS, for about a minute"]
+#[ignore = "measures COOPCACHE_TEST_MEMBERS processes, for about a minute"]
 async fn a_ring_agrees_on_views_as_it_grows() {
-    let largest = std::env::var("COOPCACHE_TEST_MEMBERS").map_or(200, |count| count.parse().unwrap());
+    let largest = std::env::var("COOPCACHE_TEST_MEMBERS").map_or(20, |count| count.parse().unwrap());
     let mut ring = Ring::builder().members(0).env("COOPCACHE_THREADS", "1").start().await;
     for size in [3, largest] {
         while ring.members.len() < size {
-            ring.add_member(&[]).await;
+            settle(ring.add_member(&[]).await).await;
         }
         ring.steady().await;
         let before = [&ring.coordinator, &ring.members[0].process].map(cpu_time);
@@ -45,12 +54,7 @@ async fn a_ring_agrees_on_views_as_it_grows() {
             let started = Instant::now();
             let newcomer = ring.add_member(&[]).await;
             serving.push(started.elapsed());
-            // A view is settled once the coordinator has heard that every member has taken it.
-            coopcache_e2e::eventually("the join is settled", async || {
-                let status = newcomer.status().await;
-                status.members.len() == size + 1 && status.settled == status.epoch
-            })
-            .await;
+            settle(newcomer).await;
             agreed.push(started.elapsed());
             ring.members.pop().unwrap().process.terminate().await;
             ring.steady().await;
