@@ -137,7 +137,7 @@ async fn a_few_crashes_lose_writes_at_level_a_and_none_at_c() {
 }
 
 #[tokio::test]
-#[ignore = "takes about five minutes"]
+#[ignore = "takes several minutes"]
 async fn two_hundred_crashes_lose_writes_at_level_a_and_none_at_c() {
     only_level_a_loses_writes(200).await;
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_mesh::spec::Preload;
-use coopcache_mesh::{Scope, Unavailable};
+use coopcache_mesh::{Member, Scope, Unavailable};
 use futures::stream;
 use http::header::CONTENT_TYPE;
 use http::{Request, StatusCode};
@@ -131,25 +131,39 @@ async fn execute(
             warm(member, origin, &under, |_| true, &progress).await
         }
         Command::Invalidate => member.invalidate(target.scope()).await.map_err(|Unavailable(why)| why),
-        Command::Flush => {
-            let measure = async || {
-                let Ok(dirty) = member.dirty_bytes().await else { return };
-                let mut progress = progress.lock();
-                progress.bytes = progress.bytes.max(progress.bytes_done + dirty);
-                progress.bytes_done = progress.bytes - dirty;
-            };
-            measure().await;
-            let keep_measuring = async {
-                loop {
-                    sleep(PROGRESS_EVERY).await;
-                    measure().await;
-                }
-            };
-            tokio::select! {
-                flushed = member.flush(target.scope()) => flushed.map_err(|Unavailable(why)| why),
-                never = keep_measuring => never,
+        Command::Flush => flush(member, &target.scope(), &progress).await,
+    }
+}
+
+/// One attempt has a deadline, so a large backlog gets more for as long as it shrinks.
+async fn flush(member: &Member, scope: &Scope, progress: &Mutex<Progress>) -> Result<(), String> {
+    let measure = async || {
+        let dirty = member.dirty_bytes().await.ok()?;
+        let mut progress = progress.lock();
+        progress.bytes = progress.bytes.max(progress.bytes_done + dirty);
+        progress.bytes_done = progress.bytes - dirty;
+        Some(dirty)
+    };
+    let attempts = async {
+        let mut before = measure().await;
+        while let Err(Unavailable(why)) = member.flush(scope.clone()).await {
+            let after = measure().await;
+            if after.is_none() || after >= before {
+                return Err(why);
             }
+            before = after;
         }
+        Ok(())
+    };
+    let keep_measuring = async {
+        loop {
+            sleep(PROGRESS_EVERY).await;
+            measure().await;
+        }
+    };
+    tokio::select! {
+        flushed = attempts => flushed,
+        never = keep_measuring => never,
     }
 }
 
