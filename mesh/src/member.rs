@@ -47,6 +47,17 @@ impl Member {
         self.engine.blocks.local(&content.block(index))
     }
 
+    /// Counts a large hit on a block. Once it is hot, `copy` gets one chance to return the same
+    /// bytes in memory that is quicker to send from. Returns the buffer that they replace.
+    pub fn move_block_if_hot(
+        &self,
+        content: &Content,
+        index: u32,
+        copy: impl FnOnce(&[u8]) -> Option<Bytes>,
+    ) -> Option<Bytes> {
+        self.engine.blocks.move_if_hot(&content.block(index), copy)
+    }
+
     /// Finds the current version of `key`, ready to stream.
     pub async fn read(
         &self,

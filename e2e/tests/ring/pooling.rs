@@ -65,6 +65,23 @@ async fn a_small_object_costs_one_request_and_each_answer_names_its_source() {
     assert_eq!((traffic.gets, traffic.heads), (1, 0));
 }
 
+/// Blocks that are hit often are sent another way, which must not show.
+#[tokio::test]
+async fn hot_blocks_read_the_same_whole_in_ranges_and_after_an_overwrite() {
+    let ring = Ring::builder().members(1).start().await;
+    let s3 = &ring.members[0].s3;
+    for (seed, len) in [(1, MIB - 1), (2, 2 * MIB + 100_001), (3, 70_000)] {
+        let object = content(seed, len);
+        s3.put("hot", object.clone()).await;
+        for start in 0..12 {
+            assert!(s3.get("hot").await.body == object);
+            let part =
+                s3.send("GET", "/test/hot", &[("range", &format!("bytes={start}-"))], "").await.unwrap();
+            assert!(part.body == object[start..]);
+        }
+    }
+}
+
 #[tokio::test]
 async fn no_member_returns_what_was_overwritten_or_deleted() {
     let ring = Ring::builder()

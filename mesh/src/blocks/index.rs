@@ -14,6 +14,8 @@ use super::store::Rank;
 use crate::{BlockId, KeyHash, Map};
 
 const SHARDS: usize = 64;
+/// Moving a block costs about what this many hits on the moved block save.
+const HITS_TO_MOVE: u8 = 6;
 
 pub(super) struct Index {
     shards: [Shard; SHARDS],
@@ -38,6 +40,8 @@ pub(super) struct Entry {
     pub uses: AtomicU8,
     pub reused: AtomicBool,
     pub used_at: AtomicU64,
+    /// Counts up to [`HITS_TO_MOVE`].
+    pub large_hits: AtomicU8,
 }
 
 // Half of the overhead is left for the tables and the allocator.
@@ -97,6 +101,20 @@ impl Index {
             entry.reused.store(true, Relaxed);
         }
         Some(entry.bytes.clone())
+    }
+
+    pub fn move_if_hot(&self, id: &BlockId, copy: impl FnOnce(&[u8]) -> Option<Bytes>) -> Option<Bytes> {
+        let turned_hot = |entry: &Entry| {
+            let count = |hits| (entry.id == *id && hits < HITS_TO_MOVE).then_some(hits + 1);
+            let before = entry.large_hits.fetch_update(Relaxed, Relaxed, count);
+            (before == Ok(HITS_TO_MOVE - 1)).then(|| entry.bytes.clone())
+        };
+        // No lock is held during the copy, so the block may have gone by the end of it.
+        let moved = copy(&self.peek(id.point(), turned_hot)??)?;
+        let is_same = |entry: &Entry, moved: &Bytes| entry.id == *id && entry.bytes.len() == moved.len();
+        self.edit(id.point(), |entry| {
+            is_same(entry, &moved).then(|| std::mem::replace(&mut entry.bytes, moved))
+        })?
     }
 
     /// Looks at whichever version is at a point, without using it.

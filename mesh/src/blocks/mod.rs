@@ -96,6 +96,11 @@ impl Blocks {
         self.index.read(id)
     }
 
+    /// See [`crate::Member::move_block_if_hot`].
+    pub fn move_if_hot(&self, id: &BlockId, copy: impl FnOnce(&[u8]) -> Option<Bytes>) -> Option<Bytes> {
+        self.index.move_if_hot(id, copy)
+    }
+
     /// Whether `local` would succeed. Does not count as a use.
     pub fn holds(&self, id: &BlockId) -> bool {
         self.index.peek(id.point(), |entry| entry.id == *id).unwrap_or(false)

@@ -98,7 +98,8 @@ impl Store {
         *self.account(tag.kind) += cost(bytes.len());
         self.enqueue(point, rank, bytes.len());
         let used_at = self.index.tick().into();
-        let entry = Entry { id, bytes, tag, rank, uses: uses.into(), reused: false.into(), used_at };
+        let (uses, reused, large_hits) = (uses.into(), false.into(), 0.into());
+        let entry = Entry { id, bytes, tag, rank, uses, reused, used_at, large_hits };
         self.index.insert(point, entry);
     }
 

@@ -10,6 +10,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::head::Manner;
+use super::pages;
 use super::refusal::{Refusal, Stop};
 
 const HEAD_BUFFER: usize = 2 << 10;
@@ -92,13 +93,15 @@ impl Client {
         self.manner
     }
 
-    /// Sends as much of `output` and then `body` as one system call takes, without waiting.
+    /// Sends as much of `output` and then `body` as the socket takes, without waiting.
     /// Returns how much of `body` went.
     pub fn offer(&mut self, body: &[u8]) -> Result<usize, Stop> {
         let mut sent = 0;
         let result = self.socket.try_io(Interest::WRITABLE, || {
-            let slices = [IoSlice::new(&self.output), IoSlice::new(body)];
-            sent = SockRef::from(&self.socket).send_vectored_with_flags(&slices, libc::MSG_NOSIGNAL)?;
+            sent = pages::send(&self.socket, &self.output, body).unwrap_or_else(|| {
+                let slices = [IoSlice::new(&self.output), IoSlice::new(body)];
+                SockRef::from(&self.socket).send_vectored_with_flags(&slices, libc::MSG_NOSIGNAL)
+            })?;
             // A short write means that the socket is full. Saying so spares a call that would fail.
             if sent < self.output.len() + body.len() { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
         });

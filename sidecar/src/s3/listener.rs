@@ -67,6 +67,11 @@ pub async fn serve(
     metrics: Arc<Metrics>,
     shutdown: CancellationToken,
 ) {
+    // Loopback has no congestion to control, and a node's default of BBR would pace every answer.
+    #[cfg(target_os = "linux")]
+    if let Err(error) = socket2::SockRef::from(&listener).set_tcp_congestion(b"reno") {
+        tracing::debug!(%error, "cannot choose the S3 port's congestion control");
+    }
     let relays = Allowance::new(relay::ALLOWANCE);
     let door = Arc::new(Door { member, origin, metrics, relays, draining: AtomicBool::new(false) });
     let mut tasks = JoinSet::new();

@@ -20,6 +20,8 @@ mod head;
 pub mod invariants;
 mod listener;
 mod metrics;
+#[cfg_attr(not(target_os = "linux"), path = "no_pages.rs")]
+mod pages;
 mod path;
 mod range;
 mod read;

@@ -16,7 +16,7 @@ use super::client::LIMITED_BACKLOG;
 use super::connection::Exchange;
 use super::metrics::{AccessKind, Reason, Served};
 use super::refusal::Stop;
-use super::{path, relay};
+use super::{pages, path, relay};
 
 /// How often a read starts again because its key was overwritten, before the origin answers it.
 const MAX_RESTARTS: u32 = 3;
@@ -38,7 +38,8 @@ pub enum Attempt {
 }
 
 impl Exchange {
-    /// The hit path: no allocation, no copy of the body, no waiting, and one system call.
+    /// The hit path: no allocation, no copy of the body, no waiting, and one system call, or two
+    /// for a block that is in [`pages`].
     pub fn try_hit(&mut self, read: &Read) -> Result<Attempt, Stop> {
         let member = &self.door.member;
         let cached =
@@ -51,6 +52,7 @@ impl Exchange {
         let mut body = Bytes::new();
         if let Some(content) = answer.content.filter(|_| !answer.body.is_empty()) {
             let Some(index) = answer.only_block() else { return Ok(Attempt::NotCached) };
+            pages::note_hit(member, content, index, (answer.body.end - answer.body.start) as usize);
             match member.cached_block(content, index) {
                 Some(block) if block.len() == content.block_len(index) => body = block,
                 _ => return Ok(Attempt::NotCached),
@@ -202,6 +204,9 @@ impl Exchange {
             };
             let len = bytes.len();
             let unsent = self.send_promptly(bytes, source.into(), MOMENTS_WHEN_IDLE).await?;
+            if let (Source::Local, Some(content)) = (source, &download.record().content) {
+                pages::note_hit(&self.door.member, content, content.index_of(rest.start), len - unsent);
+            }
             rest.start += (len - unsent) as u64;
             if unsent > 0 {
                 download.pause(unsent);
