@@ -54,5 +54,6 @@ pub async fn run(rig: &Rig, server: SocketAddr, objects: &Objects, connections: 
     let output = child.wait_with_output().await.expect("a wrk that ends");
     let output = String::from_utf8_lossy(&output.stdout);
     let run = output.lines().last().and_then(|line| serde_json::from_str::<Run>(line).ok());
-    run.filter(|run| run.errors == 0 && run.requests > 0.0).unwrap_or_else(|| panic!("wrk failed: {output}"))
+    run.filter(|run| run.errors == 0 && run.requests > 0.0)
+        .unwrap_or_else(|| panic!("wrk saw errors, or no answer on a machine that is too busy: {output}"))
 }
