@@ -205,6 +205,28 @@ async fn a_crowd_that_stops_reading() {
 
 #[tokio::test]
 #[ignore = "needs a release build"]
+async fn every_crowd_at_once() {
+    const EACH: usize = 200;
+    const SIZE: u64 = 4 * MIB;
+    stays_bounded("reads, uploads and stalled clients at once", async |_, address| {
+        let mut stalled = join_all((0..2 * EACH).map(|_| App::connect(address))).await;
+        for (number, app) in stalled.iter_mut().enumerate() {
+            let passed_on = if number < EACH { "?versionId=1" } else { "" };
+            app.ask("GET", &format!("{SIZE}/stalled-{number}{passed_on}"), 0).await;
+        }
+        let transfer = async |number| {
+            let (method, sent) = if number < EACH { ("PUT", SIZE) } else { ("GET", 0) };
+            let mut app = App::connect(address).await;
+            app.ask(method, &format!("{SIZE}/{number}"), sent).await;
+            assert_eq!(app.answer().await, (200, SIZE - sent));
+        };
+        join_all((0..2 * EACH).map(transfer)).await;
+    })
+    .await;
+}
+
+#[tokio::test]
+#[ignore = "needs a release build"]
 async fn a_million_tiny_objects() {
     stays_bounded("a million objects of 100 bytes", async |_, address| {
         read_a_million(address, "100", 200).await
