@@ -5,7 +5,7 @@ coopcache_mesh::counters! {
         "coordinator_views_total", "Views announced." => views;
         "coordinator_departures_total", "Members lost, by how the coordinator learned of it."
             => "cause" { goodbye, reported_dead, restarted, port_refused, silent };
-        "coordinator_demotions_total", "Homes made clients because their peers could not reach them."
+        "coordinator_demotions_total", "Members made clients, or removed, because their peers could not reach them."
             => demotions;
         "coordinator_views_retired_total", "Views retired, by what allowed it."
             => "cause" { all_left, leases_ended };

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use coopcache_mesh::counters::Counter;
 use coopcache_mesh::membership::{CoordinatorAnswer, Heartbeat, MAX_SUSPECTS, News, Position};
-use coopcache_mesh::view::{Epoch, Role, Seat, View};
+use coopcache_mesh::view::{Epoch, Seat, View};
 use coopcache_mesh::{MemberId, Moment};
 
 use self::fence::Fence;
@@ -187,8 +187,8 @@ impl State {
 
         // A probe of a silent member tells the coordinator something only if a refusal is proof.
         let overdue = self.awaited(term / 2, now).filter(|_| self.one_machine);
-        let complained_of = complained_of.into_iter().filter_map(|member| self.ledger.view.seat(member));
-        let suspects: BTreeMap<_, _> = complained_of.chain(overdue).map(|seat| (seat.id, seat)).collect();
+        let suspects: BTreeMap<_, _> =
+            complained_of.iter().chain(overdue).map(|seat| (seat.id, seat)).collect();
         self.suspects = suspects.into_values().take(MAX_SUSPECTS).cloned().collect();
         next.min(now + term / 6)
     }
@@ -242,17 +242,16 @@ impl State {
         }
         for old in &before.view.members {
             let Some(contact) = self.roll.get(old.id).filter(|it| it.gone.is_none()) else { continue };
-            let wants_home = contact.wish.as_ref().is_some_and(|wish| wish.role == Role::Home);
-            match view.seat(old.id) {
-                None if !view.disbanded => {
-                    tracing::warn!(member = %old.id, address = ?old.address, "removing a silent member");
-                    counters.silent.bump();
-                }
-                Some(new) if (old.role, new.role) == (Role::Home, Role::Client) && wants_home => {
-                    tracing::warn!(member = %old.id, address = ?old.address, "peers cannot reach this home");
-                    counters.demotions.bump();
-                }
-                _ => {}
+            let role = view.seat(old.id).map(|seat| seat.role);
+            if role == Some(old.role) || view.disbanded {
+                continue;
+            }
+            if contact.is_unreachable(self.term(), self.last_tick) {
+                tracing::warn!(member = %old.id, address = ?old.address, "its peers cannot reach this member");
+                counters.demotions.bump();
+            } else if role.is_none() {
+                tracing::warn!(member = %old.id, address = ?old.address, "removing a silent member");
+                counters.silent.bump();
             }
         }
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use coopcache_mesh::membership::Position;
+use coopcache_mesh::spec::FaultTolerance;
 use coopcache_mesh::view::{Epoch, Role, Seat, View};
 use coopcache_mesh::{MemberId, Moment};
 
@@ -67,6 +68,7 @@ impl State {
         let (view, term, patience) = (&self.ledger.view, self.term(), self.patience());
         let backlog = self.ledger.ended.len().max(self.ledger.unfinished.len()) >= MAX_ENDED_SEATS;
         let mut room = if backlog { 0 } else { MAX_MEMBERS.saturating_sub(view.members.len()) };
+        let writes_back = view.spec.fault_tolerance != FaultTolerance::WriteThrough;
         let seat_of = |(member, contact): (MemberId, &Contact)| {
             let held = view.seat(member);
             if contact.gone.is_some() {
@@ -76,7 +78,14 @@ impl State {
                 return held.filter(|_| now.since(self.listening_since) <= patience).cloned();
             }
             let wish = contact.wish.as_ref()?;
-            let role = if contact.is_demoted(term, now) { Role::Client } else { wish.role };
+            // As a home, one that its peers cannot reach would leave its keys unwritable. Under
+            // write-back every census waits for clients too, so it must go. That is the loss of
+            // a node, and parity covers only one.
+            let unreachable = contact.is_unreachable(term, now);
+            if unreachable && writes_back && (held.is_none() || self.roll.count_shunned() == 1) {
+                return None;
+            }
+            let role = if unreachable { Role::Client } else { wish.role };
             match held {
                 Some(held) if held.role == role => return Some(held.clone()),
                 Some(_) => {}

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use coopcache_mesh::membership::{Heartbeat, MAX_SUSPECTS, Position, Report};
-use coopcache_mesh::view::{Epoch, Role, Seat, View};
+use coopcache_mesh::view::{Epoch, Seat, View};
 use coopcache_mesh::{MemberId, Moment};
 
 #[derive(Default)]
@@ -39,8 +39,8 @@ impl Contact {
         self.report.quiet.min(self.position.epoch) > epoch
     }
 
-    /// A home that its peers cannot reach would leave its keys unwritable, so it becomes a client.
-    pub fn is_demoted(&self, term: Duration, now: Moment) -> bool {
+    /// Most members have failed to reach it for a whole term.
+    pub fn is_unreachable(&self, term: Duration, now: Moment) -> bool {
         self.shunned.is_some_and(|since| now.since(since) >= term)
     }
 }
@@ -113,7 +113,7 @@ impl Roll {
     }
 
     /// Tallies the complaints of seated members, and returns those that are complained of.
-    pub fn weigh_complaints(&mut self, view: &View, now: Moment) -> Vec<MemberId> {
+    pub fn weigh_complaints(&mut self, view: &View, now: Moment) -> Vec<Seat> {
         let (mut complaints, mut witnesses) = (BTreeMap::<MemberId, usize>::new(), 0);
         for contact in view.members.iter().filter_map(|seat| self.contacts.get(&seat.id)) {
             if contact.heard_within(view.spec.lease_term(), now) {
@@ -126,8 +126,13 @@ impl Roll {
             let by_most = complaints.get(member).is_some_and(|&count| count >= 2 && count * 2 > witnesses);
             contact.shunned = by_most.then(|| contact.shunned.unwrap_or(now));
         }
-        let would_be_home = |it: &Contact| it.wish.as_ref().is_some_and(|wish| wish.role == Role::Home);
-        complaints.into_keys().filter(|&member| self.is(member, would_be_home)).collect()
+        let heard = |member| self.get(member).filter(|it| it.heard_within(view.spec.lease_term(), now));
+        complaints.into_keys().filter_map(|member| heard(member)?.wish.clone()).collect()
+    }
+
+    /// How many members most of the others fail to reach.
+    pub fn count_shunned(&self) -> usize {
+        self.contacts.values().filter(|contact| contact.shunned.is_some() && contact.gone.is_none()).count()
     }
 
     /// Drops those that are not `needed` and have been gone or silent for `span`.

@@ -143,21 +143,23 @@ impl Membership {
         let caught_up = |standing: &Standing| standing.ring.epoch() >= epoch;
         if self.wait_for(self.host.now() + term / 64, caught_up).await.is_none()
             && let Some(standing) = self.standing()
-            && let Some(seat) = standing.ring.view.seat(peer).or(self.next_home(&standing.ring.view))
+            && let Some(seat) = standing.ring.view.seat(peer).or(self.next_member(&standing.ring.view))
         {
             self.compare(seat, self.host.now() + term / 3).await;
         }
     }
 
-    /// Each member probes the next home, and all probe those that the coordinator suspects. That is
-    /// how it learns of a home that only it can hear, and on one machine of a death.
+    /// Each member probes the next one, and all probe those that the coordinator suspects. That is
+    /// how it learns of a member that only it can hear, and on one machine of a death.
     pub(super) async fn probe_peers(self: Arc<Self>) {
         let term = self.term();
         self.host.runtime.sleep(term / 2).await;
         let Some(standing) = self.standing() else { return };
         let view = &standing.ring.view;
         let mut targets = self.rumours.lock().suspects.clone();
-        targets.extend(self.next_home(view).filter(|next| !targets.contains(next)).cloned());
+        targets.extend(
+            self.next_member(view).filter(|next| targets.iter().all(|seat| seat.id != next.id)).cloned(),
+        );
         targets.retain(|seat| seat.id != self.host.id);
         let deadline = self.host.now() + term;
         let answers = join_all(targets.iter().map(|seat| self.compare(seat, deadline))).await;
@@ -169,11 +171,11 @@ impl Membership {
             .retain(|&peer| view.seat(peer).is_some() || targets.iter().any(|seat| seat.id == peer));
     }
 
-    /// The home that follows this member in order of id.
-    fn next_home<'a>(&self, view: &'a View) -> Option<&'a Seat> {
+    /// The member that follows this one in order of id.
+    fn next_member<'a>(&self, view: &'a View) -> Option<&'a Seat> {
         let me = self.host.id;
         let (before, after) = view.members.split_at(view.members.partition_point(|seat| seat.id <= me));
-        after.iter().chain(before).find(|seat| seat.role == Role::Home && seat.id != me)
+        after.iter().chain(before).find(|seat| seat.id != me)
     }
 }
 

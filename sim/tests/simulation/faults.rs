@@ -63,7 +63,8 @@ fn a_seed_replays_exactly() {
 fn assert_noticed(family: Family, without: Safeguard) {
     let summary = run_seeds(Family { without: Some(without), ..family }, 0..1000, 1, 1, || {});
     let (&seed, failure) = summary.failures.first_key_value().expect("the checker notices");
-    assert!(failure.contains("is not linearizable") || failure.contains("is stale"), "{failure}");
+    let broken_promises = ["is not linearizable", "is stale", "bytes of another version", "other bytes"];
+    assert!(broken_promises.iter().any(|promise| failure.contains(promise)), "{failure}");
     assert!(run_seed(family, seed).is_ok(), "seed {seed} fails with the safeguard too");
 }
 

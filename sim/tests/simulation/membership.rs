@@ -202,6 +202,34 @@ fn a_home_that_only_the_coordinator_can_hear_becomes_a_client_for_the_while() {
 }
 
 #[test]
+fn under_write_back_a_member_that_only_the_coordinator_can_hear_is_removed_for_the_while() {
+    on_ring(4, write_back(), async |world, pods| {
+        let key = key_at(&pods[0]);
+        assert_eq!(put(&pods[0], &key, 1).await, Written::Delayed);
+        pods[1..].iter().for_each(|pod| world.cut(pod.pid(), pods[0].pid()));
+        let is_out = || world.view().unwrap().seat(pods[0].id).is_none();
+        world.until(TERM * 8, is_out).await.unwrap();
+        assert_eq!(get(&pods[1], &key).await.id, 1);
+        assert!(world.until(TERM * 10, || !is_out()).await.is_none());
+        pods[1..].iter().for_each(|pod| world.mend(pod.pid(), pods[0].pid()));
+        world.steady().await;
+    });
+}
+
+#[test]
+fn members_that_all_lose_each_other_keep_their_seats_and_their_dirty_data() {
+    on_ring(4, write_back(), async |world, pods| {
+        assert_eq!(put(&pods[0], &key(0), 1).await, Written::Delayed);
+        let pairs = || pods.iter().flat_map(|one| pods.iter().map(|other| (one.pid(), other.pid())));
+        pairs().for_each(|(from, to)| world.cut(from, to));
+        assert!(world.until(TERM * 15, || world.view().unwrap().members.len() < 4).await.is_none());
+        pairs().for_each(|(from, to)| world.mend(from, to));
+        world.steady().await;
+        assert_eq!(get(&pods[1], &key(0)).await.id, 1);
+    });
+}
+
+#[test]
 fn a_shorter_term_does_not_cut_short_the_wait_for_a_longer_lease() {
     let mut setting = plain();
     setting.spec.tuning.lease_term = Some(Span(TERM * 8));
