@@ -41,6 +41,8 @@ networkPolicy:
   enabled: false
   # Who may scrape the operator, as NetworkPolicy peers. Default: anyone.
   metricsFrom: []
+  # The API server's addresses, as ipBlock peers, since no selector matches it. Default: anyone.
+  webhookFrom: []
 
 # These two need the Prometheus Operator's definitions. Give them the labels that it selects by.
 podMonitor:

@@ -120,7 +120,9 @@ impl Engine {
         };
         let reply = tokio::select! {
             biased;
-            reply = self.host.call(seat, request, deadline) => reply?,
+            reply = self.host.call(seat, request, deadline) => {
+                reply.inspect_err(|_| self.membership.doubt(seat.id))?
+            }
             Some(_) = self.membership.wait_for(Moment::NEVER, is_gone) => return Err(CallError::Refused),
         };
         self.membership.heard_of(seat.id, reply.epoch);

@@ -32,6 +32,11 @@ impl Member {
         &self.engine.host
     }
 
+    /// The spec of the newest view, or the one that the member started with.
+    pub fn spec(&self) -> Arc<CacheSpec> {
+        self.engine.spec()
+    }
+
     pub fn membership(&self) -> &Arc<Membership> {
         &self.engine.membership
     }
@@ -42,9 +47,10 @@ impl Member {
         self.engine.cached_record(path, now)
     }
 
-    /// A whole block from this member's memory. No allocation, no waiting.
-    pub fn cached_block(&self, content: &Content, index: u32) -> Option<Bytes> {
-        self.engine.blocks.local(&content.block(index))
+    /// The whole block that holds byte `offset`, from this member's memory. No allocation, no waiting.
+    pub fn cached_block(&self, content: &Content, offset: u64) -> Option<Bytes> {
+        let index = content.index_of(offset);
+        self.engine.blocks.local(&content.block(index), (offset - content.span(index).start) as usize)
     }
 
     /// Counts a large hit on a block. Once it is hot, `copy` gets one chance to return the same

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_coordinator::link::accept_each;
+use coopcache_mesh::memory::Allowance;
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -24,6 +25,8 @@ use crate::webhook::Webhook;
 const MAX_CONNECTIONS: usize = 256;
 /// A review holds two objects, and the API server takes none over 3 MiB.
 const MAX_REVIEW_BYTES: usize = 7 << 20;
+/// Of all reviews together. Parsed, they take many times as much.
+const MAX_BYTES_IN_REVIEW: u64 = 8 << 20;
 const READ_DEADLINE: Duration = Duration::from_secs(10);
 /// Above the API server's 90 seconds, so that it never reuses a connection as this end closes it.
 const IDLE_DEADLINE: Duration = Duration::from_secs(120);
@@ -31,12 +34,13 @@ const IDLE_DEADLINE: Duration = Duration::from_secs(120);
 type Response = hyper::Response<Full<Bytes>>;
 
 pub async fn serve_webhooks(listener: TcpListener, operator: Arc<Operator>) {
+    let room = Arc::new(Allowance::new(MAX_BYTES_IN_REVIEW));
     accept_each(listener, MAX_CONNECTIONS, |tcp| {
-        let operator = operator.clone();
+        let (operator, room) = (operator.clone(), room.clone());
         async move {
             let handshake = operator.certificates.current().webhook.accept(tcp);
             if let Ok(Ok(tls)) = timeout(READ_DEADLINE, handshake).await {
-                converse(tls, |request| review(&operator, request)).await;
+                converse(tls, |request| review(&operator, &room, request)).await;
             }
         }
     })
@@ -66,14 +70,16 @@ async fn converse<F: Future<Output = Response>>(
     }
 }
 
-async fn review(operator: &Operator, request: Request<Incoming>) -> Response {
+async fn review(operator: &Operator, room: &Allowance, request: Request<Incoming>) -> Response {
     let webhook = match request.uri().path() {
         "/inject" => Webhook::Inject,
         "/validate" => Webhook::Validate,
         _ => return text(StatusCode::NOT_FOUND, "try /inject or /validate\n"),
     };
-    let body = Limited::new(request.into_body(), MAX_REVIEW_BYTES).collect();
-    let Ok(Ok(body)) = timeout(READ_DEADLINE, body).await else {
+    let declared = request.body().size_hint().upper().unwrap_or(u64::MAX);
+    let len = declared.min(MAX_REVIEW_BYTES as u64) as usize;
+    let body = async { (room.acquire(len).await, Limited::new(request.into_body(), len).collect().await) };
+    let Ok((_room, Ok(body))) = timeout(READ_DEADLINE, body).await else {
         return text(StatusCode::BAD_REQUEST, "a review must arrive within 10 s and 7 MiB\n");
     };
     match serde_json::from_slice(&body.to_bytes()) {

@@ -8,7 +8,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Context;
 use coopcache_coordinator::server::Server;
-use kube::{Client, Config};
+use k8s_openapi::api::core::v1::Pod;
+use kube::{Api, Client, Config};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
@@ -25,6 +26,7 @@ use crate::{Settings, api, http};
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 const START_ATTEMPTS: u32 = 20;
 const CHECK_CERTIFICATES_EVERY: Duration = Duration::from_secs(5);
+const CHECK_READINESS_EVERY: Duration = Duration::from_secs(5);
 /// The API server keeps calling a pod's webhooks for a moment after that pod is told to stop.
 const LINGER: Duration = Duration::from_secs(5);
 
@@ -101,16 +103,32 @@ impl Operator {
         }
     }
 
+    /// Waits until this replica's Pod is Ready, or is not. An API server that does not answer says neither.
+    async fn until_readiness_is(&self, wanted: bool, check_every: Duration) {
+        let pods = Api::<Pod>::namespaced(self.client.clone(), &self.settings.namespace);
+        let is_ready = |pod: Pod| {
+            let conditions = pod.status.and_then(|status| status.conditions).unwrap_or_default();
+            conditions.iter().any(|condition| condition.type_ == "Ready" && condition.status == "True")
+        };
+        while !api::call(pods.get(&self.settings.pod)).await.is_ok_and(|pod| is_ready(pod) == wanted) {
+            sleep(check_every).await;
+        }
+    }
+
+    /// Members dial the Service, which leads only to Ready pods, so only those may lead.
     async fn lead_in_turn(&self, election: &mut Election, rings: &Arc<Rings>) -> anyhow::Result<Infallible> {
         loop {
+            self.until_readiness_is(true, RETRY_AFTER).await;
             let term = election.win().await;
             tracing::info!("leading");
             self.metrics.leader.set(1);
             tokio::select! {
                 () = election.hold(&term) => tracing::warn!("lost the lease"),
+                () = self.until_readiness_is(false, CHECK_READINESS_EVERY) => tracing::warn!("not Ready"),
                 Err(error) = rings.run(&term) => return Err(error),
             }
             self.metrics.leader.set(0);
+            election.resign().await.ok();
         }
     }
 }

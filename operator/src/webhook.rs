@@ -13,6 +13,7 @@ use crate::operator::Operator;
 use crate::resource::{CACHE_LABEL, StoredCache};
 
 const MAX_LABEL_LEN: usize = 63;
+const SECRETS: [&str; 2] = ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"];
 
 #[derive(Clone, Copy)]
 pub enum Webhook {
@@ -42,16 +43,20 @@ impl Webhook {
     pub async fn answer(self, operator: &Operator, Review { request }: Review) -> Value {
         let (webhook, verdict) = match self {
             Self::Inject => ("inject", review_pod(operator, &request).await),
-            Self::Validate => ("validate", review_cache(&request).map(|()| Injection::default())),
+            Self::Validate => {
+                let warned = |warnings| Injection { patch: Vec::new(), warnings };
+                ("validate", review_cache(&request).map(warned))
+            }
         };
         let outcome = if verdict.is_ok() { "allowed" } else { "refused" };
         operator.metrics.reviews.with_label_values(&[webhook, outcome]).inc();
         let mut response = json!({"uid": request.uid, "allowed": verdict.is_ok()});
         match verdict {
-            Ok(Injection { patch, .. }) if patch.is_empty() => {}
             Ok(Injection { patch, warnings }) => {
-                response["patchType"] = "JSONPatch".into();
-                response["patch"] = BASE64_STANDARD.encode(Value::from(patch).to_string()).into();
+                if !patch.is_empty() {
+                    response["patchType"] = "JSONPatch".into();
+                    response["patch"] = BASE64_STANDARD.encode(Value::from(patch).to_string()).into();
+                }
                 response["warnings"] = warnings.into();
             }
             Err(reason) => {
@@ -86,15 +91,19 @@ async fn review_pod(operator: &Operator, request: &Request) -> Result<Injection,
     inject(&pod, &Sidecar { installation: &operator.installation(), cache: &cache.id(), spec: &spec })
 }
 
-fn review_cache(request: &Request) -> Result<(), String> {
+/// Returns warnings.
+fn review_cache(request: &Request) -> Result<Vec<String>, String> {
     // Labels and finalizers stay editable on a cache that an earlier release accepted.
     if request.operation == "UPDATE" && request.object["spec"] == request.old_object["spec"] {
-        return Ok(());
+        return Ok(Vec::new());
     }
     if request.object["metadata"]["name"].as_str().is_some_and(|name| name.len() > MAX_LABEL_LEN) {
         return Err(format!("metadata.name: must fit a pod's label: use {MAX_LABEL_LEN} characters at most"));
     }
-    CacheSpec::from_json(&request.object["spec"]).map(drop).map_err(|error| error.0)
+    let spec = CacheSpec::from_json(&request.object["spec"]).map_err(|error| error.0)?;
+    let exposed = spec.sidecar.env.iter().filter(|it| it.value.is_some() && SECRETS.contains(&&*it.name));
+    let warn = |name| format!("{name} can be read by whoever reaches the operator's webhook: use valueFrom");
+    Ok(exposed.map(|variable| warn(&variable.name)).collect())
 }
 
 #[cfg(test)]
@@ -107,9 +116,12 @@ mod tests {
         let review = |operation: &str, object, old_object| {
             review_cache(&Request { operation: operation.into(), object, old_object, ..Default::default() })
         };
-        assert_eq!(review("CREATE", cache("a", "1Gi"), Value::Null), Ok(()));
+        assert_eq!(review("CREATE", cache("a", "1Gi"), Value::Null), Ok(vec![]));
+        let mut careless = cache("a", "1Gi");
+        careless["spec"]["sidecar"] = json!({"env": [{"name": SECRETS[0], "value": "hunter2"}]});
+        assert!(review("CREATE", careless, Value::Null).unwrap()[0].contains("use valueFrom"));
         assert!(review("CREATE", cache(&"a".repeat(64), "1Gi"), Value::Null).unwrap_err().contains("63"));
         assert!(review("UPDATE", cache("a", "1GB"), cache("a", "1Gi")).unwrap_err().contains("spec.memory"));
-        assert_eq!(review("UPDATE", cache("a", "1GB"), cache("a", "1GB")), Ok(()));
+        assert_eq!(review("UPDATE", cache("a", "1GB"), cache("a", "1GB")), Ok(vec![]));
     }
 }

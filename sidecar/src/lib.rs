@@ -7,6 +7,7 @@ mod admin;
 mod cli;
 pub mod demo;
 pub mod http;
+mod memo;
 pub mod origin;
 mod peers;
 mod process;

@@ -13,15 +13,19 @@ use coopcache_mesh::memory::Memory;
 use coopcache_mesh::spec::{CacheSpec, OriginSpec};
 use coopcache_mesh::view::Role;
 use coopcache_mesh::{Host, Member, MemberId, Moment, PodId};
+use futures::FutureExt;
 use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, JoinSet};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+use crate::memo::{Memo, Recalled};
 use crate::origin::{self, OriginClient};
 use crate::peers::Peers;
 use crate::{admin, s3, warm};
 
+/// How long S3 requests wait for a first view from a coordinator that does not answer.
+const LONGEST_INTRODUCTION: Duration = Duration::from_secs(1);
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// How often an origin that has failed is tried again, so that the status clears by itself.
 const PROBE_EVERY: Duration = Duration::from_secs(15);
@@ -38,6 +42,9 @@ pub struct Setup {
     pub node: String,
     pub role: Role,
     pub memory: u64,
+    /// The time between being told to stop and being killed.
+    pub grace: Duration,
+    pub memo: Option<Memo>,
     pub origin: origin::Settings,
     pub on_access: Option<s3::AccessHook>,
     pub s3: TcpListener,
@@ -54,6 +61,20 @@ pub struct Parts {
     pub front_door: Arc<s3::Metrics>,
     pub registry: prometheus::Registry,
     pub leaving: AtomicBool,
+    grace: Duration,
+}
+
+impl Parts {
+    /// The share of the grace period that may go by before the member stops serving.
+    fn time_to_step_aside(&self) -> Duration {
+        self.grace.mul_f64(0.8)
+    }
+
+    /// Flushes and hands over, while the app can still read and write.
+    pub async fn step_aside(&self) {
+        self.leaving.store(true, Relaxed);
+        self.member.step_aside(self.member.host().now() + self.time_to_step_aside()).await;
+    }
 }
 
 pub struct Sidecar {
@@ -64,7 +85,7 @@ pub struct Sidecar {
 }
 
 impl Sidecar {
-    /// Serves at once, and joins the ring in the background.
+    /// Joins the ring in the background, and serves as soon as the first attempt has ended.
     pub fn start(setup: Setup) -> Result<Self> {
         let started = SystemTime::UNIX_EPOCH.elapsed().context("the clock is set before 1970")?;
         let id = MemberId { pod: setup.pod, incarnation: started.as_nanos() as u64 };
@@ -87,13 +108,26 @@ impl Sidecar {
             seed: id.incarnation ^ id.pod.0 as u64,
             safeguards: Safeguards::default(),
         };
-        let member = Member::start(host, Arc::new(setup.spec));
+        let recalled = setup.memo.as_ref().and_then(Memo::read);
+        let Recalled { spec, disbanded } =
+            recalled.unwrap_or(Recalled { spec: setup.spec.into(), disbanded: false });
+        host.origin.configure(&spec.origin);
+        let member = Member::start(host, spec);
+        if disbanded {
+            member.membership().dismiss();
+        }
         let stop_s3 = CancellationToken::new();
         let s3 = s3::serve(setup.s3, member.clone(), origin.clone(), front_door.clone(), stop_s3.clone());
+        // The spec that it starts with may be out of date, and know nothing of delayed writes.
+        let introduced = member.membership().clone().introduced(member.host().now() + LONGEST_INTRODUCTION);
+        let s3 = introduced.then(|()| s3);
 
-        let leaving = AtomicBool::new(false);
-        let parts = Arc::new(Parts { cache, member, origin, peers, front_door, registry, leaving });
+        let (leaving, grace) = (AtomicBool::new(false), setup.grace);
+        let parts = Arc::new(Parts { cache, member, origin, peers, front_door, registry, leaving, grace });
         let mut background = JoinSet::new();
+        if let Some(memo) = setup.memo {
+            background.spawn(memo.keep(parts.member.clone()));
+        }
         background.spawn(parts.peers.clone().serve(setup.peer, parts.member.clone()));
         background.spawn(admin::serve(setup.admin, parts.clone()));
         background.spawn(warm::preload(parts.member.clone(), parts.origin.clone()));
@@ -107,10 +141,9 @@ impl Sidecar {
         &self.parts.member
     }
 
-    /// Hands over at once, and serves the app until it goes quiet or `deadline` comes.
-    pub async fn linger(&self, deadline: Instant) {
-        self.parts.leaving.store(true, Relaxed);
-        let patience = deadline.saturating_duration_since(Instant::now());
+    /// Hands over at once, and serves the app until it goes quiet or the time is up.
+    pub async fn linger(&self) {
+        let patience = self.parts.time_to_step_aside();
         let quiet = async {
             let (mut begun, mut since) = (0, Instant::now());
             while since.elapsed() < LONGEST_QUIET.min(patience / 2) {
@@ -121,8 +154,7 @@ impl Sidecar {
                 }
             }
         };
-        let stepping_aside = self.member().step_aside(self.member().host().now() + patience);
-        let _ = tokio::join!(stepping_aside, timeout_at(deadline, quiet));
+        let _ = tokio::join!(self.parts.step_aside(), timeout(patience, quiet));
     }
 
     /// Answers the requests in flight, for up to half the time that is left, then leaves the ring.
@@ -157,9 +189,6 @@ async fn keep_probing(origin: Arc<OriginClient>) {
         sleep(PROBE_EVERY).await;
         if has_failed || origin.last_error().is_some() {
             has_failed = origin.probe().await.is_err();
-            if !has_failed {
-                tracing::info!("the origin answers again");
-            }
         }
     }
 }

@@ -16,6 +16,7 @@ pub const RANGE: u64 = 100;
 const HITS: u32 = 100;
 const KEYS: usize = 200;
 const READS: u32 = 1000;
+const REPEAT_READS_A_TERM: u32 = 300;
 const IDLE_TERMS: u32 = 6;
 const POINTS: u32 = 100_000;
 
@@ -61,6 +62,9 @@ pub struct ModeCosts {
 pub struct RingCosts {
     /// A read of a cached object at a member that has not read it before.
     pub read: Cost,
+    /// A repeat read, at one member that goes round its objects at a steady pace. What it costs is
+    /// the leases with their homes, which fewer reads share as the ring grows.
+    pub repeat_read: Cost,
     /// All that one member sends in one lease term once reads have stopped, heartbeats included.
     pub idle: Cost,
     /// The share of keys whose home changes when one more member joins.
@@ -79,15 +83,15 @@ impl Args {
             );
         }
         println!(
-            "\n| members | requests a read | idle requests a term | idle bytes a term | keys that a join moves | 1/(N+1) |"
+            "\n| members | requests a first read | a repeat read | idle requests a term | idle bytes a term | keys that a join moves | 1/(N+1) |"
         );
-        println!("|--:|--:|--:|--:|--:|--:|");
+        println!("|--:|--:|--:|--:|--:|--:|--:|");
         for members in self.members {
-            let RingCosts { read, idle, moved } = ring_costs(members.into());
+            let RingCosts { read, repeat_read, idle, moved } = ring_costs(members.into());
             let (moved, fair) = (moved * 100.0, 100.0 / f64::from(members + 1));
             println!(
-                "| {members} | {:.2} | {:.2} | {:.0} | {moved:.3}% | {fair:.3}% |",
-                read.requests, idle.requests, idle.bytes
+                "| {members} | {:.2} | {:.2} | {:.2} | {:.0} | {moved:.3}% | {fair:.3}% |",
+                read.requests, repeat_read.requests, idle.requests, idle.bytes
             );
         }
         Ok(())
@@ -169,6 +173,13 @@ pub fn ring_costs(members: usize) -> RingCosts {
                 .await;
         };
         let reads = measure(world, |kind| !is_membership(kind), reads).await;
+        let go_round = async || {
+            for key in keys.iter().cycle().take(READS as usize) {
+                futures::join!(read(&pods[0], key, whole()), world.sleep(TERM / REPEAT_READS_A_TERM));
+            }
+        };
+        go_round().await;
+        let repeat_reads = measure(world, |kind| !is_membership(kind), go_round()).await;
         world.sleep(TERM * IDLE_TERMS).await;
         let idle = measure(world, |_| true, world.sleep(TERM * IDLE_TERMS)).await;
 
@@ -181,6 +192,7 @@ pub fn ring_costs(members: usize) -> RingCosts {
         let moved = points.filter(|&point| home(&before, point) != home(&after, point)).count();
         RingCosts {
             read: Cost::of(reads, unread.len() as u32),
+            repeat_read: Cost::of(repeat_reads, READS),
             idle: Cost::of(idle, IDLE_TERMS * members as u32),
             moved: moved as f64 / f64::from(POINTS),
         }

@@ -15,8 +15,11 @@ spec:
           podSelector:
             matchExpressions:
               - {key: coopcache.io/cache, operator: Exists}
-    # No selector matches the API server.
     - ports: [{port: webhook}]
+      {{- with .Values.networkPolicy.webhookFrom }}
+      from:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
     - ports: [{port: admin}]
       {{- with .Values.networkPolicy.metricsFrom }}
       from:

@@ -82,7 +82,8 @@ where
                 self.intake.turned_away.bump();
                 outbox.push(Frame::bare(Kind::Busy, head.id));
             }
-            Kind::Ping => outbox.push(Frame::bare(Kind::Pong, head.id)),
+            // Anything else that is on its way is as good a sign of life.
+            Kind::Ping if outbox.queued() == 0 => outbox.push(Frame::bare(Kind::Pong, head.id)),
             _ => {}
         }
         false

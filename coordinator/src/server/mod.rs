@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod tests;
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use coopcache_mesh::{MemberId, PodId};
 use futures::future::BoxFuture;
 use parking_lot::RwLock;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
@@ -21,6 +22,7 @@ use crate::link::{self, Intake, Message, tls};
 
 const MAX_CONNECTIONS: usize = 16_384;
 const MAX_ARRIVING_BYTES: u64 = 4 << 20;
+const MAX_STRANGER_ASKS: u32 = 16;
 const MAX_TOKEN_LEN: usize = 16 << 10;
 const MAX_CACHE_NAME_LEN: usize = 512;
 /// A connection that has not enrolled by then is closed.
@@ -51,6 +53,9 @@ struct Session {
     enrolled: OnceLock<(String, MemberId)>,
     /// One enrolment at a time and none after a refusal, so that a stranger costs one check.
     attempts: Semaphore,
+    /// So that a stranger cannot pile up answers by not reading them.
+    asks_as_stranger: AtomicU32,
+    unwelcome: Notify,
 }
 
 impl Server {
@@ -82,7 +87,12 @@ impl Server {
             Ok(stream) => stream,
             Err(error) => return tracing::debug!(%error, "a handshake failed"),
         };
-        let session = Arc::new(Session { enrolled: OnceLock::new(), attempts: Semaphore::new(1) });
+        let session = Arc::new(Session {
+            enrolled: OnceLock::new(),
+            attempts: Semaphore::new(1),
+            asks_as_stranger: AtomicU32::new(0),
+            unwelcome: Notify::new(),
+        });
         let handler = |request| self.clone().respond(session.clone(), request);
         let overdue = async {
             sleep(ENROLMENT_DEADLINE).await;
@@ -93,10 +103,16 @@ impl Server {
         tokio::select! {
             error = link::answer(stream, &self.intake, handler) => tracing::debug!(%error, "a connection ended"),
             () = overdue => {}
+            () = session.unwelcome.notified() => {}
         }
     }
 
     async fn respond(self: Arc<Self>, session: Arc<Session>, request: Message) -> Message {
+        if session.enrolled.get().is_none()
+            && session.asks_as_stranger.fetch_add(1, Relaxed) >= MAX_STRANGER_ASKS
+        {
+            session.unwelcome.notify_one();
+        }
         let answer = match (serde_json::from_slice(&request.body), session.enrolled.get()) {
             (Ok(Ask::Enrol { claim, public_key }), _) => self.enrol(&session, &claim, &public_key).await,
             (Ok(Ask::Ring(ask)), Some((cache, member))) => match self.directory.find(cache) {

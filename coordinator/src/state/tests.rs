@@ -3,6 +3,7 @@
 use coopcache_mesh::PodId;
 use coopcache_mesh::membership::Report;
 use coopcache_mesh::spec::{CacheSpec, FaultTolerance, Span};
+use coopcache_mesh::view::Role;
 
 use super::*;
 

@@ -95,6 +95,9 @@ impl App {
     }
 }
 
+/// A bystander that waits this long behind a brief load has not been shut out.
+const GRACE: Duration = Duration::from_secs(2);
+
 /// Runs `load` against the first member of two, and prints each one's peak.
 async fn stays_bounded(name: &str, load: impl AsyncFnOnce(&Ring, SocketAddr)) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -106,9 +109,10 @@ async fn stays_bounded(name: &str, load: impl AsyncFnOnce(&Ring, SocketAddr)) {
     assert_eq!(App::connect(address).await.get(&format!("{}/filler", 256 * MIB)).await, (200, 256 * MIB));
 
     let (bystander, mut served, mut slowest) = (Client::new(address), 0, Duration::ZERO);
+    let (began, mut started) = (Instant::now(), Instant::now());
     let read_meanwhile = async {
         loop {
-            let started = Instant::now();
+            started = Instant::now();
             assert_eq!(bystander.get(&format!("100000/bystander-{served}")).await.body.len(), 100_000);
             (served, slowest) = (served + 1, slowest.max(started.elapsed()));
             tokio::time::sleep(Duration::from_millis(50)).await;
@@ -118,10 +122,12 @@ async fn stays_bounded(name: &str, load: impl AsyncFnOnce(&Ring, SocketAddr)) {
         () = load(&ring, address) => {}
         () = read_meanwhile => {}
     }
+    slowest = slowest.max(started.elapsed());
     let peaks: Vec<u64> = ring.members.iter().map(|member| peak_resident(member.process.pid())).collect();
     let in_mib: Vec<_> = peaks.iter().map(|peak| peak.div_ceil(MIB)).collect();
     println!("{name}: peaks of {in_mib:?} MiB; {served} cold reads meanwhile, the slowest in {slowest:.0?}");
-    assert!(served > 0 && peaks.iter().all(|peak| *peak < resident_limit(64 * MIB)));
+    assert!(served > 0 && slowest < began.elapsed() / 2 + GRACE, "other readers were not served meanwhile");
+    assert!(peaks.iter().all(|peak| *peak < resident_limit(64 * MIB)));
 }
 
 fn peak_resident(pid: u32) -> u64 {

@@ -4,10 +4,30 @@ use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::chart::{self, NAME, PODS};
-use crate::support::{CACHE, Load, Pod, Scene, attempt, text, wait_until};
+use crate::support::{CACHE, Kubectl, Load, Pod, Scene, attempt, text, wait_until};
+
+/// Sends SIGKILL to an operator from a pod on its node. Even a forced deletion would let it resign.
+fn crash(scene: &Scene, operator: &Value) {
+    let mut pod = scene.lone_pod("crasher", json!({"metadata": {"labels": {"coopcache.io/cache": null}}}));
+    let script = r#"for process in /proc/[0-9]*; do
+        read -r line <$process/cmdline
+        case $line in coopcache-operator*--pod=$0*) kill -9 ${process#/proc/} && exit ;; esac
+    done; exit 1"#;
+    let command = json!(["sh", "-c", script, operator["metadata"]["name"]]);
+    let container =
+        json!({"name": "kill", "image": pod["spec"]["containers"][0]["image"], "command": command});
+    pod["spec"] = json!({
+        "nodeName": operator["spec"]["nodeName"], "hostPID": true, "restartPolicy": "Never",
+        "securityContext": {"runAsUser": 0}, "containers": [container],
+    });
+    let anywhere = Kubectl("default".into());
+    anywhere.apply(&pod).unwrap();
+    anywhere.run("wait pod/crasher --for jsonpath={.status.phase}=Succeeded --timeout 2m");
+    anywhere.run("delete pod crasher");
+}
 
 #[test]
 #[ignore = "needs a Kubernetes cluster"]
@@ -16,9 +36,10 @@ fn killing_rotating_and_upgrading_it_fails_no_read_or_write() {
     let mut load = Load::start(&scene.start(json!({}), 2));
     let leader = || text(&chart::leader()["metadata"]["name"]);
 
-    let first = leader();
-    operator.run(&format!("delete pod {first} --force --grace-period 0"));
-    assert_ne!(leader(), first);
+    let holder = || operator.get(&format!("lease {NAME}"))["spec"]["holderIdentity"].take();
+    let first = holder();
+    crash(&scene, &chart::leader());
+    wait_until("another leader", || holder() != first);
     load.advance();
 
     operator.run(&format!("delete {PODS} --force --grace-period 0"));

@@ -93,3 +93,32 @@ async fn a_lingering_member_hands_over_at_once_and_serves_its_app_until_it_is_qu
     assert!(leaver.process.exited().await.success());
     ring.steady().await;
 }
+
+#[tokio::test]
+async fn a_member_that_steps_aside_flushes_and_serves_on() {
+    let spec = json!({"faultTolerance": "A", "tuning": {"syncInterval": "1h"}});
+    let ring = Ring::builder().members(1).spec(spec).start().await;
+    let member = &ring.members[0];
+    assert_eq!(member.s3.put("key", "delayed").await.source(), "local");
+    assert!(member.command(&["step-aside"]).await.status.success());
+    assert_eq!(ring.origin.get("key").unwrap(), "delayed");
+    member.s3.put("key", "a checkpoint").await;
+    assert_eq!(ring.origin.get("key").unwrap(), "a checkpoint");
+}
+
+#[tokio::test]
+async fn a_member_that_restarts_without_its_coordinator_keeps_the_newest_spec() {
+    let mut ring = Ring::builder().members(0).start().await;
+    let (memo, first_join) = (ring.path("memo.json"), ring.path("first-join.json"));
+    std::fs::write(&first_join, serde_json::to_vec(&ring.join_file()).unwrap()).unwrap();
+    ring.add_member(&["--memo", memo.to_str().unwrap()]).await;
+    ring.steady().await;
+    ring.change_spec(json!({"origin": {"buckets": ["other"]}}));
+    let is_noted = async || std::fs::read_to_string(&memo).is_ok_and(|text| text.contains("other"));
+    eventually("the change is noted", is_noted).await;
+
+    ring.coordinator.kill();
+    std::fs::copy(first_join, ring.path("state/join.json")).unwrap();
+    ring.members[0].restart().await;
+    assert_eq!(ring.members[0].s3.object("GET", "key", "").await.unwrap().status, 403);
+}

@@ -149,7 +149,9 @@ async fn agrees_with_the_simulator(trace: Trace, shape: Shape) {
         }
     }
     let real = f64::from(misses) / trace.reads.len() as f64;
-    let shape = Shape { capacity: held.iter().sum::<usize>() / held.len(), ..shape };
+    let capacity = held.iter().sum::<usize>() / held.len();
+    assert!(capacity * 4 >= shape.capacity * 3, "the ring held only {capacity} objects");
+    let shape = Shape { capacity, ..shape };
     let simulate = move || replay(&trace, shape, Placement::Adaptive.into(), Costs::default(), drop);
     let simulated = tokio::task::spawn_blocking(simulate).await.unwrap().miss_ratio;
     println!("{} objects held: real {real:.4}, simulated {simulated:.4}", shape.capacity);

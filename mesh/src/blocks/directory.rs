@@ -1,15 +1,18 @@
 //! A manager's hints about who holds its blocks, in order of use. A wrong hint costs a message.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::block::Nick;
 use super::index::shrink_if_sparse;
-use crate::{KeyHash, Map};
+use crate::{KeyHash, Map, Moment};
 
 /// What one listing is charged: its place in three tables, and its holders.
 const LISTING_COST: u64 = 256;
 /// How many duplicates one search looks at.
 const MAX_SEARCH: usize = 256;
+/// Ample time for every holder to announce its blocks.
+const ROLL_CALL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct Directory {
@@ -20,6 +23,8 @@ pub(super) struct Directory {
     clock: u64,
     interval_began: u64,
     working_set: u64,
+    /// When holders last began to announce all their blocks, and the clock then.
+    roll_call: Option<(Moment, u64)>,
 }
 
 #[derive(Default)]
@@ -95,6 +100,19 @@ impl Directory {
         Some((point, holder))
     }
 
+    /// The homes have changed, so holders announce all their blocks again. A listing that the last
+    /// such roll call did not renew has another manager, and no notice will ever remove it.
+    pub fn begin_roll_call(&mut self, now: Moment) {
+        let (began, clock) = self.roll_call.unwrap_or((Moment::ZERO, 0));
+        if self.roll_call.is_some() && now.since(began) < ROLL_CALL {
+            return;
+        }
+        while let Some((_, &point)) = self.by_age.first_key_value().filter(|(stamp, _)| **stamp <= clock) {
+            self.take(point);
+        }
+        self.roll_call = Some((now, self.clock));
+    }
+
     /// Forgets the oldest listings until the rest fit in `bytes`.
     pub fn shrink_to(&mut self, bytes: u64) {
         while self.bytes() > bytes
@@ -121,5 +139,22 @@ impl Directory {
         }
         self.by_age.insert(listing.stamp, point);
         self.listings.insert(point, listing);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_listing_that_misses_a_roll_call_is_dropped_at_the_next() {
+        let (mut directory, [kept, stranded]) = (Directory::default(), [KeyHash(1), KeyHash(2)]);
+        [kept, stranded].into_iter().for_each(|point| directory.add(point, Nick(0), 1));
+        directory.begin_roll_call(Moment::ZERO);
+        directory.begin_roll_call(Moment::ZERO + ROLL_CALL / 2);
+        assert_eq!(directory.len(), 2);
+        directory.add(kept, Nick(0), 1);
+        directory.begin_roll_call(Moment::ZERO + ROLL_CALL);
+        assert_eq!([kept, stranded].map(|point| directory.holders(point).len()), [1, 0]);
     }
 }

@@ -97,7 +97,7 @@ impl Blocks {
         // the previous home is being asked.
         let arrived = || {
             let parcel = || self.keeper.lock().outbox.parcel(&id).map(|block| block.bytes.clone());
-            self.local(&id).or_else(parcel).filter(|bytes| bytes.len() == len)
+            self.local(&id, 0).or_else(parcel).filter(|bytes| bytes.len() == len)
         };
         if let Some(bytes) = arrived() {
             return Ok((bytes, Source::Local));

@@ -14,6 +14,9 @@ use super::store::Rank;
 use crate::{BlockId, KeyHash, Map};
 
 const SHARDS: usize = 64;
+/// For this many ticks, later parts of a block count with its first read. A scan in small ranges
+/// would otherwise make every block look reused.
+const FIRST_PASS: u64 = 16;
 /// Moving a block costs about what this many hits on the moved block save.
 const HITS_TO_MOVE: u8 = 6;
 
@@ -87,14 +90,16 @@ impl Index {
         self.clock.fetch_add(1, Relaxed)
     }
 
-    /// Returns a block and marks it as used. Racing marks may count as one, which does no harm.
-    pub fn read(&self, id: &BlockId) -> Option<Bytes> {
+    /// Returns a block that is wanted from byte `from`, and marks it as used. Racing marks may count
+    /// as one, which does no harm.
+    pub fn read(&self, id: &BlockId, from: usize) -> Option<Bytes> {
         let point = id.point();
         let shard = self.shard(point).read();
         let entry = shard.get(&point).filter(|entry| entry.id == *id)?;
         let (now, used_at) = (self.now(), entry.used_at.load(Relaxed));
-        if used_at < now {
-            let uses = entry.uses.load(Relaxed);
+        let uses = entry.uses.load(Relaxed);
+        let reads_on = from > 0 && uses == 1 && now <= used_at + FIRST_PASS;
+        if used_at < now && !reads_on {
             self.reuses.record(Class::of(entry.tag.kind, uses), now - used_at);
             entry.used_at.store(now, Relaxed);
             entry.uses.store(uses.saturating_add(1), Relaxed);

@@ -15,7 +15,7 @@ use super::site::Site;
 use crate::memory::Permit;
 use crate::ring::Ring;
 use crate::spec::Coherence;
-use crate::{BlockId, KeyHash, Source};
+use crate::{BlockId, KeyHash, Moment, Source};
 
 /// How many holders a reader is sent to before its manager asks the origin.
 pub(super) const MAX_REDIRECTS: usize = 2;
@@ -31,7 +31,7 @@ impl Keeper {
     }
 
     /// Follows a view. True if blocks may belong elsewhere, so that each should be `review`ed.
-    pub fn take_view(&mut self, ring: &Arc<Ring>) -> bool {
+    pub fn take_view(&mut self, ring: &Arc<Ring>, now: Moment) -> bool {
         let levels = |ring: &Ring| {
             let spec = &ring.view.spec;
             (spec.placement(), spec.repartition(), spec.coherence == Coherence::SingleCopy, spec.block_size())
@@ -44,6 +44,7 @@ impl Keeper {
             self.site.policy_bytes = 0;
         } else if old.view.homes().ne(ring.view.homes()) {
             self.policy.homes_changed(&self.site);
+            self.site.directory.begin_roll_call(now);
         } else {
             return false;
         }
@@ -68,11 +69,11 @@ impl Keeper {
         self.manager(id) == Some(self.site.me)
     }
 
-    /// A block from memory, for a peer.
-    pub fn serve(&mut self, id: &BlockId) -> Option<Delivery> {
+    /// A block from memory, for a peer that wants it from byte `from`.
+    pub fn serve(&mut self, id: &BlockId, from: u32) -> Option<Delivery> {
         let point = id.point();
         let index = self.site.store.index();
-        let (bytes, tag) = match index.read(id) {
+        let (bytes, tag) = match index.read(id, from as usize) {
             Some(bytes) => (bytes, index.peek(point, |entry| entry.tag)?),
             None => self.outbox.parcel(id).map(|block| (block.bytes.clone(), block.tag))?,
         };

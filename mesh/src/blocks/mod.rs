@@ -85,15 +85,17 @@ impl Blocks {
 
     /// Follows a new view: its members, its placement and its coherence. Does not block.
     pub fn take_view(self: &Arc<Self>, ring: &Arc<Ring>) {
-        if let Some(sweep) = self.decide(|keeper| keeper.take_view(ring).then(|| self.expect_sweep())) {
+        let follow =
+            |keeper: &mut Keeper| keeper.take_view(ring, self.host.now()).then(|| self.expect_sweep());
+        if let Some(sweep) = self.decide(follow) {
             self.host.spawn(self.clone().sweep(sweep));
         }
         self.start_repartitioning();
     }
 
-    /// A block from this member's memory, for one of its apps. This is the hit path.
-    pub fn local(&self, id: &BlockId) -> Option<Bytes> {
-        self.index.read(id)
+    /// A block from this member's memory, for an app that wants it from byte `from`. This is the hit path.
+    pub fn local(&self, id: &BlockId, from: usize) -> Option<Bytes> {
+        self.index.read(id, from)
     }
 
     /// See [`crate::Member::move_block_if_hot`].
@@ -132,7 +134,7 @@ impl Blocks {
     pub fn serve_with_record(self: &Arc<Self>, id: &BlockId, reader: MemberId) -> Option<Bytes> {
         self.decide(|keeper| {
             keeper.manager(id)?;
-            let delivery = keeper.serve(id)?;
+            let delivery = keeper.serve(id, 0)?;
             keeper.list_reader(id, reader.into());
             Some(delivery.bytes)
         })

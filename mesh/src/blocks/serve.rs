@@ -59,7 +59,9 @@ impl Blocks {
             return bare(BlockAnswer::Declined);
         }
         let known = self.decide(|keeper| {
-            if let Some(delivery) = keeper.serve(&id).filter(|delivery| delivery.bytes.len() == len) {
+            if let Some(delivery) =
+                keeper.serve(&id, part.start).filter(|delivery| delivery.bytes.len() == len)
+            {
                 keeper.list_reader(&id, reader);
                 Some(deliver(delivery, &part))
             } else if keeper.manages(&id) {
@@ -96,7 +98,7 @@ impl Blocks {
                 self.prefetch_for(from, wanted);
                 BlockAnswer::Yes
             }
-            BlockAsk::Peek { id, part } => match self.decide(|keeper| keeper.serve(&id)) {
+            BlockAsk::Peek { id, part } => match self.decide(|keeper| keeper.serve(&id, part.start)) {
                 Some(delivery) => return deliver(delivery, &part),
                 None => absent(),
             },

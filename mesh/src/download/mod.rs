@@ -180,7 +180,9 @@ impl Download {
             } else {
                 Some(subject.patiently(memory.sends.acquire(part.block_len)).await?)
             };
-            if let Some(bytes) = engine.blocks.local(&block).filter(|bytes| bytes.len() == part.block_len) {
+            if let Some(bytes) =
+                engine.blocks.local(&block, part.within.start).filter(|bytes| bytes.len() == part.block_len)
+            {
                 self.read_ahead(content);
                 return Ok((
                     Ok(Chunk { bytes: bytes.slice(part.within.clone()), source: Source::Local }),

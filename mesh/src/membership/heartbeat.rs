@@ -1,7 +1,6 @@
 //! A member's conversation with the coordinator.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{
@@ -106,6 +105,7 @@ impl Membership {
             Some(CoordinatorAnswer::ShowView) => self.show_view().await,
             answer => {
                 self.counters.heartbeats_failed.bump();
+                self.rebuffed.notify_one();
                 if let Some(CoordinatorAnswer::Refused(reason)) = answer
                     && (sequence.is_power_of_two() || (joined && sequence.is_multiple_of(32)))
                 {
@@ -144,9 +144,7 @@ impl Membership {
         let answer =
             self.host.runtime.before(deadline, self.host.network.call_coordinator(ask)).await?.ok()?;
         if matches!(answer, CoordinatorAnswer::Disbanded) {
-            self.update(|_| self.leaving.store(true, Ordering::SeqCst));
-            self.dismissed.store(true, Ordering::SeqCst);
-            self.finish();
+            self.dismiss();
         }
         Some(answer)
     }

@@ -68,6 +68,8 @@ pub struct Membership {
     changed: Notify,
     /// There may be something to tell the coordinator.
     beat: Notify,
+    /// A heartbeat has failed.
+    rebuffed: Notify,
     /// A peer is ahead.
     behind: Notify,
     counters: Counters,
@@ -78,6 +80,8 @@ pub struct Membership {
 struct Rumours {
     ahead: Option<(Epoch, MemberId)>,
     refused: BTreeSet<MemberId>,
+    /// A peer that has left a request unanswered since the last probe.
+    doubted: Option<MemberId>,
     unreachable: Vec<MemberId>,
     /// Those that the coordinator wants probed.
     suspects: Vec<Seat>,
@@ -105,6 +109,7 @@ impl Membership {
             rumours: Mutex::default(),
             changed: Notify::new(),
             beat: Notify::new(),
+            rebuffed: Notify::new(),
             behind: Notify::new(),
             counters: Counters::default(),
         })
@@ -173,12 +178,34 @@ impl Membership {
         self.dismissed.load(Ordering::SeqCst) || self.standing.load().as_ref().is_some_and(over)
     }
 
+    /// Takes the cache to have been deleted.
+    pub fn dismiss(&self) {
+        self.update(|_| self.leaving.store(true, Ordering::SeqCst));
+        self.dismissed.store(true, Ordering::SeqCst);
+        self.finish();
+    }
+
+    /// Waits for the first view, or for an attempt to get one to fail.
+    pub async fn introduced(self: Arc<Self>, deadline: Moment) {
+        let first_view = self.wait_for(deadline, |_| true);
+        tokio::select! {
+            biased;
+            _ = first_view => {}
+            () = self.rebuffed.notified() => {}
+        }
+    }
+
     /// A peer has shown that it is at `epoch`. Catches up in the background if that is newer.
     pub fn heard_of(&self, peer: MemberId, epoch: Epoch) {
         if epoch > self.position().epoch {
             self.rumours.lock().ahead = Some((epoch, peer));
             self.behind.notify_one();
         }
+    }
+
+    /// A peer has left a request unanswered, so it is worth a probe.
+    pub fn doubt(&self, peer: MemberId) {
+        self.rumours.lock().doubted = Some(peer);
     }
 
     /// A peer's port refused a connection, which on one machine is proof of its death.
@@ -301,7 +328,7 @@ impl Membership {
         }
         let Some(listener) = self.listener() else { return };
         let ring = match serde_json::from_str::<View>(&json) {
-            Ok(view) if view.epoch == position.epoch => Arc::new(Ring::new(view)),
+            Ok(view) if view.epoch == position.epoch && is_livable(&view) => Arc::new(Ring::new(view)),
             Ok(_) => return,
             Err(error) => {
                 return tracing::error!(%error, "cannot read the ring's view; upgrade this member");
@@ -370,4 +397,9 @@ impl Membership {
             }
         });
     }
+}
+
+/// A faulty peer's view must not make this member spin, or shut out every later view.
+fn is_livable(view: &View) -> bool {
+    view.epoch < Epoch::MAX / 2 && view.spec.lease_term() >= Duration::from_millis(10)
 }

@@ -149,17 +149,20 @@ impl Membership {
         }
     }
 
-    /// Each member probes the next one, and all probe those that the coordinator suspects. That is
-    /// how it learns of a member that only it can hear, and on one machine of a death.
+    /// Each member probes the next one and one that it doubts, and all probe those that the coordinator
+    /// suspects. That is how it learns of a member that only it can hear, and on one machine of a death.
     pub(super) async fn probe_peers(self: Arc<Self>) {
         let term = self.term();
         self.host.runtime.sleep(term / 2).await;
         let Some(standing) = self.standing() else { return };
         let view = &standing.ring.view;
         let mut targets = self.rumours.lock().suspects.clone();
-        targets.extend(
-            self.next_member(view).filter(|next| targets.iter().all(|seat| seat.id != next.id)).cloned(),
-        );
+        let doubted = self.rumours.lock().doubted.take().and_then(|peer| view.seat(peer));
+        for seat in self.next_member(view).into_iter().chain(doubted) {
+            if targets.iter().all(|target| target.id != seat.id) {
+                targets.push(seat.clone());
+            }
+        }
         targets.retain(|seat| seat.id != self.host.id);
         let deadline = self.host.now() + term;
         let answers = join_all(targets.iter().map(|seat| self.compare(seat, deadline))).await;

@@ -122,6 +122,7 @@ fn a_wrong_spec_is_refused_with_the_field_and_the_fix() {
         ("coherence: SingleCopy, placement: NChance", "SingleCopy forbids"),
         ("tuning: {leaseTerm: 99ms}", "use 100ms to 1m"),
         ("tuning: {syncInterval: 1M}", "not a duration"),
+        ("tuning: {syncInterval: 18446744073709551615s500ms500ms}", "not a duration"),
         ("sidecar: {ports: {s3: 17401}}", "must differ"),
         ("sidecar: {resources: {limits: {memory: 256Mi}}}", "can use 346Mi"),
     ];

@@ -110,8 +110,10 @@ impl FromStr for Span {
     type Err = SpecError;
 
     fn from_str(text: &str) -> Result<Self, SpecError> {
-        // humantime reads `M` as months, which nobody means here.
-        let duration = humantime::parse_duration(text.trim()).ok().filter(|_| !text.contains('M'));
+        // humantime reads `M` as months, which nobody means here, and panics on a sum near 2^64 seconds.
+        let mut numbers = text.split(char::is_alphabetic);
+        let is_plain = !text.contains('M') && numbers.all(|number| number.len() <= 10) && text.len() <= 64;
+        let duration = is_plain.then(|| humantime::parse_duration(text.trim()).ok()).flatten();
         let wrong = || SpecError(format!("{text:?} is not a duration: write one like 500ms, 30s or 1h30m"));
         duration.map(Self).ok_or_else(wrong)
     }

@@ -106,6 +106,8 @@ impl Injection {
     /// in reverse order and the last flush needs the mesh's proxy.
     fn add_native(&mut self, pod: &PodSpec, cache: &CacheSpec, mut container: Value) {
         container["restartPolicy"] = "Always".into();
+        // SIGTERM comes only once the app has ended, which may leave no time. The hook runs at once.
+        container["lifecycle"] = json!({"preStop": {"exec": {"command": ["coopcache", "step-aside"]}}});
         let Some(others) = &pod.init_containers else {
             return self.add("/spec/initContainers".into(), [container]);
         };

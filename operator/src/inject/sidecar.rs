@@ -77,7 +77,7 @@ impl Sidecar<'_> {
     pub fn container(&self, pod: &Surroundings) -> Value {
         let ports = self.spec.sidecar.ports;
         let mounts = self.sources().into_iter().map(|(name, _)| {
-            json!({"name": format!("coopcache-{name}"), "mountPath": format!("{MOUNT_ROOT}/{name}"), "readOnly": true})
+            json!({"name": format!("coopcache-{name}"), "mountPath": format!("{MOUNT_ROOT}/{name}"), "readOnly": name != "memo"})
         });
         let mut container = json!({
             "name": CONTAINER_NAME,
@@ -125,8 +125,11 @@ impl Sidecar<'_> {
     fn sources(&self) -> Vec<(&'static str, Value)> {
         let origin = &self.spec.origin;
         let token = json!({"audience": TOKEN_AUDIENCE, "expirationSeconds": 3600, "path": "token"});
-        let mut sources =
-            vec![("token", json!({"projected": {"sources": [{"serviceAccountToken": token}]}}))];
+        let mut sources = vec![
+            ("token", json!({"projected": {"sources": [{"serviceAccountToken": token}]}})),
+            // In memory, since one on disk keeps the cluster autoscaler from evicting the pod.
+            ("memo", json!({"emptyDir": {"medium": "Memory", "sizeLimit": "1Mi"}})),
+        ];
         if let Some(name) = &origin.credentials.secret_name {
             sources.push(("credentials", json!({"secret": {"secretName": name, "optional": true}})));
         }
@@ -167,6 +170,7 @@ impl Sidecar<'_> {
             variable("COOPCACHE_CA", &installation.ca_bundle),
             variable("COOPCACHE_TOKEN_FILE", format!("{MOUNT_ROOT}/token/token")),
             variable("COOPCACHE_SPEC", json!(first_spec)),
+            variable("COOPCACHE_MEMO", format!("{MOUNT_ROOT}/memo/memo.json")),
             pod_field("COOPCACHE_POD_UID", "metadata.uid"),
             pod_field("COOPCACHE_ADVERTISE", "status.podIP"),
             pod_field("COOPCACHE_NODE", "spec.nodeName"),

@@ -184,10 +184,10 @@ impl Ring {
             (Some(coordinator), _) => coordinator,
             (None, Err(_)) => return Err(Obstacle::InvalidSpec),
             (None, Ok(_)) if self.has_predecessor() => return Err(Obstacle::Predecessor),
-            (None, Ok(spec)) => self.start(spec.clone()).await.map_err(failed)?,
+            (None, Ok(spec)) => self.start(for_members(spec)).await.map_err(failed)?,
         };
         if let Some(spec) = spec.ok().filter(|_| self.generation != generation) {
-            coordinator.set_spec(spec.clone());
+            coordinator.set_spec(for_members(spec));
             self.generation = generation;
         }
         Ok(coordinator)
@@ -261,4 +261,9 @@ impl Ring {
         let error = outcome.err().map(|error| format!("{error:#}"));
         self.dedicated = Some(DedicatedAttempt { wanted, at: Instant::now(), error });
     }
+}
+
+/// Every view carries the spec. How pods are made stays out of it, since `env` may hold secrets.
+fn for_members(spec: &CacheSpec) -> CacheSpec {
+    CacheSpec { sidecar: Default::default(), ..spec.clone() }
 }

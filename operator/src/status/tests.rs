@@ -35,6 +35,7 @@ impl Scene {
             };
             pods.insert(id.pod, Arc::new(facts));
             seats.push(Seat {
+                joined: 1,
                 id,
                 address: String::new(),
                 node,

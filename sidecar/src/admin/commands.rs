@@ -1,5 +1,5 @@
-//! `/warm`, `/flush` and `/invalidate`. Each answers with a line of [`Progress`] a few times a
-//! second until it is finished, and stops if its caller goes away.
+//! `/warm`, `/flush`, `/invalidate` and `/step-aside`. Each answers with a line of [`Progress`] a few
+//! times a second until it is finished, and stops if its caller goes away.
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -33,6 +33,7 @@ pub(super) enum Command {
     Warm,
     Flush,
     Invalidate,
+    StepAside,
 }
 
 impl Command {
@@ -41,6 +42,7 @@ impl Command {
             "/warm" => Some(Self::Warm),
             "/flush" => Some(Self::Flush),
             "/invalidate" => Some(Self::Invalidate),
+            "/step-aside" => Some(Self::StepAside),
             _ => None,
         }
     }
@@ -56,7 +58,7 @@ pub struct Target {
 
 impl Target {
     fn is_well_formed(&self) -> bool {
-        let fits = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+        let fits = |byte: u8| byte.is_ascii_alphanumeric() || b"._-:".contains(&byte);
         self.bucket.bytes().all(fits)
             && self.prefix.len() <= MAX_PREFIX_LEN
             && (self.prefix.is_empty() || !self.bucket.is_empty())
@@ -132,6 +134,10 @@ async fn execute(
         }
         Command::Invalidate => member.invalidate(target.scope()).await.map_err(|Unavailable(why)| why),
         Command::Flush => flush(member, &target.scope(), &progress).await,
+        Command::StepAside => {
+            parts.step_aside().await;
+            Ok(())
+        }
     }
 }
 

@@ -41,7 +41,7 @@ async fn route(parts: Arc<Parts>, request: Request<Incoming>, caller: SocketAddr
         (&Method::POST, _, Some(_)) => text(StatusCode::FORBIDDEN, "only callers on loopback may do this"),
         _ => text(
             StatusCode::METHOD_NOT_ALLOWED,
-            "use POST for /warm, /flush and /invalidate, and GET for the rest",
+            "use POST for /warm, /flush, /invalidate and /step-aside, and GET for the rest",
         ),
     }
 }

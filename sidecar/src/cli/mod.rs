@@ -25,8 +25,14 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     /// What to log: a level, or a list such as `info,coopcache_mesh=debug` [default: info]
-    #[arg(long, global = true, env = "COOPCACHE_LOG", value_name = "FILTER")]
+    #[arg(long, global = true, env = "COOPCACHE_LOG", value_name = "FILTER", value_parser = log_filter)]
     log: Option<Targets>,
+}
+
+/// `Targets` takes a misspelt level for the name of a module, and then logs nothing.
+fn log_filter(text: &str) -> Result<Targets, &'static str> {
+    let filter = text.parse::<Targets>().ok().filter(|it| it.default_level().is_some() || text.contains('='));
+    filter.ok_or("write error, warn, info, debug or trace, or a list such as info,coopcache_mesh=debug")
 }
 
 #[derive(Subcommand)]
@@ -69,6 +75,11 @@ enum Command {
         /// Only the keys under this prefix
         #[arg(value_name = "s3://BUCKET/PREFIX")]
         target: Option<Target>,
+        #[command(flatten)]
+        member: remote::Remote,
+    },
+    /// Make a member that is about to stop flush and hand over, while it still serves its app
+    StepAside {
         #[command(flatten)]
         member: remote::Remote,
     },
@@ -115,6 +126,7 @@ fn run(Cli { command, log }: Cli) -> Result<()> {
             Command::Warm { target, member } => member.warm(&target).await,
             Command::Flush { target, member } => member.flush(&target.unwrap_or_default()).await,
             Command::Invalidate { target, member } => member.invalidate(&target.unwrap_or_default()).await,
+            Command::StepAside { member } => member.step_aside().await,
             Command::Wait { member, ready, timeout } => member.wait(ready, timeout).await,
         }
     });

@@ -59,6 +59,12 @@ impl Remote {
         Ok(())
     }
 
+    pub async fn step_aside(&self) -> Result<()> {
+        self.command("/step-aside", &Target::default()).await?;
+        say("The member has stepped aside, and serves its app until it is stopped.");
+        Ok(())
+    }
+
     pub async fn wait(&self, until_ready: bool, seconds: u32) -> Result<()> {
         let path = if until_ready { "/readyz" } else { "/healthz" };
         let mut failure = anyhow!("it does not answer");

@@ -15,6 +15,7 @@ use coopcache_mesh::view::Role;
 use tokio::time::Instant;
 
 use super::address::{Advertised, socket_address};
+use crate::memo::Memo;
 use crate::origin::Settings;
 use crate::process::{self, StopSignals};
 use crate::sidecar::{Setup, Sidecar};
@@ -57,6 +58,9 @@ pub struct Options {
     /// After SIGTERM, keep serving until the app has gone quiet
     #[arg(long, env = "COOPCACHE_LINGER", value_parser = BoolishValueParser::new())]
     linger: bool,
+    /// Note the newest spec here, for a restart while the coordinator is away
+    #[arg(long, env = "COOPCACHE_MEMO", value_name = "FILE")]
+    memo: Option<PathBuf>,
     /// Threads that serve requests [default: the CPU limit, up to 16]
     #[arg(long, env = "COOPCACHE_THREADS", value_name = "N")]
     pub threads: Option<NonZeroUsize>,
@@ -79,15 +83,16 @@ pub async fn run(options: Options) -> Result<()> {
     let recorder = options.record_trace.map(|path| Recorder::create(&path, setup.pod)).transpose()?;
     setup.on_access = recorder.as_ref().map(Recorder::hook);
     let (s3, peer, admin) = (setup.s3.local_addr()?, setup.peer.local_addr()?, setup.admin.local_addr()?);
+    let grace = setup.grace;
     let sidecar = Sidecar::start(setup)?;
     tracing::info!(member = %sidecar.member().host().id, %s3, %peer, %admin, "serving");
 
     signals.next().await;
     tracing::info!("leaving");
-    let (now, grace) = (Instant::now(), Duration::from_secs(options.grace.into()));
+    let now = Instant::now();
     let leave = async {
         if options.linger {
-            sidecar.linger(now + grace.mul_f64(0.8)).await;
+            sidecar.linger().await;
         }
         sidecar.stop(now + grace.mul_f64(0.95)).await;
     };
@@ -136,6 +141,8 @@ fn prepare(options: &Options) -> Result<Setup> {
         node: options.node.clone().unwrap_or_else(process::host_name),
         role: options.role,
         memory: memory.memory(),
+        grace: Duration::from_secs(options.grace.into()),
+        memo: options.memo.clone().map(Memo::at),
         origin: Settings::from_env(),
         on_access: None,
         s3,

@@ -139,6 +139,8 @@ impl Pod {
             role: Role::Home,
             memory: join.spec.memory(),
             origin: Settings::with_keys(ACCESS_KEY, SECRET_KEY),
+            grace: Duration::ZERO,
+            memo: None,
             on_access: None,
             s3,
             peer,

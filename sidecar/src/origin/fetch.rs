@@ -41,7 +41,7 @@ impl Rejection {
         KEY_ERRORS.contains(&self.code.as_str())
     }
 
-    /// Stores that send no code mean the key.
+    /// Stores that send no body mean the key.
     fn means_no_key(&self) -> bool {
         self.status == StatusCode::NOT_FOUND && matches!(self.code.as_str(), "NoSuchKey" | "")
     }
@@ -260,9 +260,14 @@ impl OriginClient {
     pub(super) async fn rejection(&self, answer: Response<Incoming>) -> Rejection {
         let (head, body) = answer.into_parts();
         let said = match self.collect(body, Vec::new(), MAX_ERROR_BODY).await {
-            Ok(Some(body)) => quick_xml::de::from_reader(&body[..]).unwrap_or_default(),
-            _ => Rejection { code: "UnreadableError".to_owned(), ..Rejection::default() },
+            Ok(Some(body)) if body.is_empty() => Some(Rejection::default()),
+            // A gateway's own page must not pass for the store's word on a key.
+            Ok(Some(body)) => {
+                quick_xml::de::from_reader(&body[..]).ok().filter(|said: &Rejection| !said.code.is_empty())
+            }
+            _ => None,
         };
+        let said = said.unwrap_or(Rejection { code: "UnreadableError".to_owned(), ..Rejection::default() });
         let rejection = Rejection { status: head.status, headers: head.headers, ..said };
         if rejection.blames_keys() {
             self.counters.credentials.bump();

@@ -82,12 +82,14 @@ impl OriginClient {
 
     /// Tries the origin, and says in one message what is wrong and how to fix it.
     pub async fn probe(&self) -> Result<(), String> {
-        let Some(buckets) = self.target.load().spec.buckets.clone() else {
-            return self.probe_with(&Outgoing::new(Method::GET, "")).await;
-        };
-        for bucket in buckets.iter().take(MAX_PROBED_BUCKETS) {
+        let buckets = self.target.load().spec.buckets.clone();
+        if buckets.is_none() {
+            self.probe_with(&Outgoing::new(Method::GET, "")).await?;
+        }
+        for bucket in buckets.unwrap_or_default().iter().take(MAX_PROBED_BUCKETS) {
             self.probe_with(&listing_of(bucket, &[("max-keys", "1")])).await?;
         }
+        self.recovered();
         Ok(())
     }
 

@@ -123,10 +123,16 @@ impl OriginClient {
     }
 
     fn reconfigure(&self, spec: &OriginSpec) {
-        if self.target.load().spec == *spec {
+        let (current, mut spec) = (self.target.load(), spec.clone());
+        // A pod has only the Secret that it was injected with.
+        let is_pod = self.settings.get("COOPCACHE_POD_UID").is_some();
+        if is_pod && spec.credentials.secret_name != current.spec.credentials.secret_name {
+            spec.credentials = current.spec.credentials.clone();
+        }
+        if current.spec == spec {
             return;
         }
-        match Target::new(spec, &self.settings, &self.transport) {
+        match Target::new(&spec, &self.settings, &self.transport) {
             Ok(target) => self.target.store(Arc::new(target)),
             Err(error) => tracing::error!(%error, "keeping the origin that is in use"),
         }
@@ -135,6 +141,10 @@ impl OriginClient {
     /// Whether the spec lets apps use `bucket`.
     pub fn allows(&self, bucket: &str) -> bool {
         self.target.load().spec.allows_bucket(bucket)
+    }
+
+    pub fn allows_every_bucket(&self) -> bool {
+        self.target.load().spec.buckets.is_none()
     }
 
     /// Why the origin cannot be used, until a request next succeeds.
@@ -171,9 +181,8 @@ impl OriginClient {
                 if retry::is_transient(status) {
                     self.counters.server.bump();
                     self.report(format!("{} answered {status}", self.name()));
-                } else if status != http::StatusCode::FORBIDDEN && self.last_error.load().is_some() {
-                    self.last_error.store(None);
-                    tracing::info!("the origin answers again");
+                } else if status.is_success() && self.last_error.load().is_some() {
+                    self.recovered();
                 }
                 Ok(response)
             }
@@ -220,6 +229,12 @@ impl OriginClient {
 
     fn name(&self) -> String {
         format!("the origin at {}", self.target.load().endpoint)
+    }
+
+    fn recovered(&self) {
+        if self.last_error.swap(None).is_some() {
+            tracing::info!("the origin answers again");
+        }
     }
 
     /// Keeps `why` as the last error. Only the first of a run of errors is logged.

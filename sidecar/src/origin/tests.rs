@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use coopcache_mesh::origin::{DelayedPut, Origin, OriginError};
-use coopcache_mesh::spec::{CacheSpec, OriginSpec};
+use coopcache_mesh::spec::{CacheSpec, CredentialSource, Credentials, OriginSpec};
 use coopcache_mesh::{Content, ObjectKey};
 use rustls::ServerConfig;
 use rustls::pki_types::PrivateKeyDer;
@@ -91,6 +91,8 @@ async fn what_cannot_be_cached_is_refused_at_once() {
     for uncacheable in [
         error(403, "AccessDenied"),
         error(404, "NoSuchBucket"),
+        answer(404, "", "404 page not found"),
+        answer(404, "", "<html><body>No route</body></html>"),
         answer(200, "", "tag"),
         answer(200, "ETag: W/\"v1\"\r\n", "weak"),
         answer(200, "ETag: \"v1\"\r\n", "no ranges here"),
@@ -100,6 +102,33 @@ async fn what_cannot_be_cached_is_refused_at_once() {
         assert!(matches!(result, Err(OriginError::Refused(_))), "{uncacheable:?} gave {result:?}");
         assert_eq!(mock.requests().len(), 1);
     }
+}
+
+#[tokio::test]
+async fn an_object_may_have_hundreds_of_headers() {
+    let metadata: String = (0..300).map(|number| format!("x-amz-meta-k{number}: v\r\n")).collect();
+    let mock = Mock::answering(&[answer(200, &format!("ETag: \"v1\"\r\n{metadata}"), "body")]).await;
+    assert_eq!(client(&mock.url).first_block(&key(), 4).await.unwrap().1, "body");
+}
+
+#[tokio::test]
+async fn a_diagnosis_outlasts_the_errors_that_it_explains() {
+    let mock = Mock::start(|_, _: &str| error(400, "AuthorizationHeaderMalformed")).await;
+    let origin = client(&mock.url);
+    let advice = origin.probe().await.unwrap_err();
+    origin.first_block(&key(), 4).await.unwrap_err();
+    assert_eq!(origin.last_error(), Some(advice));
+}
+
+#[tokio::test]
+async fn a_pod_keeps_its_credentials_when_the_spec_names_a_secret_that_it_has_not_mounted() {
+    let mock = Mock::start(|_, _: &str| part("v1", "4-7", "4567")).await;
+    let mut spec = spec(&mock.url);
+    spec.credentials.source = Some(CredentialSource::Anonymous);
+    let origin = OriginClient::new(&spec, Settings::default().with("COOPCACHE_POD_UID", "pod")).unwrap();
+    spec.credentials = Credentials { secret_name: Some("keys".into()), source: None };
+    origin.configure(&spec);
+    assert_eq!(bytes_4_to_8(&origin).await.unwrap(), "4567");
 }
 
 #[tokio::test]

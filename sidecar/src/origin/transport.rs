@@ -28,6 +28,8 @@ use super::Settings;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Shorter than S3's 20 seconds, so that a write rarely meets a connection that is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
+/// Above all that an app may store with an object, and the store's own.
+const MAX_HEADERS: usize = 384;
 const MAX_IDLE_PER_HOST: usize = 32;
 const REREAD_AUTHORITIES_AFTER: Duration = Duration::from_secs(1);
 
@@ -140,6 +142,7 @@ impl Pools {
                 .pool_idle_timeout(IDLE_TIMEOUT)
                 .pool_max_idle_per_host(MAX_IDLE_PER_HOST)
                 .http1_max_buf_size(buffer)
+                .http1_max_headers(MAX_HEADERS)
                 .build(connector.clone())
         };
         Ok(Arc::new(Self { cache: pool(128 << 10), app: pool(32 << 10) }))

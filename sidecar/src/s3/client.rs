@@ -66,12 +66,16 @@ impl Client {
         self.input.advance(std::mem::take(&mut self.head_len));
     }
 
-    /// Reads more of a body, first inviting it if the app is waiting for that.
-    pub async fn read_body(&mut self) -> Result<(), Stop> {
+    fn invite_body(&mut self) {
         if std::mem::take(&mut self.manner.expects_continue) {
             self.output.extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
-            self.send(&[]).await?;
         }
+    }
+
+    /// Reads more of a body, first inviting it if the app is waiting for that.
+    pub async fn read_body(&mut self) -> Result<(), Stop> {
+        self.invite_body();
+        self.send(&[]).await?;
         if self.input.capacity() - self.input.len() < HEAD_BUFFER {
             self.input.reserve(BODY_BUFFER);
             self.input_has_grown = true;
@@ -90,6 +94,11 @@ impl Client {
     pub fn begin_answer(&mut self) -> Manner {
         self.answering = true;
         self.manner.keep_alive &= !self.body_unread;
+        // Even an empty body: botocore keeps a status that comes in place of the invitation, and
+        // takes it for that of its next upload on the connection.
+        if self.manner.keep_alive {
+            self.invite_body();
+        }
         self.manner
     }
 

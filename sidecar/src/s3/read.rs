@@ -53,7 +53,7 @@ impl Exchange {
         if let Some(content) = answer.content.filter(|_| !answer.body.is_empty()) {
             let Some(index) = answer.only_block() else { return Ok(Attempt::NotCached) };
             pages::note_hit(member, content, index, (answer.body.end - answer.body.start) as usize);
-            match member.cached_block(content, index) {
+            match member.cached_block(content, answer.body.start) {
                 Some(block) if block.len() == content.block_len(index) => body = block,
                 _ => return Ok(Attempt::NotCached),
             }

@@ -76,7 +76,7 @@ impl Exchange {
             body = Some(upload.collect(&mut self.client, &mut forward, limit).await?);
         }
         self.door.metrics.bypassed(reason);
-        let mut guard = Guard::new(changes, &forward, body.as_deref())?;
+        let mut guard = Guard::new(&self.door, changes, &forward, body.as_deref())?;
         // An upload that the origin answers early must stay open until that answer has been read.
         let (sender, pieces) = mpsc::channel(1);
         let answered = match body {

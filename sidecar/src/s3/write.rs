@@ -32,13 +32,18 @@ pub struct Guard {
 }
 
 impl Guard {
-    pub fn new(changes: Changes, forward: &Forward, body: Option<&[u8]>) -> Result<Self, Refusal> {
+    pub fn new(
+        door: &Door,
+        changes: Changes,
+        forward: &Forward,
+        body: Option<&[u8]>,
+    ) -> Result<Self, Refusal> {
         let bucket = forward.outgoing.bucket().to_owned();
         let is_delete = changes == Changes::ListedKeys || forward.outgoing.method == Method::DELETE;
         let access = if is_delete { AccessKind::Delete } else { AccessKind::Write };
         let access = forward.has_only(&["delete", "uploadId", "versionId"]).then_some(access);
         let changes = match changes {
-            Changes::ListedKeys => listed_keys(&bucket, body.unwrap_or_default())?,
+            Changes::ListedKeys => listed_keys(door, &bucket, body.unwrap_or_default())?,
             changes => changes,
         };
         Ok(Self { changes, bucket, write: None, access, size: body.map_or(0, |body| body.len() as u64) })
@@ -80,6 +85,9 @@ impl Guard {
             // The origin did not wait for the whole body.
             Changes::Keys(_) if accepted && self.write.is_none() => self.open(&door.member).await?,
             Changes::UnknownKeys if accepted || outcome == Outcome::Unknown => {
+                if outcome == Outcome::Unknown {
+                    tokio::spawn(invalidate_once_settled(door.member.clone(), self.whole_bucket()));
+                }
                 door.member.invalidate(self.whole_bucket()).await?;
             }
             // Its absent keys are cached as `NoSuchKey`, and homes take it to exist a while longer.
@@ -106,12 +114,25 @@ impl Guard {
     }
 }
 
-fn listed_keys(bucket: &str, body: &[u8]) -> Result<Changes, Refusal> {
-    let Some(listed) = batch::keys(body).filter(|keys| keys.iter().all(|key| key.len() <= path::MAX_KEY))
-    else {
-        return Ok(Changes::UnknownKeys);
+/// A write whose outcome is unknown may commit until then.
+async fn invalidate_once_settled(member: Member, scope: Scope) {
+    tokio::time::sleep(member.spec().settling_time()).await;
+    if let Err(error) = member.invalidate(scope).await {
+        tracing::warn!(%error, "cannot drop the records that a broken write may have outdated");
+    }
+}
+
+fn listed_keys(door: &Door, bucket: &str, body: &[u8]) -> Result<Changes, Refusal> {
+    let listed = match batch::keys(body) {
+        Some(listed) => listed,
+        None if door.origin.allows_every_bucket() => return Ok(Changes::UnknownKeys),
+        // Keys that cannot be read cannot be held to spec.origin.buckets.
+        None => return Err(Refusal::bad("MalformedXML", "List 1 to 1000 keys, each as plain text.")),
     };
     listed.iter().try_for_each(|key| path::check_stays_in_bucket(key))?;
+    if listed.iter().any(|key| key.len() > path::MAX_KEY) {
+        return Ok(Changes::UnknownKeys);
+    }
     let mut keys: Vec<_> = listed.iter().flat_map(|key| with_twin(bucket, key)).collect();
     keys.sort();
     keys.dedup();
@@ -141,7 +162,10 @@ impl Exchange {
             if held.len() > MAX_HELD || (started.elapsed() > MAX_HOLD && held.len() > HELD_TAIL) {
                 let framing = *framing.get_or_insert_with(|| self.begin_relayed(&head));
                 let ready: Vec<u8> = held.drain(..held.len() - HELD_TAIL).collect();
-                self.send_relayed(framing, &ready).await?;
+                if let Err(stop) = self.send_relayed(framing, &ready).await {
+                    guard.close(&door, Some(head.status), Outcome::Unknown).await?;
+                    return Err(stop);
+                }
             }
         };
         // These two say 200 before they know, and only their body tells how they ended.

@@ -124,7 +124,7 @@ impl Pod {
             let index = content.index_of(response.offset as u64);
             let start = response.offset - content.span(index).start as usize;
             let fits = start + response.length <= content.block_len(index);
-            let block = fits.then(|| self.member.cached_block(content, index))??;
+            let block = fits.then(|| self.member.cached_block(content, response.offset as u64))??;
             response.body.push(block.slice(start..start + response.length));
         }
         Some(response)

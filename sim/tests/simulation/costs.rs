@@ -32,6 +32,7 @@ fn an_update_spares_the_group_its_next_request() {
 fn assert_flat_up_to(members: usize) {
     let (small, large) = (ring_costs(10), ring_costs(members));
     assert!(large.read.requests <= 1.05 && small.read.requests > 0.8, "{small:?} {large:?}");
+    assert!(large.repeat_read.requests <= large.read.requests * 1.05, "{large:?}");
     assert!(large.idle.requests <= small.idle.requests * 1.1, "{small:?} {large:?}");
     assert!(large.idle.bytes <= small.idle.bytes * 1.1, "{small:?} {large:?}");
     for (members, costs) in [(10, small), (members, large)] {

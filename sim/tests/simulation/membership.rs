@@ -202,6 +202,23 @@ fn a_home_that_only_the_coordinator_can_hear_becomes_a_client_for_the_while() {
 }
 
 #[test]
+fn so_does_one_that_only_its_neighbour_can_reach_once_others_have_tried() {
+    on_ring(6, plain(), async |world, pods| {
+        let mut pods = pods.to_vec();
+        pods.sort_by_key(|pod| pod.id);
+        let (neighbour, key) = (pods[0].pid(), key_at(&pods[1]));
+        for pod in &pods[2..] {
+            [neighbour, pods[1].pid()].into_iter().for_each(|hidden| world.cut(pod.pid(), hidden));
+        }
+        let mut refusals = 0;
+        while !put(&pods[2], &key, 1).await.is_acknowledged() {
+            refusals += 1;
+            assert!(refusals < 3, "its keys stay unwritable");
+        }
+    });
+}
+
+#[test]
 fn under_write_back_a_member_that_only_the_coordinator_can_hear_is_removed_for_the_while() {
     on_ring(4, write_back(), async |world, pods| {
         let key = key_at(&pods[0]);
@@ -243,7 +260,7 @@ fn a_shorter_term_does_not_cut_short_the_wait_for_a_longer_lease() {
 }
 
 #[test]
-fn a_new_leader_resumes_the_ring_and_the_old_one_grants_nothing() {
+fn a_new_leader_resumes_the_ring_and_the_old_one_changes_nothing() {
     on_ring(3, plain(), async |world, pods| {
         let (old, before) = (world.leader().unwrap(), world.view().unwrap());
         world.elect();

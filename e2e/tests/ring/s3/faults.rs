@@ -92,7 +92,12 @@ async fn a_stalled_bucket_holds_up_neither_hits_nor_other_buckets() {
 }
 
 #[tokio::test]
-async fn a_copy_that_answers_200_with_an_error_is_a_failure_that_may_yet_commit() {
+async fn a_copy_or_a_completion_that_answers_200_with_an_error_is_a_failure_that_may_yet_commit() {
+    fails_with_200_and_commits("PUT", "/test/k", &[("x-amz-copy-source", "test/j")]).await;
+    fails_with_200_and_commits("POST", "/test/k?uploadId=1", &[]).await;
+}
+
+async fn fails_with_200_and_commits(method: &'static str, target: &str, headers: &[(&str, &str)]) {
     const FAILURE: &str = "<Error><Code>InternalError</Code></Error>";
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let endpoint = format!("http://{}", listener.local_addr().unwrap());
@@ -103,7 +108,7 @@ async fn a_copy_that_answers_200_with_an_error_is_a_failure_that_may_yet_commit(
             let mut socket = Raw(socket);
             let request = socket.head().await;
             let version = if is_committed.load(SeqCst) { "new" } else { "old" };
-            let body = if request.starts_with("PUT") { FAILURE } else { version };
+            let body = if request.starts_with(method) { FAILURE } else { version };
             let head = format!(
                 "HTTP/1.1 200 OK\r\nConnection: close\r\nETag: \"{version}\"\r\nContent-Length: {}",
                 body.len()
@@ -118,11 +123,7 @@ async fn a_copy_that_answers_200_with_an_error_is_a_failure_that_may_yet_commit(
         .await;
     let (writer, reader) = (&ring.members[0].s3, &ring.members[1].s3);
     assert_eq!(reader.get("k").await.body, "old");
-    assert_error(
-        &writer.send("PUT", "/test/k", &[("x-amz-copy-source", "test/j")], "").await.unwrap(),
-        200,
-        "InternalError",
-    );
+    assert_error(&writer.send(method, target, headers, "").await.unwrap(), 200, "InternalError");
     assert_eq!(reader.get("k").await.body, "old");
     committed.store(true, SeqCst);
     assert_eq!(reader.get("k").await.body, "new");

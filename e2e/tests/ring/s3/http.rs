@@ -28,6 +28,10 @@ async fn requests_may_be_pipelined_invited_or_in_http_1_0() {
     upload.send("second").await;
     assert!(upload.head().await.starts_with("HTTP/1.1 200"));
     assert_eq!(ring.origin.get("k").unwrap(), "second");
+
+    upload.send("PUT /test/_SUCCESS HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 0\r\n\r\n").await;
+    assert_eq!(upload.head().await, "HTTP/1.1 100 Continue\r\n\r\n");
+    assert!(upload.head().await.starts_with("HTTP/1.1 200"));
 }
 
 #[tokio::test]
@@ -42,6 +46,11 @@ async fn what_is_malformed_or_past_a_limit_is_refused_without_troubling_the_orig
         (format!("GET /test/k HTTP/1.1{}", "\r\nA: b".repeat(257)), "RequestHeaderSectionTooLarge"),
         (format!("GET /test/{} HTTP/1.0", "k".repeat(1025)), "KeyTooLongError"),
         ("POST /test?delete HTTP/1.1\r\nContent-Length: 3000000".to_owned(), "MaxMessageLengthExceeded"),
+        (
+            "POST /test?delete HTTP/1.0\r\nContent-Length: 30\r\n\r\n<Key>../other/k<!-- --></Key>"
+                .to_owned(),
+            "MalformedXML",
+        ),
         ("GET /test/k HTTP/1.0\r\nHost: rebound.example".to_owned(), "AccessDenied"),
         ("PUT /other/k HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 9".to_owned(), "AccessDenied"),
         ("PUT /test/k HTTP/1.0\r\nx-amz-copy-source: other/k".to_owned(), "AccessDenied"),

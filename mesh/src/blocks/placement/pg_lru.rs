@@ -89,7 +89,7 @@ impl Policy for PgLru {
     }
 
     fn homes_changed(&mut self, site: &Site) {
-        self.partitions = Partitions::dealt(site);
+        self.partitions.follow_homes(site);
     }
 
     fn partitions(&mut self) -> Option<&mut Partitions> {

@@ -3,7 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::Transfer;
+use super::plan::apportion;
 use crate::blocks::block::Nick;
+
+/// An owner, and its memory.
+pub type Weighed = (Nick, u64);
 
 /// Every change moves buffers from one owner to another, so their sum never changes.
 #[derive(Debug)]
@@ -14,14 +18,25 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    /// Deals evenly. The odd buffers go to `holder` and the owners after it, so they even out too.
-    pub fn dealt(buffers: u32, owners: &[Nick], holder: Nick) -> Self {
-        let first = owners.iter().position(|&owner| owner == holder).unwrap_or(0);
-        let count = owners.len() as u32;
-        let in_turn = owners.iter().cycle().skip(first).zip(0..count);
-        let owned =
-            in_turn.map(|(&owner, turn)| (owner, buffers / count + u32::from(turn < buffers % count)));
-        Self { owned: owned.collect(), pledges: Vec::new() }
+    /// Deals in proportion to the owners' weights, as keys are.
+    pub fn dealt(buffers: u32, owners: &[Weighed], holder: Nick) -> Self {
+        Self { owned: deal(buffers, owners, holder), pledges: Vec::new() }
+    }
+
+    /// Follows a change of owners as the keys do: those that stay share the buffers of those that
+    /// have gone, and each gives newcomers the same fraction of what it has.
+    pub fn regroup(&mut self, owners: &[Weighed], holder: Nick) {
+        let total = self.owned.values().sum();
+        let mut fair = deal(total, owners, holder);
+        fair.retain(|owner, _| !self.owned.contains_key(owner));
+        let staying: Vec<_> = owners.iter().copied().filter(|(owner, _)| !fair.contains_key(owner)).collect();
+        let kept: u32 = staying.iter().map(|&(owner, _)| self.owned_by(owner)).sum();
+        let inherited = deal(total - kept, &staying, holder).into_iter();
+        let grown: Vec<_> =
+            inherited.map(|(owner, more)| (owner, (self.owned_by(owner) + more).into())).collect();
+        let mut owned = deal(total - fair.values().sum::<u32>(), &grown, holder);
+        owned.extend(fair);
+        *self = Self { owned, pledges: Vec::new() };
     }
 
     pub fn owned_by(&self, owner: Nick) -> u32 {
@@ -70,6 +85,17 @@ impl Ledger {
     }
 }
 
+/// The odd buffers go to `holder` and the owners after it, so that they even out over the ring.
+fn deal(buffers: u32, owners: &[Weighed], holder: Nick) -> BTreeMap<Nick, u32> {
+    let (before, after) = owners.split_at(owners.iter().position(|&(owner, _)| owner == holder).unwrap_or(0));
+    let (owners, weights): (Vec<_>, Vec<_>) = after.iter().chain(before).rev().copied().unzip();
+    owners
+        .into_iter()
+        .zip(apportion(buffers.into(), &weights))
+        .map(|(owner, share)| (owner, share as u32))
+        .collect()
+}
+
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng};
@@ -77,10 +103,22 @@ mod tests {
     use super::*;
 
     const OWNERS: [Nick; 3] = [Nick(0), Nick(1), Nick(2)];
+    const EQUAL: [Weighed; 3] = [(Nick(0), 1), (Nick(1), 1), (Nick(2), 1)];
+
+    #[test]
+    fn buffers_follow_memory_and_a_gain_outlasts_a_change_of_owners() {
+        let mut ledger = Ledger::dealt(120, &[(Nick(0), 1), (Nick(1), 3)], Nick(0));
+        assert_eq!(OWNERS.map(|owner| ledger.owned_by(owner)), [30, 90, 0]);
+        ledger.transfer(Transfer { from: Nick(1), to: Nick(0), buffers: 70 });
+        ledger.regroup(&[(Nick(0), 1), (Nick(1), 3), (Nick(2), 1)], Nick(0));
+        assert_eq!(OWNERS.map(|owner| ledger.owned_by(owner)), [80, 16, 24]);
+        ledger.regroup(&[(Nick(0), 1), (Nick(2), 1)], Nick(0));
+        assert_eq!(OWNERS.map(|owner| ledger.owned_by(owner)), [88, 0, 32]);
+    }
 
     #[test]
     fn odd_buffers_even_out_over_the_ring() {
-        let ledgers = OWNERS.map(|holder| Ledger::dealt(10, &OWNERS, holder));
+        let ledgers = OWNERS.map(|holder| Ledger::dealt(10, &EQUAL, holder));
         let size = |owner| ledgers.iter().map(|ledger| ledger.owned_by(owner)).sum::<u32>();
         assert_eq!(OWNERS.map(size), [10; 3]);
     }
@@ -88,7 +126,7 @@ mod tests {
     #[test]
     fn no_order_however_stale_loses_or_doubles_a_buffer() {
         let mut random = rand_pcg::Pcg32::seed_from_u64(1);
-        let (mut ledger, mut moved) = (Ledger::dealt(31, &OWNERS, Nick(0)), 0);
+        let (mut ledger, mut moved) = (Ledger::dealt(31, &EQUAL, Nick(0)), 0);
         for step in 0..3000 {
             // One of the four is not a member.
             let [from, to] = [(); 2].map(|()| Nick(random.random_range(0..4)));
@@ -105,7 +143,7 @@ mod tests {
 
     #[test]
     fn a_pledged_buffer_stays_with_its_owner_until_it_is_claimed() {
-        let mut ledger = Ledger::dealt(30, &OWNERS, Nick(0));
+        let mut ledger = Ledger::dealt(30, &EQUAL, Nick(0));
         ledger.pledge(vec![Transfer { from: Nick(0), to: Nick(1), buffers: 2 }]);
         assert_eq!(ledger.owned_by(Nick(0)), 10);
         assert_eq!([(); 3].map(|()| ledger.claim(Nick(1))), [1, 1, 0]);

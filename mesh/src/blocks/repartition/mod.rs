@@ -12,9 +12,10 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use self::ledger::Ledger;
+use self::ledger::{Ledger, Weighed};
 use super::block::{Nick, cost};
 use super::site::Site;
+use crate::spec::Repartition;
 
 /// One member's report on one interval.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,12 +48,21 @@ pub(super) struct Partitions {
 }
 
 impl Partitions {
-    /// Equal partitions over the view's homes.
+    /// A partition for each of the view's homes.
     pub fn dealt(site: &Site) -> Self {
         let buffer_bytes = cost(site.spec().block_size().get() as usize);
         let buffers = u32::try_from(site.budget / buffer_bytes).unwrap_or(u32::MAX).max(1);
-        let ledger = Ledger::dealt(buffers, &site.homes, site.me);
+        let ledger = Ledger::dealt(buffers, &owners(site), site.me);
         Self { ledger, buffer_bytes, room_on: site.homes.iter().copied().collect(), fetched: 0 }
+    }
+
+    /// Keeps what repartitioning has gained. Where there is none, rounding must not build up.
+    pub fn follow_homes(&mut self, site: &Site) {
+        let before = std::mem::replace(self, Self::dealt(site));
+        if site.spec().repartition() != Repartition::Fixed && !before.ledger.entries().is_empty() {
+            self.ledger = before.ledger;
+            self.ledger.regroup(&owners(site), site.me);
+        }
     }
 
     /// The bytes that a partition may hold on this member.
@@ -67,4 +77,8 @@ impl Partitions {
             false => self.room_on.remove(&holder),
         };
     }
+}
+
+fn owners(site: &Site) -> Vec<Weighed> {
+    site.ring.view.homes().map(|seat| (seat.id.into(), seat.memory.max(1))).collect()
 }

@@ -65,7 +65,7 @@ fn take(amount: u64, stocks: &mut [u64]) -> Vec<(usize, u64)> {
 
 /// Splits `total` in proportion to `weights`, with nothing lost to rounding. No share exceeds its
 /// weight unless the total exceeds their sum.
-fn apportion(mut total: u64, weights: &[u64]) -> Vec<u64> {
+pub fn apportion(mut total: u64, weights: &[u64]) -> Vec<u64> {
     let mut remaining: u128 = weights.iter().map(|&weight| u128::from(weight)).sum();
     let share = |&weight: &u64| {
         let share = (u128::from(total) * u128::from(weight)).checked_div(remaining).unwrap_or(0) as u64;

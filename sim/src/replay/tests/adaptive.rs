@@ -55,6 +55,21 @@ async fn a_scan_of_ten_times_the_ring_spares_a_hot_set_that_waits_for_it() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_scan_in_ranges_smaller_than_a_block_spares_it_too() {
+    let mut ring = ring(Adaptive, &[200; 4]);
+    for reader in [0, 1] {
+        ring.touch_all(reader, 0..400).await;
+    }
+    let (Object { key, content }, quarter) = (ring.object(1000, 8000 * UNIT), UNIT as usize / 4);
+    for (index, start) in (0..8000).flat_map(|index| (0..4).map(move |part| (index, part * quarter))) {
+        ring.blocks(0).get(&key, &content, index, start..start + quarter).await.unwrap();
+        settle().await;
+    }
+    let misses = ring.touch_all(2, 0..400).await;
+    assert!(misses <= 40, "{misses} of 400");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_scan_of_ten_times_the_ring_spares_a_hot_set_that_is_in_use() {
     let mut ring = ring(Adaptive, &[30; 4]);
     let mut random = Pcg32::seed_from_u64(0);

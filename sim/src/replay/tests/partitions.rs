@@ -83,9 +83,23 @@ async fn no_buffer_is_lost_through_joins_silence_and_the_loss_of_the_server() {
     ring.set_fault(silent, Some(Fault::Silent));
     passes(&mut ring, reader, &keys[..100], 2).await;
     ring.set_fault(silent, None);
+    passes(&mut ring, reader, &keys, 4).await;
+    assert_eq!(ring.total("blocks"), 160.0, "every buffer of the four members is in use");
     ring.leave(server).await;
     let rounds = ring.total("repartitions_total");
     passes(&mut ring, reader, &keys, 3).await;
     assert!(ring.total("repartitions_total") > rounds);
     assert_eq!(ring.total("blocks"), 120.0, "every buffer of the three members is in use");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_partition_keeps_its_gains_when_a_member_joins() {
+    let mut ring = ring(LazyLimited, &[40; 4]);
+    let keys: [u32; 100] = ring.keys_on(0);
+    assert_eq!(passes(&mut ring, 1, &keys, 12).await, 0);
+    ring.join(40, Role::Home);
+    settle().await;
+    ring.touch_all(1, 5000..5020).await;
+    let misses = ring.touch_all(1, keys).await;
+    assert!(misses <= 5, "{misses} of 100");
 }
