@@ -34,7 +34,8 @@ impl Blocks {
             let answer = self.offer(&ring, &block, stop).await;
             let kept = matches!(answer, Some(BlockAnswer::Kept { .. }));
             if stop.terms == Terms::Fresh {
-                self.placed(&block, stop.to, kept, matches!(answer, Some(BlockAnswer::Kept { room: true })));
+                let room = answer.map(|answer| matches!(answer, BlockAnswer::Kept { room: true }));
+                self.placed(&block, stop.to, kept, room);
             }
             if kept {
                 self.counts.kept.bump();
@@ -46,7 +47,7 @@ impl Blocks {
     }
 
     /// Learns what became of a block that this member chose a holder for.
-    fn placed(self: &Arc<Self>, block: &Block, holder: Nick, kept: bool, room: bool) {
+    fn placed(self: &Arc<Self>, block: &Block, holder: Nick, kept: bool, room: Option<bool>) {
         self.decide(|keeper| {
             if !kept {
                 keeper.hear(holder, Notice::Dropped(block.id.point()));

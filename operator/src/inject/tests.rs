@@ -107,8 +107,9 @@ fn the_sidecar_meets_pod_security_restricted_and_a_quota() {
     );
     assert_eq!(names(&spec["volumes"]), names(&sidecar["volumeMounts"]));
     assert!(spec["volumes"][0]["projected"].is_object());
-    assert_eq!(spec["volumes"][1]["secret"], yaml("secretName: keys, optional: true"));
-    assert_eq!(spec["volumes"][2]["configMap"], yaml("name: ca, optional: true"));
+    assert!(spec["volumes"][1]["emptyDir"].is_object());
+    assert_eq!(spec["volumes"][2]["secret"], yaml("secretName: keys, optional: true"));
+    assert_eq!(spec["volumes"][3]["configMap"], yaml("name: ca, optional: true"));
 }
 
 #[test]
@@ -169,7 +170,7 @@ fn a_role_and_a_service_mesh_that_came_first_are_honoured() {
     assert!(spec["initContainers"][1].get("env").is_none());
     let sidecar = &spec["initContainers"][2];
     assert_eq!(value_of(sidecar, "AWS_ROLE_ARN"), Some("role"));
-    assert_eq!(names(&sidecar["volumeMounts"]), ["coopcache-token", "aws-iam-token"]);
+    assert_eq!(names(&sidecar["volumeMounts"]), ["coopcache-token", "coopcache-memo", "aws-iam-token"]);
 
     let with_secret = injected(before, "origin: {credentials: {secretName: keys}}", NATIVE);
     assert_eq!(value_of(&with_secret["spec"]["initContainers"][2], "AWS_ROLE_ARN"), None);

@@ -46,7 +46,7 @@ fn write_back_loses_only_what_its_level_permits() {
     assert_eq!(summary.combinations.len(), 75);
     assert_reached(
         &summary,
-        &["lost_writes", "parity_rebuilds", "ownership_", "owner_repeat", "coordinator_drains"],
+        &["lost_writes", "parity_rebuilds", "ownership_transfers", "owner_repeat", "coordinator_drains"],
     );
 }
 

@@ -62,7 +62,7 @@ impl Policy for PgLru {
     }
 
     fn fetched(&mut self, site: &mut Site, _block: &Block, reader: Nick) -> Keep {
-        self.partitions.fetched += 1;
+        self.partitions.count_fetch();
         Keep::At(self.free_buffer(site, reader).or_else(|| replace(site, reader)).unwrap_or(site.me))
     }
 

@@ -17,6 +17,9 @@ use super::block::{Nick, cost};
 use super::site::Site;
 use crate::spec::Repartition;
 
+/// How often silent holders are tried again. An attempt in vain costs the block that it offered.
+const FETCHES_BETWEEN_RETRIES: u64 = 32;
+
 /// One member's report on one interval.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Census {
@@ -44,7 +47,10 @@ pub(super) struct Partitions {
     /// The members on which its own partition is thought to have a free buffer.
     pub room_on: BTreeSet<Nick>,
     /// Blocks fetched for its own partition in this interval.
-    pub fetched: u64,
+    fetched: u64,
+    fetched_ever: u64,
+    /// Those that had room until they failed to answer.
+    silent: BTreeSet<Nick>,
 }
 
 impl Partitions {
@@ -53,7 +59,8 @@ impl Partitions {
         let buffer_bytes = cost(site.spec().block_size().get() as usize);
         let buffers = u32::try_from(site.budget / buffer_bytes).unwrap_or(u32::MAX).max(1);
         let ledger = Ledger::dealt(buffers, &owners(site), site.me);
-        Self { ledger, buffer_bytes, room_on: site.homes.iter().copied().collect(), fetched: 0 }
+        let room_on = site.homes.iter().copied().collect();
+        Self { ledger, buffer_bytes, room_on, fetched: 0, fetched_ever: 0, silent: BTreeSet::new() }
     }
 
     /// Keeps what repartitioning has gained. Where there is none, rounding must not build up.
@@ -70,12 +77,22 @@ impl Partitions {
         u64::from(self.ledger.owned_by(owner)) * self.buffer_bytes
     }
 
-    /// A holder has said whether this member's partition has more room there.
-    pub fn set_room(&mut self, holder: Nick, room: bool) {
+    /// A holder has said whether this member's partition has more room there, or has not answered.
+    pub fn set_room(&mut self, holder: Nick, room: Option<bool>) {
+        self.silent.extend(room.is_none().then_some(holder));
         match room {
-            true => self.room_on.insert(holder),
-            false => self.room_on.remove(&holder),
+            Some(true) => self.room_on.insert(holder),
+            _ => self.room_on.remove(&holder),
         };
+    }
+
+    /// Counts a block fetched for this member's partition.
+    pub fn count_fetch(&mut self) {
+        self.fetched += 1;
+        self.fetched_ever += 1;
+        if self.fetched_ever.is_multiple_of(FETCHES_BETWEEN_RETRIES) {
+            self.room_on.append(&mut self.silent);
+        }
     }
 }
 
