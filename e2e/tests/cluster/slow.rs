@@ -43,7 +43,9 @@ fn a_ring_that_loses_most_members_waits_until_their_pods_are_gone() {
     survivor.put("greeting", "hello");
 
     let _fault = NodeFault::kill(&node);
-    assert!(scene.await_reason("Ready", "WaitingOnSilentMember").contains(&format!("one on {node}")));
+    let is_named =
+        |pod| scene.await_reason("Ready", "WaitingOnSilentMember").contains(&format!("{pod} on {node}"));
+    wait_until("both to be named", || is_named("one") && is_named("two"));
     assert_eq!(survivor.get("greeting").0, "hello");
     scene.kubectl.run("delete pods one two --force --grace-period 0");
     scene.await_members(CACHE, 1);

@@ -5,7 +5,7 @@ use std::process::Command;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use super::{Kubectl, attempt, repository, text, variable, wait_for};
+use super::{Kubectl, attempt, repository, text, variable, wait_for, wait_until};
 
 pub const NAMESPACE: &str = "coopcache-system";
 pub const NAME: &str = "coopcache-operator";
@@ -40,16 +40,20 @@ pub fn install(values: &str) {
     let options =
         format!("--create-namespace --wait --set-string image.repository={name},image.tag={tag} {values}");
     attempt(helm(&format!("upgrade --install {options} coopcache")).arg(archive), "").unwrap();
-    // Pods that are ready can be a moment ahead of the Service that leads to them.
+    if !values.contains("replicas=0") {
+        await_webhooks();
+    }
+    *installed = Some(values.into());
+}
+
+/// The Service and the API server's connections trail the pods, so one answer is not enough.
+pub fn await_webhooks() {
     let cache = serde_json::json!({
         "apiVersion": "coopcache.io/v1alpha1", "kind": "CooperativeCache", "metadata": {"name": "probe"}, "spec": {"origin": {}},
     });
-    if !values.contains("replicas=0") {
-        let probe =
-            || attempt(&mut kubectl().command("create --dry-run=server --filename -"), &cache.to_string());
-        wait_for("the webhooks", || probe().ok());
-    }
-    *installed = Some(values.into());
+    let probe =
+        || attempt(&mut kubectl().command("create --dry-run=server --filename -"), &cache.to_string());
+    wait_until("the webhooks", || (0..6).all(|_| probe().is_ok()));
 }
 
 /// Installs it with the default values, unless it is up already.

@@ -66,8 +66,12 @@ impl Kubectl {
         self.attempt(line).unwrap()
     }
 
+    /// Tries again if the API server calls a replica that an earlier test has killed.
     pub fn apply(&self, object: &Value) -> Result<String, String> {
-        attempt(&mut self.command("apply --filename -"), &object.to_string())
+        wait_for("a webhook's answer", || {
+            let outcome = attempt(&mut self.command("apply --filename -"), &object.to_string());
+            Some(outcome).filter(|it| !it.as_ref().is_err_and(|why| why.contains("failed calling webhook")))
+        })
     }
 
     #[track_caller]

@@ -36,6 +36,7 @@ impl Drop for NodeFault {
             // The Node's own condition may never have noticed, so ask its kubelet.
             let health = format!("get --request-timeout 3s --raw /api/v1/nodes/{}/proxy/healthz", self.node);
             wait_until("the node's return", || chart::kubectl().attempt(&health).is_ok());
+            chart::await_webhooks();
         }
     }
 }
