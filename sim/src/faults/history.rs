@@ -6,12 +6,10 @@ use std::time::Duration;
 
 use coopcache_mesh::ObjectKey;
 use coopcache_mesh::spec::FaultTolerance;
-use porcupine_rs::{Model, Operation};
 
 use super::losses::Losses;
+use super::register::{Fallback, NEVER, Op, Operation, Value, is_linearizable, operation};
 use crate::world::{Pid, Version, WriteId};
-
-const NEVER: Duration = Duration::MAX;
 
 pub struct Read {
     pub pid: Pid,
@@ -61,63 +59,12 @@ impl Commits<'_> {
     }
 }
 
-/// A register that may fall back to an older value, from the time at which its level permits a loss.
-#[derive(Clone)]
-struct Register;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-struct Value {
-    id: WriteId,
-    losable_from: Duration,
-}
-
-#[derive(Clone, Debug)]
-enum Op {
-    Write(Value),
-    Read { value: Value, returned: Duration, fallback: Fallback },
-}
-
-/// Whether a value is one that a loss may take the key back to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Fallback {
-    /// The origin had a newer one before the read began.
-    No,
-    /// An earlier write that the ring may still hold.
-    Held,
-    Stored,
-}
-
-impl Model for Register {
-    /// The value, and whether it came by a loss. The flush of a lost write may yet commit.
-    type State = (Value, bool);
-    type Op = Op;
-    type Metadata = ();
-
-    fn init() -> Self::State {
-        (Value { id: 0, losable_from: NEVER }, false)
-    }
-
-    fn step(&(current, fallen): &Self::State, op: &Op) -> (bool, Self::State) {
-        match *op {
-            Op::Write(value) => (true, (value, false)),
-            Op::Read { value, .. } if value.id == current.id => (true, (current, fallen)),
-            Op::Read { value, returned, fallback } => {
-                let lost = returned >= current.losable_from && fallback != Fallback::No;
-                (lost || (fallen && fallback == Fallback::Stored), (value, true))
-            }
-        }
-    }
-}
-
 impl History {
     /// Checks for linearizability, but for the losses that each write's level permits.
     pub fn check(&self, key: &ObjectKey, commits: &Commits, losses: &Losses) -> Result<(), String> {
         let value = |id| {
-            let losable_from = self.writes.get(&id).and_then(|write| losses.permit(write));
-            Value {
-                id,
-                losable_from: losable_from.filter(|&from| from < commits.stored(id)).unwrap_or(NEVER),
-            }
+            let losable_from = self.writes.get(&id).and_then(|write| self.losable_from(write, losses));
+            Value::new(id, losable_from.filter(|&from| from < commits.stored(id)).unwrap_or(NEVER))
         };
         let mut operations = Vec::new();
         for (&id, write) in &self.writes {
@@ -135,10 +82,19 @@ impl History {
             };
             operations.push(operation(read.called, read.returned, op));
         }
-        if porcupine_rs::check_operations(&operations) {
+        if is_linearizable(&operations) {
             return Ok(());
         }
         Err(format!("{} is not linearizable: {}", key.as_str(), self.explain(&operations, commits)))
+    }
+
+    /// A write that was never answered may have replaced this one unseen, and then been lost.
+    fn losable_from(&self, write: &Write, losses: &Losses) -> Option<Duration> {
+        let unanswered = self.writes.values().filter(|other| other.acknowledged.is_none());
+        let with_another = unanswered.filter_map(|other| Some(losses.permit(other)?.max(other.called)));
+        let with_another =
+            with_another.filter(|&from| from >= write.called && write.level != FaultTolerance::WriteThrough);
+        with_another.chain(losses.permit(write)).min()
     }
 
     fn fallback(&self, read: &Read, commits: &Commits) -> Fallback {
@@ -155,14 +111,13 @@ impl History {
     }
 
     /// Names the first read that cannot be explained, and the writes just before it.
-    fn explain(&self, operations: &[Operation<Register>], commits: &Commits) -> String {
+    fn explain(&self, operations: &[Operation], commits: &Commits) -> String {
         let mut reads: Vec<&Read> = self.reads.iter().collect();
         reads.sort_by_key(|read| read.returned);
         let explicable = reads.partition_point(|read| {
-            let so_far = |it: &&Operation<Register>| {
-                matches!(it.op, Op::Write(_)) || it.return_time <= read.returned.as_nanos() as i64
-            };
-            porcupine_rs::check_operations(&operations.iter().filter(so_far).cloned().collect::<Vec<_>>())
+            let so_far =
+                |it: &&Operation| it.op.is_write() || it.return_time <= read.returned.as_nanos() as i64;
+            is_linearizable(&operations.iter().filter(so_far).cloned().collect::<Vec<_>>())
         });
         let Some(read) = reads.get(explicable) else { return String::new() };
         let mut text = read.to_string();
@@ -204,11 +159,6 @@ impl History {
         }
         Ok(())
     }
-}
-
-fn operation(called: Duration, returned: Duration, op: Op) -> Operation<Register> {
-    let (call_time, return_time) = (called.as_nanos() as i64, returned.as_nanos() as i64);
-    Operation { client_id: None, call_time, return_time, op, metadata: None }
 }
 
 #[cfg(test)]

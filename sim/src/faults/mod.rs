@@ -5,6 +5,7 @@ mod history;
 mod losses;
 mod nemesis;
 mod plan;
+mod register;
 mod run;
 mod workload;
 
