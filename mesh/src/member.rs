@@ -118,22 +118,23 @@ impl Member {
     }
 
     /// Flushes, stops being a home and hands over its blocks. Its apps can still read and write.
-    pub async fn step_aside(&self, deadline: Moment) {
+    /// False if it still holds dirty data at `deadline`.
+    pub async fn step_aside(&self, deadline: Moment) -> bool {
         let engine = &self.engine;
         let is_drained = engine.drain(deadline).await;
         if engine.membership.step_down(deadline.min(engine.after(engine.timing().at_home()))).await {
             engine.blocks.hand_over(deadline).await;
         }
-        if !is_drained {
-            engine.await_release(deadline).await;
-        }
+        is_drained || engine.await_release(deadline).await
     }
 
     /// Steps aside, then says goodbye. Keep serving peers until it returns.
-    pub async fn leave(&self, deadline: Moment) {
+    /// False if it takes dirty data with it, which to the ring is the same as a crash.
+    pub async fn leave(&self, deadline: Moment) -> bool {
         let farewell = self.engine.timing().catch_up();
-        self.step_aside(deadline - farewell.min(deadline.since(self.host().now()) / 4)).await;
+        let is_clean = self.step_aside(deadline - farewell.min(deadline.since(self.host().now()) / 4)).await;
         self.engine.membership.goodbye(deadline.min(self.engine.after(farewell))).await;
+        is_clean
     }
 
     /// Fills in the parts of the heartbeat's report that only the host knows: hits, misses,

@@ -70,10 +70,10 @@ impl Parts {
         self.grace.mul_f64(0.8)
     }
 
-    /// Flushes and hands over, while the app can still read and write.
-    pub async fn step_aside(&self) {
+    /// Flushes and hands over, while the app can still read and write. False if dirty data is left.
+    pub async fn step_aside(&self) -> bool {
         self.leaving.store(true, Relaxed);
-        self.member.step_aside(self.member.host().now() + self.time_to_step_aside()).await;
+        self.member.step_aside(self.member.host().now() + self.time_to_step_aside()).await
     }
 }
 

@@ -87,14 +87,17 @@ impl Engine {
     }
 
     /// After stepping down with dirty data: waits until the homes have flushed it or stored it elsewhere.
-    pub async fn await_release(self: &Arc<Self>, deadline: Moment) {
+    /// False if they have not by `deadline`.
+    pub async fn await_release(self: &Arc<Self>, deadline: Moment) -> bool {
         // The homes mend and flush by themselves, since the view shows a holder that is leaving.
         while !self.holds_no_piece() {
             if self.host.now() >= deadline {
                 let bytes = self.write_back.dirty_bytes();
-                return tracing::error!(bytes, "leaving with writes that the origin may not have");
+                tracing::error!(bytes, "leaving with writes that the origin may not have");
+                return false;
             }
             self.host.runtime.sleep_until(deadline.min(self.after(self.timing().term / 16))).await;
         }
+        true
     }
 }

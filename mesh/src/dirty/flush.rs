@@ -158,6 +158,7 @@ impl Engine {
             room = manifest.stripe.size.max(room * 2);
             _buffer = Some(self.buffer(&self.write_back.flush_buffers, room).await?);
         };
+        self.release_older(&manifest, epoch).await?;
         // Holding a census up for a moment spares the next home a guard.
         let _job = self.start_job(self.after(self.timing().catch_up() / 2))?;
         let etag = self.put_at_origin(&manifest, &body, epoch).await?;
@@ -183,6 +184,22 @@ impl Engine {
                 .for_each(|first| self.blocks.fetched_with_record(content.block(0), first, self.host.id));
         }
         Ok(())
+    }
+
+    /// An older version must not outlive all trace of the one that is flushed: a census would find it
+    /// and flush it over the newer. A holder of both shows the census which is which.
+    async fn release_older(self: &Arc<Self>, manifest: &Manifest, epoch: Epoch) -> Result<(), Unavailable> {
+        let plan = self.edit_ward(&manifest.key, epoch, |ward, ring| {
+            let holds_it =
+                |holder| !ward.is_incomplete && manifest.stripe.layout.line().any(|it| it == holder);
+            (
+                ring.clone(),
+                ward.holders.iter().copied().filter(|&holder| !holds_it(holder)).collect::<Vec<_>>(),
+            )
+        })?;
+        let Some((ring, holders)) = plan else { return Ok(()) };
+        let (key, orders) = (manifest.key.clone(), Order::default()..manifest.order());
+        self.release(&ring, &holders, &Release { key, orders, except: None, fences: Vec::new() }).await
     }
 
     /// Replaces whatever the origin has now, on the condition that it still has that.

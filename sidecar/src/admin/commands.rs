@@ -134,10 +134,8 @@ async fn execute(
         }
         Command::Invalidate => member.invalidate(target.scope()).await.map_err(|Unavailable(why)| why),
         Command::Flush => flush(member, &target.scope(), &progress).await,
-        Command::StepAside => {
-            parts.step_aside().await;
-            Ok(())
-        }
+        Command::StepAside if parts.step_aside().await => Ok(()),
+        Command::StepAside => Err("the member still holds writes that the origin may not have".into()),
     }
 }
 

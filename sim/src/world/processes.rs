@@ -152,13 +152,12 @@ impl World {
         self.obituaries.lock().insert(member);
     }
 
-    /// Sends SIGTERM, and SIGKILL after `grace`. True if the member ended by itself in good time.
+    /// Sends SIGTERM, and SIGKILL after `grace`. True if the member ended in good time, with no dirty data.
     pub async fn terminate(&self, pod: &Arc<Pod>, grace: Duration) -> bool {
         tracing::debug!("process {} is asked to leave", pod.pid());
         let left = pod.run(|pod| async move {
             let deadline = pod.process.now() + grace;
-            pod.member.leave(deadline).await;
-            pod.process.now() < deadline
+            pod.member.leave(deadline).await && pod.process.now() < deadline
         });
         let in_time = tokio::select! {
             biased;
