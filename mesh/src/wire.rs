@@ -22,6 +22,9 @@ pub const MAX_MESSAGE: usize = 2 << 20;
 /// The most bytes in a payload: one block of the largest size.
 pub const MAX_PAYLOAD: usize = crate::spec::MAX_BLOCK_SIZE as usize;
 
+/// More bytes than this hold up whatever follows them on a connection.
+const BULK: usize = 128 << 10;
+
 /// A question to a peer. The payload travels beside the encoding, so that it is never copied.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
@@ -30,6 +33,18 @@ pub struct Request {
     pub ask: Ask,
     #[serde(skip)]
     pub payload: Bytes,
+}
+
+impl Request {
+    /// Whether it is known to move many bytes, one way or the other.
+    pub fn is_bulky(&self) -> bool {
+        let wanted = match &self.ask {
+            Ask::Block(BlockAsk::Get(get)) => get.part.len(),
+            Ask::Block(BlockAsk::Peek { part, .. }) => part.len(),
+            _ => 0,
+        };
+        wanted.max(self.payload.len()) > BULK
+    }
 }
 
 /// A peer's reply to a [`Request`].

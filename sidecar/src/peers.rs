@@ -36,9 +36,13 @@ counters! {
     }
 }
 
+/// A peer, and whether the connection is the one for bulk. Small frames overtake large ones in the
+/// sender's queue, but not the megabytes that wait in a busy receiver's socket.
+type Route = (MemberId, bool);
+
 pub struct Peers {
     coordinator: Arc<Client>,
-    lines: RwLock<Map<MemberId, Arc<Line<CallError>>>>,
+    lines: RwLock<Map<Route, Arc<Line<CallError>>>>,
     membership: OnceLock<Weak<Membership>>,
     intake: Intake,
     /// Why the last call to the coordinator failed, if it did.
@@ -131,7 +135,7 @@ impl Peers {
     }
 
     async fn exchange(&self, peer: &Seat, request: Request) -> Result<Reply, CallError> {
-        let link = self.line_to(peer.id).connect(|| self.dial(peer)).await?;
+        let link = self.line_to((peer.id, request.is_bulky())).connect(|| self.dial(peer)).await?;
         let message = Message { body: encode(&request), payload: request.payload };
         self.counts.sent.add(size(&message));
         let message = link.call(message).await.map_err(broken)?;
@@ -139,9 +143,9 @@ impl Peers {
         Ok(Reply { payload: message.payload, ..postcard::from_bytes(&message.body).map_err(broken)? })
     }
 
-    fn line_to(&self, peer: MemberId) -> Arc<Line<CallError>> {
-        let known = self.lines.read().get(&peer).cloned();
-        known.unwrap_or_else(|| self.lines.write().entry(peer).or_default().clone())
+    fn line_to(&self, route: Route) -> Arc<Line<CallError>> {
+        let known = self.lines.read().get(&route).cloned();
+        known.unwrap_or_else(|| self.lines.write().entry(route).or_default().clone())
     }
 
     fn dial(&self, peer: &Seat) -> impl Future<Output = Result<Caller, CallError>> + use<> {
@@ -167,7 +171,7 @@ impl Peers {
         loop {
             tokio::time::sleep(TIDY_EVERY).await;
             if let Some(standing) = membership.standing() {
-                self.lines.write().retain(|&id, _| standing.ring.view.seat(id).is_some());
+                self.lines.write().retain(|&(id, _), _| standing.ring.view.seat(id).is_some());
             }
         }
     }

@@ -17,8 +17,12 @@ use crate::records::{Current, Inline, Resolved};
 use crate::{Bypass, Content, ObjectKey, ReadError, Record, Source, Unavailable};
 
 /// How many blocks are asked for ahead of the app, at first and at most.
-const FIRST_WINDOW: usize = 4;
+const FIRST_WINDOW: usize = 8;
 const MAX_WINDOW: usize = 32;
+/// A lead this long takes most of what one bucket may have in flight.
+const LONE_LEAD: u64 = 8 << 20;
+/// How much further such a download has the ring fetch.
+const MAX_PREFETCH: u64 = 16 << 20;
 
 /// The next bytes of a download: all or part of one block.
 pub struct Chunk {
@@ -39,6 +43,8 @@ pub struct Download {
     ahead: VecDeque<Option<oneshot::Receiver<Fetched>>>,
     ahead_until: u64,
     window: usize,
+    /// The blocks past `ahead` that their managers have been asked to fetch.
+    prefetched: Range<u32>,
     /// Covers the chunk that the app is being sent.
     lent: Option<Permit>,
 }
@@ -81,6 +87,7 @@ impl Download {
             ahead: VecDeque::new(),
             ahead_until: 0,
             window: FIRST_WINDOW,
+            prefetched: 0..0,
             lent: None,
         }
     }
@@ -142,8 +149,11 @@ impl Download {
                 return Err(subject.explain(error).await);
             }
         };
-        if part.index == 0 && self.fetched_first {
+        if (part.index == 0 && self.fetched_first) || self.prefetched.contains(&part.index) {
             chunk.source = Source::Miss;
+        }
+        if chunk.source == Source::Miss {
+            self.prefetch_further(content);
         }
         self.remaining.start += chunk.bytes.len() as u64;
         self.window = (self.window * 2).clamp(1, MAX_WINDOW);
@@ -227,6 +237,22 @@ impl Download {
                 self.ahead.push_back(Some(receiver));
             }
             self.ahead_until += len;
+        }
+    }
+
+    /// A cold download that has the member's allowance to itself waits on the origin even so. The
+    /// blocks' managers have allowances of their own, so they are set to fetch what comes next.
+    fn prefetch_further(&mut self, content: &Content) {
+        let Subject { engine, key, current } = &*self.subject;
+        if self.ahead_until.saturating_sub(self.remaining.start) < LONE_LEAD || current.stripe.is_some() {
+            return;
+        }
+        let further = MAX_PREFETCH.min(engine.host.memory.budget() / 8);
+        let end = content.index_of((self.ahead_until + further).min(self.remaining.end));
+        let start = self.prefetched.end.max(content.index_of(self.ahead_until));
+        (start..end).for_each(|index| engine.blocks.prefetch(key, content, index));
+        if start < end {
+            self.prefetched = if self.prefetched.is_empty() { start } else { self.prefetched.start }..end;
         }
     }
 }

@@ -13,10 +13,13 @@ use super::client::Client;
 use super::head::{self, Head, Manner};
 use super::listener::{Activity, MAX_CONNECTIONS};
 use super::metrics::{Operation, Reason, Served};
+use super::pages;
 use super::read::Attempt;
 use super::refusal::{Refusal, Stop};
 
 const MAX_DEEP_SOCKETS: u64 = 8;
+/// The same for sockets that share a hot block's pages, and so hold no copy.
+const MAX_DEEP_SHARING_SOCKETS: u64 = 64;
 
 /// A connection, and the request that it is answering.
 pub struct Exchange {
@@ -139,9 +142,11 @@ impl Exchange {
 
     /// Call before a large answer. What waits in a socket counts against the container's memory,
     /// so only a few answers at a time get deep sockets, which cost less CPU to fill.
-    pub fn ration_backlog(&mut self) {
+    /// `body` is what is in hand of it.
+    pub fn ration_backlog(&mut self, body: &[u8]) {
         let (_, in_flight) = self.door.metrics.activity();
-        self.client.limit_backlog(in_flight > MAX_DEEP_SOCKETS);
+        let allowed = if pages::holds(body) { MAX_DEEP_SHARING_SOCKETS } else { MAX_DEEP_SOCKETS };
+        self.client.limit_backlog(in_flight > allowed);
     }
 
     /// Counts the request, as the head of its answer goes out.

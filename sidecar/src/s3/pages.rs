@@ -68,6 +68,11 @@ pub fn note_hit(member: &Member, content: &Content, index: u32, len: usize) {
     }
 }
 
+/// Whether these bytes are in the file.
+pub fn holds(bytes: &[u8]) -> bool {
+    ARENA.get().and_then(|arena| arena.as_ref()?.offset_of(bytes)).is_some()
+}
+
 /// Sends what the socket takes of `head` and `body`, or returns `None` if the body is not in the file.
 pub fn send(socket: &TcpStream, head: &[u8], body: &[u8]) -> Option<io::Result<usize>> {
     let arena = ARENA.get()?.as_ref().filter(|_| body.len() >= MIN_LEN)?;
@@ -113,9 +118,12 @@ impl Arena {
         Some(Bytes::from_owner(slot))
     }
 
+    fn offset_of(&self, bytes: &[u8]) -> Option<usize> {
+        bytes.as_ptr().addr().checked_sub(self.address).filter(|&offset| offset < self.slots * SLOT_LEN)
+    }
+
     fn send(&self, socket: &TcpStream, head: &[u8], body: &[u8]) -> Option<io::Result<usize>> {
-        let offset = body.as_ptr().addr().checked_sub(self.address)?;
-        (offset < self.slots * SLOT_LEN).then(|| {
+        self.offset_of(body).map(|offset| {
             let flags = SendFlags::MORE | SendFlags::NOSIGNAL;
             let sent = if head.is_empty() { 0 } else { rustix::net::send(socket, head, flags)? };
             if sent < head.len() {

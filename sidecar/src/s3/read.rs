@@ -61,7 +61,7 @@ impl Exchange {
             body.truncate((answer.body.end - start) as usize);
             body.advance((answer.body.start - start) as usize);
         }
-        self.begin(&answer, Served::Local);
+        self.begin(&answer, Served::Local, &body);
         body.advance(self.offer(&body, Served::Local)?);
         self.count(Served::Local);
         if body.is_empty() && self.client.output.is_empty() {
@@ -86,7 +86,7 @@ impl Exchange {
             };
             let record = download.record().clone();
             let answer = Answer::new(read, &record, self.client.manner.head_only).map_err(|_| Stop::Break)?;
-            self.begin(&answer, source.into());
+            self.begin(&answer, source.into(), &[]);
             self.count(source.into());
             return self.download(&key, download, first, answer.body).await.map(|()| None);
         }
@@ -125,9 +125,9 @@ impl Exchange {
         Ok(Ok((download, first, source.max(first_source))))
     }
 
-    fn begin(&mut self, answer: &Answer, served: Served) {
+    fn begin(&mut self, answer: &Answer, served: Served, in_hand: &[u8]) {
         if answer.body.end - answer.body.start > LIMITED_BACKLOG.into() {
-            self.ration_backlog();
+            self.ration_backlog(in_hand);
         }
         let manner = self.client.begin_answer();
         answer.render(&mut self.client.output, path::split(&self.path).1, served, manner);

@@ -180,7 +180,7 @@ impl Exchange {
             answer.headers.contains_key(CONTENT_LENGTH) && !answer.headers.contains_key(TRANSFER_ENCODING);
         let open_ended = has_body && !has_length;
         self.client.manner.keep_alive &= !(open_ended && self.client.manner.http_1_0);
-        self.ration_backlog();
+        self.ration_backlog(&[]);
         let manner = self.client.begin_answer();
         let out = &mut self.client.output;
         head::push_status(out, answer.status);

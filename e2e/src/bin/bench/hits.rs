@@ -161,7 +161,7 @@ pub async fn remote(rig: &Rig) -> Vec<Table> {
     tables
 }
 
-/// A ring has one connection for both sizes. nginx opens one for each request in flight.
+/// A ring has one connection for each size. nginx opens one for each request in flight.
 pub async fn mixed(rig: &Rig) -> Table {
     let _pinned = Pinned::to(rig.cores.servers);
     let (contenders, [small, large]) = (two_hops(rig).await, small_and_large(rig));

@@ -30,7 +30,7 @@ def query(endpoint: str, urls: list[str]) -> None:
     # Threads spend their time waiting for the store, so a reader has more of them than cores.
     database = duckdb.connect(config={"autoinstall_known_extensions": False, "threads": 4})
     import_extension("httpfs", con=database)
-    database.execute("LOAD httpfs")
+    database.execute("LOAD httpfs; SET enable_progress_bar = false")
     database.execute(
         "CREATE SECRET (TYPE s3, KEY_ID ?, SECRET ?, ENDPOINT ?, REGION 'us-east-1', URL_STYLE 'path', USE_SSL false)",
         [os.environ["AWS_ACCESS_KEY_ID"], os.environ["AWS_SECRET_ACCESS_KEY"], endpoint],
