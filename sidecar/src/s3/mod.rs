@@ -27,6 +27,8 @@ mod range;
 mod read;
 mod refusal;
 mod relay;
+#[cfg(target_os = "linux")]
+mod splice;
 mod upload;
 mod write;
 

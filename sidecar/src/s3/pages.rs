@@ -1,10 +1,10 @@
-//! Sends hot blocks with `sendfile`, so that not even the kernel copies them into the socket.
+//! Sends hot blocks by reference, so that not even the kernel copies them into the socket.
 //!
 //! A large block that keeps being hit moves from the heap to a slot of one sparse file in memory.
 //! The whole file is mapped, so the block is still plain `Bytes` to everyone else, and its address
 //! says where in the file it is.
 //!
-//! A socket goes on using the pages after `sendfile` has returned, so they must never change.
+//! A socket goes on using the pages after the call has returned, so they must never change.
 //! A slot is written once, and freed by punching it out of the file: the socket keeps the old
 //! pages, and the slot's next block gets new ones.
 
@@ -26,8 +26,12 @@ use rustix::param::page_size;
 use rustix::process::{Resource, getrlimit};
 use tokio::net::TcpStream;
 
+use super::splice;
+
 /// Below this, a second system call costs more than the copy that it saves.
 const MIN_LEN: usize = 64 << 10;
+/// The same for the third call that [`splice`] takes.
+const MIN_SPLICED: usize = 128 << 10;
 const SLOT_LEN: usize = MAX_BLOCK_SIZE as usize;
 /// Each takes up to 8 KiB that no budget counts: a page table, and the rest of its last page.
 const MAX_SLOTS: usize = 4096;
@@ -128,6 +132,9 @@ impl Arena {
             let sent = if head.is_empty() { 0 } else { rustix::net::send(socket, head, flags)? };
             if sent < head.len() {
                 return Ok(sent);
+            }
+            if let Some(more) = (body.len() >= MIN_SPLICED).then(|| splice::send(socket, body)).flatten() {
+                return Ok(sent + more?);
             }
             match sendfile(socket, &self.file, Some(&mut (offset as u64)), body.len()) {
                 Ok(more) => Ok(sent + more),
