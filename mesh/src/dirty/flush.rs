@@ -307,7 +307,7 @@ impl Engine {
         elsewhere.is_empty() || elsewhere.contains(&true)
     }
 
-    /// Has every holder drop its pieces of a key that the origin is up to date on.
+    /// Has every holder drop its pieces of the versions of a key that the origin is up to date on.
     pub(super) async fn release_key(
         self: &Arc<Self>,
         key: &ObjectKey,
@@ -315,18 +315,27 @@ impl Engine {
     ) -> Result<(), Unavailable> {
         let _handling = self.write_back.handling.lock(key).await;
         let job = self.start_job(self.after(self.timing().catch_up() / 2))?;
-        let orders = Order::default()..self.write_back.custody.lock().next_order();
+        let newest = self.write_back.custody.lock().next_order();
         let plan = self.edit_ward(key, epoch, |ward, _| {
-            let fences = ward.doubts.iter().map(|(&writer, &serial)| (writer, serial)).collect();
-            (!ward.is_dirty()).then(|| {
-                (ward.holders.clone(), Release { key: key.clone(), orders, except: ward.flushed, fences })
-            })
+            let (end, fences) = match ward.is_dirty() {
+                // It has been written again since the flush.
+                true => {
+                    (ward.flushed.map(|it| Order { serial: it.serial.saturating_add(1), ..it })?, Vec::new())
+                }
+                false => (newest, ward.doubts.iter().map(|(&writer, &serial)| (writer, serial)).collect()),
+            };
+            let release =
+                Release { key: key.clone(), orders: Order::default()..end, except: ward.flushed, fences };
+            Some((ward.holders.clone(), release, ward.is_dirty()))
         })?;
-        let Some((holders, release)) = plan.flatten() else { return Ok(()) };
+        let Some((holders, release, is_dirty)) = plan.flatten() else { return Ok(()) };
         // The flushed version goes last. Were an older one left alone, a census would take it for the newest.
         self.release(&job.ring, &holders, &release).await?;
         if release.except.is_some() {
             self.release(&job.ring, &holders, &Release { except: None, ..release }).await?;
+        }
+        if is_dirty {
+            return Ok(());
         }
         self.edit_ward(key, epoch, |ward, _| {
             ward.holders.clear();
