@@ -47,7 +47,12 @@ impl Ledger {
     async fn audit(&self, client: &Client) -> usize {
         let mut lost = 0;
         for (key, allowed) in self.keys.take() {
-            let found = value_in(&client.get(&key).await).unwrap();
+            // A download breaks off if its version is lost or stored afresh meanwhile. SDKs try again.
+            let answer = match client.object("GET", &key, "").await {
+                Ok(answer) => answer,
+                Err(_) => client.get(&key).await,
+            };
+            let found = value_in(&answer).unwrap();
             let is_kept = allowed.contains(&found);
             lost += usize::from(!is_kept);
             self.keys.borrow_mut().insert(key, if is_kept { allowed } else { vec![found] });

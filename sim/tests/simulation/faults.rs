@@ -63,7 +63,13 @@ fn a_seed_replays_exactly() {
 fn assert_noticed(family: Family, without: Safeguard) {
     let summary = run_seeds(Family { without: Some(without), ..family }, 0..1000, 1, 1, || {});
     let (&seed, failure) = summary.failures.first_key_value().expect("the checker notices");
-    let broken_promises = ["is not linearizable", "is stale", "bytes of another version", "other bytes"];
+    let broken_promises = [
+        "is not linearizable",
+        "is stale",
+        "bytes of another version",
+        "other bytes",
+        "do not match its checksum",
+    ];
     assert!(broken_promises.iter().any(|promise| failure.contains(promise)), "{failure}");
     assert!(run_seed(family, seed).is_ok(), "seed {seed} fails with the safeguard too");
 }
