@@ -1,5 +1,7 @@
 //! The `CooperativeCache` resource, and the names that go with it.
 
+#![expect(clippy::duplicated_attributes, reason = "each printer column has its own type")]
+
 use std::fmt;
 
 use coopcache_mesh::spec::{CacheSpec, SpecError};

@@ -17,7 +17,7 @@ pub(super) const MAX_RUNNING_EACH: usize = 2048;
 /// The same, for all connections together.
 const MAX_RUNNING: usize = 16_384;
 /// A connection with this much in unsent replies is told to wait.
-const MAX_UNSENT: usize = 32 << 20;
+const MAX_UNSENT: usize = 20 << 20;
 
 /// The limits that all connections of one listener share. A request past one is answered
 /// [`Kind::Busy`] at once, so a connection never stops reading.

@@ -247,7 +247,7 @@ impl Download {
         if self.ahead_until.saturating_sub(self.remaining.start) < LONE_LEAD || current.stripe.is_some() {
             return;
         }
-        let further = MAX_PREFETCH.min(engine.host.memory.budget() / 8);
+        let further = MAX_PREFETCH.min(engine.host.memory.budget().saturating_sub(64 << 20) / 8);
         let end = content.index_of((self.ahead_until + further).min(self.remaining.end));
         let start = self.prefetched.end.max(content.index_of(self.ahead_until));
         (start..end).for_each(|index| engine.blocks.prefetch(key, content, index));

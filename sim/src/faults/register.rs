@@ -91,13 +91,30 @@ pub fn operation(called: Duration, returned: Duration, op: Op) -> Operation {
 }
 
 pub fn is_linearizable(all: &[Operation]) -> bool {
-    let mut operations: Vec<_> = all.iter().filter(|it| !proves_nothing(it, all)).cloned().collect();
-    count_sure_reads(&mut operations);
-    porcupine_rs::check_operations(&operations)
+    [Losses::Evident, Losses::Possible].into_iter().any(|losses| {
+        let mut operations: Vec<_> =
+            all.iter().filter(|it| !proves_nothing(it, all, losses)).cloned().collect();
+        count_sure_reads(&mut operations, losses);
+        porcupine_rs::check_operations(&operations)
+    })
+}
+
+/// Which losses a search considers. The narrower is far quicker, and an order that it finds is as good.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Losses {
+    Evident,
+    Possible,
+}
+
+/// Whether another value had come and been seen between a value's write and this read of it.
+fn goes_back(read: &Operation, all: &[Operation]) -> bool {
+    let id = read.op.value().id;
+    let written = all.iter().filter(|it| it.op.value().id == id).map(|it| it.return_time).min().unwrap_or(0);
+    all.iter().any(|it| it.op.value().id != id && it.call_time > written && it.return_time < read.call_time)
 }
 
 /// Whether it can take effect right beside an operation that it spans, whenever that one does.
-fn proves_nothing(outer: &Operation, all: &[Operation]) -> bool {
+fn proves_nothing(outer: &Operation, all: &[Operation], losses: Losses) -> bool {
     let span = |it: &Operation| it.return_time - it.call_time;
     let mut within = all.iter().filter(|it| {
         it.call_time >= outer.call_time && it.return_time <= outer.return_time && span(it) < span(outer)
@@ -106,12 +123,18 @@ fn proves_nothing(outer: &Operation, all: &[Operation]) -> bool {
         Op::Read { value, .. } => within.any(|it| it.op.value().id == value.id),
         Op::Write(value) => {
             let is_unseen = || all.iter().all(|it| it.op.is_write() || it.op.value().id != value.id);
-            value.losable_from == NEVER && within.any(|it| it.op.is_write()) && is_unseen()
+            let is_no_excuse = value.losable_from == NEVER
+                || losses == Losses::Evident
+                    && within
+                        .clone()
+                        .any(|it| it.op.is_write() && it.op.value().losable_from <= value.losable_from);
+            is_no_excuse && within.any(|it| it.op.is_write()) && is_unseen()
         }
     }
 }
 
-fn count_sure_reads(operations: &mut [Operation]) {
+fn count_sure_reads(operations: &mut [Operation], losses: Losses) {
+    let all = operations.to_vec();
     let writes: Vec<_> = operations.iter().filter(|it| it.op.is_write()).cloned().collect();
     // Whether one of the writes that can be the last before a read can have been lost by its end.
     let may_follow_loss = |called: i64, returned: Duration| {
@@ -124,9 +147,11 @@ fn count_sure_reads(operations: &mut [Operation]) {
         })
     };
     let mut sure_reads = BTreeMap::<WriteId, usize>::new();
-    for operation in &mut *operations {
+    for (operation, read) in operations.iter_mut().zip(&all) {
         if let Op::Read { value, returned, fallback } = &mut operation.op
-            && (*fallback == Fallback::No || !may_follow_loss(operation.call_time, *returned))
+            && (*fallback == Fallback::No
+                || !may_follow_loss(read.call_time, *returned)
+                || losses == Losses::Evident && !goes_back(read, &all))
         {
             *fallback = Fallback::No;
             *sure_reads.entry(value.id).or_default() += 1;
