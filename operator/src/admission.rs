@@ -48,10 +48,8 @@ impl TokenAdmission {
         let client = &self.operator.client;
         let _turn = self.checks.acquire().await;
 
-        let spec = TokenReviewSpec {
-            token: claim.token.clone().into(),
-            audiences: Some(vec![TOKEN_AUDIENCE.into()]),
-        };
+        let spec =
+            TokenReviewSpec { token: claim.token.clone(), audiences: Some(vec![TOKEN_AUDIENCE.into()]) };
         let review = TokenReview { spec, ..Default::default() };
         let review = api::call(Api::all(client.clone()).create(&PostParams::default(), &review)).await?;
         let (name, uid) = bound_pod(review.status.unwrap_or_default(), &cache.namespace)?;
