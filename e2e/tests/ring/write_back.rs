@@ -47,7 +47,7 @@ impl Ledger {
     async fn audit(&self, client: &Client) -> usize {
         let mut lost = 0;
         for (key, allowed) in self.keys.take() {
-            // A download breaks off if its version is lost or stored afresh meanwhile. SDKs try again.
+            // A download breaks off if its version is lost meanwhile. SDKs try again.
             let answer = match client.object("GET", &key, "").await {
                 Ok(answer) => answer,
                 Err(_) => client.get(&key).await,

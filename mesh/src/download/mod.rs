@@ -10,11 +10,12 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 
 pub(crate) use self::streams::Streams;
+use crate::dirty::Stripe;
 use crate::engine::Engine;
 use crate::memory::{Permit, UNCOUNTED_BYTES};
 use crate::origin::OriginError;
 use crate::records::{Current, Inline, Resolved};
-use crate::{Bypass, Content, ObjectKey, ReadError, Record, Source, Unavailable};
+use crate::{Bypass, Content, Freshness, ObjectKey, ReadError, Record, Source, Unavailable, Want};
 
 /// How many blocks are asked for ahead of the app, at first and at most.
 const FIRST_WINDOW: usize = 8;
@@ -259,17 +260,54 @@ impl Download {
 
 impl Subject {
     async fn fetch(&self, content: &Content, part: &Part) -> Result<Chunk, OriginError> {
-        if let Some(stripe) = &self.current.stripe {
-            let start = content.span(part.index).start;
-            let range = start + part.within.start as u64..start + part.within.end as u64;
-            // If the pieces are gone the version has been flushed or replaced, and the origin knows which.
-            if let Some(chunk) = Box::pin(self.engine.read_dirty(&self.key, content, stripe, range)).await {
-                return Ok(chunk);
-            }
+        match &self.current.stripe {
+            Some(stripe) => Box::pin(self.fetch_dirty(content, part, stripe)).await,
+            None => self.fetch_clean(content, part).await,
         }
+    }
+
+    async fn fetch_clean(&self, content: &Content, part: &Part) -> Result<Chunk, OriginError> {
         let (bytes, source) =
             self.engine.blocks.get(&self.key, content, part.index, part.within.clone()).await?;
         Ok(Chunk { bytes, source })
+    }
+
+    async fn fetch_dirty(
+        &self,
+        content: &Content,
+        part: &Part,
+        stripe: &Stripe,
+    ) -> Result<Chunk, OriginError> {
+        let Self { engine, key, .. } = self;
+        let start = content.span(part.index).start;
+        let range = start + part.within.start as u64..start + part.within.end as u64;
+        if let Some(chunk) = engine.read_dirty(key, content, stripe, range.clone()).await {
+            return Ok(chunk);
+        }
+        // Most often the pieces are gone because the version has been flushed.
+        if let Ok(chunk) = self.fetch_clean(content, part).await {
+            return Ok(chunk);
+        }
+        // If it is still dirty, its pieces have moved or a holder has just failed. To give up before
+        // the home has settled that would break the app's next try too.
+        let deadline = engine.after(engine.timing().hold());
+        let mut attempt = 0;
+        while engine.host.now() < deadline
+            && let Some(stripe) = self.current_stripe_of(content).await
+        {
+            if let Some(chunk) = engine.read_dirty(key, content, &stripe, range.clone()).await {
+                return Ok(chunk);
+            }
+            engine.back_off(attempt).await;
+            attempt += 1;
+        }
+        self.fetch_clean(content, part).await
+    }
+
+    /// Where the home says that this version's pieces are, if it is still the key's dirty one.
+    async fn current_stripe_of(&self, content: &Content) -> Option<Arc<Stripe>> {
+        let current = self.engine.resolve(&self.key, Want::Record, Freshness::Revalidate).await.ok()?.current;
+        current.stripe.filter(|_| current.record.content.as_ref() == Some(content))
     }
 
     async fn patiently(&self, permit: impl Future<Output = Permit>) -> Result<Permit, ReadError> {
