@@ -64,7 +64,7 @@ impl Findings {
                 ward.missing.get_or_insert(manifest);
             }
         }
-        (ward.owner, ward.flush_at) = (None, now);
+        (ward.owner, ward.flush_at, ward.litter_before) = (None, now, Some(view.epoch));
     }
 }
 

@@ -38,6 +38,9 @@ pub struct Ward {
     pub flushed: Option<Order>,
     /// Everyone who may hold a piece.
     pub holders: Vec<MemberId>,
+    /// A failure may have left pieces of superseded versions from before this view. Only the release
+    /// that follows a flush reaches them, so the key does not wait for its interval.
+    pub litter_before: Option<Epoch>,
     /// For each writer, the newest serial whose stores may yet arrive.
     pub doubts: Map<MemberId, u64>,
     pub guards: Guards,
@@ -80,6 +83,7 @@ impl Ward {
             missing: None,
             flushed: None,
             holders: Vec::new(),
+            litter_before: None,
             doubts: Map::default(),
             guards: Guards::default(),
             audience: Vec::new(),
@@ -141,9 +145,14 @@ impl Custody {
         if !inherits || view.spec.fault_tolerance == FaultTolerance::WriteThrough {
             self.recovered = ring.epoch();
         }
-        // Only an owner knows its holders, so after a loss it has to give the key up.
         for ward in self.keys.values_mut() {
-            if !view.delay_writes || ward.owner.is_some() && lost_a_home || ward.needs_mending(view) {
+            // Only an owner knows its holders, so after a loss it has to give the key up.
+            let may_have_lost_a_holder = ward.owner.is_some() && lost_a_home
+                || ward.holders.iter().any(|&holder| view.seat(holder).is_none());
+            if may_have_lost_a_holder {
+                ward.litter_before = Some(ring.epoch());
+            }
+            if !view.delay_writes || may_have_lost_a_holder || ward.needs_mending(view) {
                 ward.flush_at = now;
             }
         }

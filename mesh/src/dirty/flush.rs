@@ -329,17 +329,18 @@ impl Engine {
             Some((ward.holders.clone(), release, ward.is_dirty()))
         })?;
         let Some((holders, release, is_dirty)) = plan.flatten() else { return Ok(()) };
+        let released_until = release.orders.end.epoch;
         // The flushed version goes last. Were an older one left alone, a census would take it for the newest.
         self.release(&job.ring, &holders, &release).await?;
         if release.except.is_some() {
             self.release(&job.ring, &holders, &Release { except: None, ..release }).await?;
         }
-        if is_dirty {
-            return Ok(());
-        }
         self.edit_ward(key, epoch, |ward, _| {
-            ward.holders.clear();
-            ward.doubts.clear();
+            ward.litter_before.take_if(|before| *before <= released_until);
+            if !is_dirty {
+                ward.holders.clear();
+                ward.doubts.clear();
+            }
         })?;
         if self.write_back.is_clean() {
             self.membership.report_soon();

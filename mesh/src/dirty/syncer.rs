@@ -55,7 +55,9 @@ impl Engine {
             let now = self.host.now();
             self.write_back.pieces.lock().tidy(now);
             let is_pressed = self.is_under_pressure() || self.write_back.pieces.lock().is_leaving();
-            let is_due = |ward: &Ward| ward.flush_at <= now || is_pressed && ward.failures == 0;
+            let is_due = |ward: &Ward| {
+                ward.flush_at <= now || (is_pressed || ward.litter_before.is_some()) && ward.failures == 0
+            };
             let due = self.write_back.custody.lock().select(is_due);
             let sync = |key: ObjectKey| self.sync_key(key, standing.ring.epoch());
             stream::iter(due).map(sync).buffer_unordered(CONCURRENT_FLUSHES).count().await;

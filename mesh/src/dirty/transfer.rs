@@ -105,7 +105,7 @@ impl Engine {
         let flush_at = now + view.spec.sync_interval();
         let ward = custody.keys.entry(key.clone()).or_insert_with(|| Ward::new(room, now, flush_at));
         if !ward.is_dirty() {
-            (ward.dirty_since, ward.flush_at) = (now, flush_at);
+            (ward.dirty_since, ward.flush_at, ward.failures) = (now, flush_at, 0);
         }
         ward.owner = Some(owner);
         if view.spec.coherence == Coherence::Update {
