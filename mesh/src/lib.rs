@@ -5,6 +5,7 @@
 //! outside the process is reached through a [`Host`], which a sidecar or a simulator supplies.
 
 pub mod blocks;
+pub mod buffers;
 pub mod counters;
 mod dirty;
 mod download;

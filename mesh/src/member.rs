@@ -8,6 +8,7 @@ use crate::counters::Sample;
 use crate::dirty::DelaySlot;
 use crate::engine::Engine;
 use crate::membership::{Membership, Report};
+use crate::memory::Permit;
 use crate::origin::DelayedPut;
 use crate::records::Write;
 use crate::spec::CacheSpec;
@@ -51,6 +52,13 @@ impl Member {
     pub fn cached_block(&self, content: &Content, offset: u64) -> Option<Bytes> {
         let index = content.index_of(offset);
         self.engine.blocks.local(&content.block(index), (offset - content.span(index).start) as usize)
+    }
+
+    /// Waits for room for the buffers of a request that is passed to the origin.
+    pub async fn room_to_relay(&self, bytes: usize) -> Permit {
+        let permit = self.engine.host.memory.relays.acquire(bytes).await;
+        self.engine.blocks.trim();
+        permit
     }
 
     /// Counts a large hit on a block. Once it is hot, `copy` gets one chance to return the same

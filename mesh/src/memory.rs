@@ -1,4 +1,4 @@
-//! One budget for all that a member keeps, and fixed allowances for bytes in flight.
+//! One budget for all that a member keeps, and allowances for bytes in flight.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -12,6 +12,9 @@ const MIB: u64 = 1 << 20;
 
 /// A request may have this many bytes in flight without a permit: the limit on connections bounds them.
 pub const UNCOUNTED_BYTES: u32 = 32 << 10;
+
+/// So much in flight comes out of the slack in [`resident_limit`]. Clean blocks make way for the rest.
+const UNBUDGETED_FLIGHT: u64 = 24 * MIB;
 
 /// The resident size that a member with this budget stays under.
 pub fn resident_limit(budget: u64) -> u64 {
@@ -33,6 +36,8 @@ pub struct Memory {
     /// Blocks on their way from the origin. Kept apart from `downloads`, so that two members
     /// whose apps have used theirs up can still fetch for each other.
     pub fetches: Allowance,
+    /// The buffers of requests that are passed to the origin.
+    pub relays: Allowance,
 }
 
 impl Memory {
@@ -45,6 +50,7 @@ impl Memory {
             downloads: BucketAllowance::new(18 * MIB, 14 * MIB),
             sends: Allowance::new(8 * MIB),
             fetches: Allowance::new(16 * MIB),
+            relays: Allowance::new(budget.clamp(16 * MIB, 32 * MIB)),
         }
     }
 
@@ -54,7 +60,12 @@ impl Memory {
 
     /// What clean blocks may take now, their bookkeeping included.
     pub fn block_capacity(&self) -> u64 {
-        self.budget.saturating_sub(self.records.used() + self.dirty.used() + self.gathered.used())
+        let kept = self.records.used() + self.dirty.used() + self.gathered.used();
+        self.budget.saturating_sub(kept + self.borrowed().saturating_sub(UNBUDGETED_FLIGHT))
+    }
+
+    fn borrowed(&self) -> u64 {
+        [&self.downloads.all, &self.sends, &self.fetches, &self.relays].map(Allowance::in_use).iter().sum()
     }
 
     /// Whether downloads may soon have to wait for each other, so that a stalled one should let go.
@@ -63,8 +74,7 @@ impl Memory {
     }
 
     pub fn samples(&self) -> Vec<Sample> {
-        let in_flight =
-            self.downloads.all.in_use() + self.sends.in_use() + self.fetches.in_use() + self.gathered.used();
+        let in_flight = self.borrowed() + self.gathered.used();
         let help = "Memory that holds something other than clean blocks, by use.";
         let uses = [("records", self.records.used()), ("dirty", self.dirty.used()), ("in_flight", in_flight)];
         let used = uses.map(|(name, bytes)| Sample {
@@ -221,5 +231,21 @@ impl BucketAllowance {
     pub fn try_acquire(&self, bucket: &str, bytes: usize) -> Option<Permit> {
         let lane = self.lane(bucket).try_acquire(bytes)?;
         Some(Permit { _lane: lane.held, held: self.all.try_acquire(bytes)?.held })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn clean_blocks_make_way_for_heavy_traffic_only() {
+        let memory = Memory::new(64 * MIB);
+        let _fetching = memory.fetches.try_acquire(16 << 20).unwrap();
+        assert_eq!(memory.block_capacity(), 64 * MIB);
+        let relaying = memory.relays.try_acquire(32 << 20).unwrap();
+        assert_eq!(memory.block_capacity(), 40 * MIB);
+        drop(relaying);
+        assert_eq!(memory.block_capacity(), 64 * MIB);
     }
 }

@@ -43,14 +43,23 @@ pub fn start_logging(filter: Targets) {
     tracing_subscriber::registry().with(layer).with(filter).init();
 }
 
-/// Call before any thread starts. glibc gives each thread a heap of its own, and a block freed in
-/// one is no use to the others: with eight threads that nearly doubles a member's resident size.
-pub fn share_one_heap() {
+/// Keeps glibc's heap close to what is in use. Call before any thread starts.
+pub fn tune_allocator() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    #[expect(unsafe_code, reason = "the allocator has no safe interface")]
-    // SAFETY: the call takes two numbers, and no other thread is allocating yet.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 1);
+    for (setting, value) in [
+        // A block freed in one thread's heap is no use to the others: eight nearly double the resident size.
+        (libc::M_ARENA_MAX, 1),
+        (libc::M_MMAP_THRESHOLD, coopcache_mesh::buffers::LARGE as i32),
+        // Half of what Linux allows a process by default. Further buffers come from the heap.
+        (libc::M_MMAP_MAX, 32_768),
+        // With the threshold fixed, glibc would shrink the heap for every 128 KiB that is freed.
+        (libc::M_TRIM_THRESHOLD, 2 << 20),
+    ] {
+        #[expect(unsafe_code, reason = "the allocator has no safe interface")]
+        // SAFETY: the call takes two numbers, and no other thread is allocating yet.
+        unsafe {
+            libc::mallopt(setting, value);
+        }
     }
 }
 

@@ -5,6 +5,7 @@
 //! way at a time.
 
 use bytes::{Buf, BufMut, Bytes};
+use coopcache_mesh::buffers;
 use coopcache_mesh::wire::{MAX_MESSAGE, MAX_PAYLOAD};
 
 pub(super) const HEAD_LEN: usize = 17;
@@ -120,7 +121,7 @@ struct Assembly {
 impl Assembly {
     fn new(head: Head, wanted: bool) -> Self {
         let buffers =
-            wanted.then(|| (Vec::with_capacity(head.body_len), Vec::with_capacity(head.payload_len)));
+            wanted.then(|| (Vec::with_capacity(head.body_len), buffers::with_capacity(head.payload_len)));
         Self { head, missing: head.size(), buffers }
     }
 
@@ -139,7 +140,7 @@ impl Assembly {
 
     fn finish(self) -> Option<Frame> {
         let (body, payload) = self.buffers?;
-        let message = Message { body: body.into(), payload: payload.into() };
+        let message = Message { body: body.into(), payload: buffers::freeze(payload) };
         Some(Frame { kind: self.head.kind, id: self.head.id, message })
     }
 }

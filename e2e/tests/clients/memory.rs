@@ -17,7 +17,7 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
 use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpSocket, TcpStream};
 
 const MIB: u64 = 1 << 20;
 const HUGE: u64 = 5 << 30;
@@ -100,7 +100,10 @@ const GRACE: Duration = Duration::from_secs(2);
 
 /// Runs `load` against the first member of two, and prints each one's peak.
 async fn stays_bounded(name: &str, load: impl AsyncFnOnce(&Ring, SocketAddr)) {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    // The default backlog is too short for a crowd, and the kernel would reset some of it.
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let listener = socket.listen(4096).unwrap();
     let spec = json!({"memory": "64Mi", "origin": {"endpoint": format!("http://{}", listener.local_addr().unwrap())}});
     tokio::spawn(coopcache::http::serve(listener, 4096, |request, _| make_up(request)));
     let ring = Ring::builder().members(2).env("COOPCACHE_THREADS", "8").spec(spec).start().await;

@@ -182,7 +182,7 @@ impl Blocks {
         }
     }
 
-    /// Evicts down to `Memory::block_capacity`, after records or dirty data have grown. Cheap if it fits.
+    /// Evicts down to `Memory::block_capacity`, after something else has grown. Cheap if it fits.
     pub fn trim(self: &Arc<Self>) {
         if self.used.load(Relaxed) > self.host.memory.block_capacity() {
             self.decide(|_| ());

@@ -110,7 +110,7 @@ pub fn main() -> ExitCode {
 fn run(Cli { command, log }: Cli) -> Result<()> {
     let level = if matches!(command, Command::Demo { .. }) { Level::WARN } else { Level::INFO };
     process::start_logging(log.unwrap_or_else(|| Targets::new().with_default(level)));
-    process::share_one_heap();
+    process::tune_allocator();
     process::raise_file_limit();
     let runtime = process::runtime(match &command {
         Command::Serve(options) => options.threads,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use coopcache_mesh::buffers;
 use coopcache_mesh::origin::{Asked, DelayedPut, Description, ObjectInfo, Origin, OriginError};
 use coopcache_mesh::spec::OriginSpec;
 use coopcache_mesh::{Content, ObjectKey};
@@ -231,8 +232,8 @@ impl OriginClient {
     /// Reads a body that must have `len` bytes, into a buffer of that size.
     async fn exactly(&self, body: Incoming, len: u64) -> Result<Bytes, OriginError> {
         let len = len as usize;
-        match self.collect(body, Vec::with_capacity(len), len).await? {
-            Some(bytes) if bytes.len() == len => Ok(bytes.into()),
+        match self.collect(body, buffers::with_capacity(len), len).await? {
+            Some(bytes) if bytes.len() == len => Ok(buffers::freeze(bytes)),
             _ => Err(self.wrong_answer("a body of the wrong length")),
         }
     }

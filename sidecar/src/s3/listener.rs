@@ -7,13 +7,12 @@ use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::time::Duration;
 
 use coopcache_mesh::Member;
-use coopcache_mesh::memory::Allowance;
 use tokio::net::TcpListener;
 use tokio::task::{AbortHandle, Id, JoinSet};
 use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
 
-use super::{Door, Metrics, connection, relay};
+use super::{Door, Metrics, connection};
 use crate::origin::OriginClient;
 
 pub const MAX_CONNECTIONS: usize = 2048;
@@ -72,8 +71,7 @@ pub async fn serve(
     if let Err(error) = socket2::SockRef::from(&listener).set_tcp_congestion(b"reno") {
         tracing::debug!(%error, "cannot choose the S3 port's congestion control");
     }
-    let relays = Allowance::new(relay::ALLOWANCE);
-    let door = Arc::new(Door { member, origin, metrics, relays, draining: AtomicBool::new(false) });
+    let door = Arc::new(Door { member, origin, metrics, draining: AtomicBool::new(false) });
     let mut tasks = JoinSet::new();
     let mut connections = Connections::new();
     let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);

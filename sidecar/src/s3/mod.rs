@@ -36,7 +36,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use coopcache_mesh::Member;
-use coopcache_mesh::memory::Allowance;
 
 pub use self::listener::serve;
 pub use self::metrics::{Access, AccessHook, AccessKind, Metrics};
@@ -47,8 +46,6 @@ struct Door {
     member: Member,
     origin: Arc<OriginClient>,
     metrics: Arc<Metrics>,
-    /// The buffers of requests that are passed to the origin.
-    relays: Allowance,
     /// Set at shutdown: each connection closes after its request.
     draining: AtomicBool,
 }

@@ -83,7 +83,7 @@ pub fn send(socket: &TcpStream, head: &[u8], body: &[u8]) -> Option<io::Result<u
     arena.send(socket, head, body)
 }
 
-/// Frees a buffer and its pages. The allocator would keep them, and the block would count twice.
+/// Frees a buffer on the heap, and its pages. The allocator would keep them, and the block would count twice.
 fn release(buffer: Bytes) {
     let Ok(mut buffer) = buffer.try_into_mut() else { return };
     let start = buffer.as_ptr().align_offset(page_size()).min(buffer.len());

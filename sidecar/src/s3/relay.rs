@@ -25,8 +25,6 @@ use super::{batch, head};
 use crate::origin::headers::{is_hop_by_hop, render};
 use crate::origin::{CONTENT_SHA256, Lane, Payload, Piece, SendError};
 
-/// The buffers of all relays together. It admits 682 reads, or 186 streamed uploads.
-pub const ALLOWANCE: u64 = 32 << 20;
 pub const ANSWER_BUFFERS: usize = 48 << 10;
 const UPLOAD_BUFFERS: usize = 4 * BODY_BUFFER;
 const MAX_WAIT_FOR_ROOM: Duration = Duration::from_secs(20);
@@ -95,7 +93,7 @@ impl Exchange {
     }
 
     pub async fn room_to_relay(&self, bytes: usize) -> Result<Permit, Refusal> {
-        let room = tokio::time::timeout(MAX_WAIT_FOR_ROOM, self.door.relays.acquire(bytes)).await;
+        let room = tokio::time::timeout(MAX_WAIT_FOR_ROOM, self.door.member.room_to_relay(bytes)).await;
         room.map_err(|_| {
             Refusal::slow_down("coopcache: too many requests are waiting on the origin".to_owned())
         })

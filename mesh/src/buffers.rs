@@ -1,0 +1,89 @@
+//! Recycles the large buffers that blocks arrive in.
+//!
+//! Each is a mapping of its own, since on a shared heap the holes that evicted blocks leave get
+//! chipped by small allocations and stay resident. A fresh mapping costs a fault for each page,
+//! so the last few are kept for the next blocks of their size.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+/// The process should have its allocator map buffers from this size up.
+pub const LARGE: usize = 256 << 10;
+const MAX_SPARE_BYTES: usize = 8 << 20;
+
+static SPARES: Mutex<Spares> = Mutex::new(Spares::new());
+
+/// An empty buffer with room for exactly `len` bytes.
+pub fn with_capacity(len: usize) -> Vec<u8> {
+    let spare = if len >= LARGE { SPARES.lock().take(len) } else { None };
+    spare.unwrap_or_else(|| Vec::with_capacity(len))
+}
+
+/// Shares a filled buffer. A large one becomes a spare when its last user lets go.
+pub fn freeze(buffer: Vec<u8>) -> Bytes {
+    if buffer.capacity() >= LARGE { Bytes::from_owner(Recycled(buffer)) } else { buffer.into() }
+}
+
+struct Recycled(Vec<u8>);
+
+impl AsRef<[u8]> for Recycled {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for Recycled {
+    fn drop(&mut self) {
+        // Bound to a name, so that they are unmapped after the lock is released.
+        let _displaced = SPARES.lock().keep(std::mem::take(&mut self.0));
+    }
+}
+
+/// Empty buffers, oldest first.
+struct Spares(VecDeque<Vec<u8>>);
+
+impl Spares {
+    const fn new() -> Self {
+        Self(VecDeque::new())
+    }
+
+    fn take(&mut self, len: usize) -> Option<Vec<u8>> {
+        self.0.remove(self.0.iter().rposition(|spare| spare.capacity() == len)?)
+    }
+
+    /// Returns those that no longer fit.
+    fn keep(&mut self, mut buffer: Vec<u8>) -> Vec<Vec<u8>> {
+        buffer.clear();
+        self.0.push_back(buffer);
+        let mut displaced = Vec::new();
+        while self.0.iter().map(Vec::capacity).sum::<usize>() > MAX_SPARE_BYTES {
+            displaced.extend(self.0.pop_front());
+        }
+        displaced
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_spare_comes_back_empty_and_only_for_its_own_size() {
+        let mut spares = Spares::new();
+        assert!(spares.keep(vec![7; LARGE + 1]).is_empty());
+        assert_eq!(spares.take(LARGE), None);
+        assert_eq!(spares.take(LARGE + 1).map(|spare| (spare.len(), spare.capacity())), Some((0, LARGE + 1)));
+        assert_eq!(spares.take(LARGE + 1), None);
+    }
+
+    #[test]
+    fn the_oldest_spares_make_way() {
+        let mut spares = Spares::new();
+        assert!(spares.keep(Vec::with_capacity(LARGE)).is_empty());
+        let displaced = spares.keep(Vec::with_capacity(MAX_SPARE_BYTES));
+        assert_eq!(displaced.iter().map(Vec::capacity).collect::<Vec<_>>(), [LARGE]);
+        assert!(spares.take(MAX_SPARE_BYTES).is_some());
+    }
+}
