@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use coopcache_e2e::{Member, Process, Ring, eventually};
 use tokio::time::sleep;
 
-const IDLE: Duration = Duration::from_secs(10);
+const IDLE: Duration = Duration::from_secs(30);
 
 fn resident_mib(process: &Process) -> f64 {
     let status = fs::read_to_string(format!("/proc/{}/status", process.pid())).unwrap();
@@ -15,10 +15,11 @@ fn resident_mib(process: &Process) -> f64 {
     line.trim_end_matches("kB").trim().parse::<f64>().unwrap() / 1024.0
 }
 
+/// In ticks of 10 ms. Finer counts are kept for each thread, and end with it.
 fn cpu_time(process: &Process) -> Duration {
-    let threads = fs::read_dir(format!("/proc/{}/task", process.pid())).unwrap().flatten();
-    let stats = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
-    Duration::from_nanos(stats.filter_map(|stat| stat.split(' ').next()?.parse::<u64>().ok()).sum())
+    let stat = fs::read_to_string(format!("/proc/{}/stat", process.pid())).unwrap();
+    let user_and_system = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
+    Duration::from_millis(10) * user_and_system.map(|ticks| ticks.parse::<u32>().unwrap()).sum::<u32>()
 }
 
 /// Waits until the coordinator has heard that every member has taken a view with the newcomer.
@@ -31,7 +32,7 @@ async fn settle(newcomer: &Member) {
 }
 
 #[tokio::test]
-#[ignore = "measures COOPCACHE_TEST_MEMBERS processes, for about a minute"]
+#[ignore = "measures COOPCACHE_TEST_MEMBERS processes, for about two minutes"]
 async fn a_ring_agrees_on_views_as_it_grows() {
     let largest = std::env::var("COOPCACHE_TEST_MEMBERS").map_or(20, |count| count.parse().unwrap());
     let mut ring = Ring::builder().members(0).env("COOPCACHE_THREADS", "1").start().await;
@@ -45,7 +46,7 @@ async fn a_ring_agrees_on_views_as_it_grows() {
         println!("{size} members, idle:");
         let processes = [("coordinator", &ring.coordinator), ("a member", &ring.members[0].process)];
         for ((name, process), before) in processes.into_iter().zip(before) {
-            let share = 100.0 * cpu_time(process).saturating_sub(before).div_duration_f64(IDLE);
+            let share = 100.0 * (cpu_time(process) - before).div_duration_f64(IDLE);
             println!("  {name}: {:.1} MiB resident, {share:.2}% of a core", resident_mib(process));
         }
 
