@@ -1,10 +1,12 @@
 //! Recycles the large buffers that blocks arrive in.
 //!
-//! Each is a mapping of its own, since on a shared heap the holes that evicted blocks leave get
-//! chipped by small allocations and stay resident. A fresh mapping costs a fault for each page,
-//! so the last few are kept for the next blocks of their size.
+//! The heap does not grow for them, since there the holes that evicted blocks leave get chipped by
+//! small allocations and stay resident. A fresh mapping costs a fault for each page, so the last
+//! few are kept for the next blocks of their size.
 
 use std::collections::VecDeque;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -14,16 +16,42 @@ pub const LARGE: usize = 256 << 10;
 const MAX_SPARE_BYTES: usize = 8 << 20;
 
 static SPARES: Mutex<Spares> = Mutex::new(Spares::new());
+static TRIMMER: OnceLock<Trimmer> = OnceLock::new();
 
 /// An empty buffer with room for exactly `len` bytes.
 pub fn with_capacity(len: usize) -> Vec<u8> {
-    let spare = if len >= LARGE { SPARES.lock().take(len) } else { None };
-    spare.unwrap_or_else(|| Vec::with_capacity(len))
+    if len >= LARGE {
+        if let Some(spare) = SPARES.lock().take(len) {
+            return spare;
+        }
+        note_mapped(len);
+    }
+    Vec::with_capacity(len)
 }
 
 /// Shares a filled buffer. A large one becomes a spare when its last user lets go.
 pub fn freeze(buffer: Vec<u8>) -> Bytes {
     if buffer.capacity() >= LARGE { Bytes::from_owner(Recycled(buffer)) } else { buffer.into() }
+}
+
+/// Has `trim` return the heap's free pages to the kernel, once for every `step` bytes that are mapped
+/// beside the heap. What those bytes replace would otherwise stay resident. The first call stands.
+pub fn trim_heap_every(step: u64, trim: fn()) {
+    TRIMMER.get_or_init(|| Trimmer { step: step.max(1), mapped: AtomicU64::new(0), trim });
+}
+
+/// A block has taken `len` new bytes beside the heap.
+pub fn note_mapped(len: usize) {
+    let Some(Trimmer { step, mapped, trim }) = TRIMMER.get() else { return };
+    if mapped.fetch_add(len as u64, Relaxed) % step + len as u64 >= *step {
+        trim();
+    }
+}
+
+struct Trimmer {
+    step: u64,
+    mapped: AtomicU64,
+    trim: fn(),
 }
 
 struct Recycled(Vec<u8>);

@@ -38,6 +38,11 @@ impl Member {
         self.engine.spec()
     }
 
+    /// Whether a request that arrived then has been held for as long as any may be.
+    pub fn is_overdue(&self, arrived: Moment) -> bool {
+        self.engine.host.now().since(arrived) >= self.engine.timing().hold()
+    }
+
     pub fn membership(&self) -> &Arc<Membership> {
         &self.engine.membership
     }

@@ -63,6 +63,18 @@ pub fn tune_allocator() {
     }
 }
 
+/// Keeps the heap's free pages to a small part of `budget` while blocks move off it.
+pub fn trim_heap_within(budget: u64) {
+    coopcache_mesh::buffers::trim_heap_every((budget / 32).max(4 << 20), || {
+        #[cfg(all(target_os = "linux", target_env = "gnu"))]
+        #[expect(unsafe_code, reason = "the allocator has no safe interface")]
+        // SAFETY: the call takes a number and the allocator's own lock, and touches only free memory.
+        unsafe {
+            libc::malloc_trim(0);
+        }
+    });
+}
+
 pub fn raise_file_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {

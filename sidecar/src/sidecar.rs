@@ -22,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 use crate::memo::{Memo, Recalled};
 use crate::origin::{self, OriginClient};
 use crate::peers::Peers;
-use crate::{admin, s3, warm};
+use crate::{admin, process, s3, warm};
 
 /// How long S3 requests wait for a first view from a coordinator that does not answer.
 const LONGEST_INTRODUCTION: Duration = Duration::from_secs(1);
@@ -96,6 +96,7 @@ impl Sidecar {
         let origin = OriginClient::new(&setup.spec.origin, setup.origin)?;
         let registry = prometheus::Registry::new();
         let front_door = s3::Metrics::new(&registry, setup.on_access)?;
+        process::trim_heap_within(setup.memory);
         let host = Host {
             id,
             address: setup.address,

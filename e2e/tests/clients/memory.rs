@@ -1,4 +1,4 @@
-//! A member of 64Mi stays under its resident limit through loads far larger than that, and serves
+//! A member stays under its resident limit through loads far larger than that, and serves
 //! another reader meanwhile. Run these in a release build, one at a time.
 //!
 //! The origin makes its objects up: a key that starts with a number has that many bytes.
@@ -98,18 +98,23 @@ impl App {
 /// A bystander that waits this long behind a brief load has not been shut out.
 const GRACE: Duration = Duration::from_secs(2);
 
-/// Runs `load` against the first member of two, and prints each one's peak.
 async fn stays_bounded(name: &str, load: impl AsyncFnOnce(&Ring, SocketAddr)) {
+    stays_bounded_with(64 * MIB, name, load).await;
+}
+
+/// Runs `load` against the first member of two, and prints each one's peak.
+async fn stays_bounded_with(memory: u64, name: &str, load: impl AsyncFnOnce(&Ring, SocketAddr)) {
     // The default backlog is too short for a crowd, and the kernel would reset some of it.
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let listener = socket.listen(4096).unwrap();
-    let spec = json!({"memory": "64Mi", "origin": {"endpoint": format!("http://{}", listener.local_addr().unwrap())}});
+    let endpoint = format!("http://{}", listener.local_addr().unwrap());
+    let spec = json!({"memory": format!("{}Mi", memory / MIB), "origin": {"endpoint": endpoint}});
     tokio::spawn(coopcache::http::serve(listener, 4096, |request, _| make_up(request)));
     let ring = Ring::builder().members(2).env("COOPCACHE_THREADS", "8").spec(spec).start().await;
     let address = ring.members[0].s3.address;
     // The load begins with the cache full.
-    assert_eq!(App::connect(address).await.get(&format!("{}/filler", 256 * MIB)).await, (200, 256 * MIB));
+    assert_eq!(App::connect(address).await.get(&format!("{}/filler", 4 * memory)).await, (200, 4 * memory));
 
     let (bystander, mut served, mut slowest) = (Client::new(address), 0, Duration::ZERO);
     let (began, mut started) = (Instant::now(), Instant::now());
@@ -130,7 +135,7 @@ async fn stays_bounded(name: &str, load: impl AsyncFnOnce(&Ring, SocketAddr)) {
     let in_mib: Vec<_> = peaks.iter().map(|peak| peak.div_ceil(MIB)).collect();
     println!("{name}: peaks of {in_mib:?} MiB; {served} cold reads meanwhile, the slowest in {slowest:.0?}");
     assert!(served > 0 && slowest < began.elapsed() / 2 + GRACE, "other readers were not served meanwhile");
-    assert!(peaks.iter().all(|peak| *peak < resident_limit(64 * MIB)));
+    assert!(peaks.iter().all(|peak| *peak < resident_limit(memory)));
 }
 
 fn peak_resident(pid: u32) -> u64 {
@@ -230,6 +235,22 @@ async fn every_crowd_at_once() {
             assert_eq!(app.answer().await, (200, SIZE - sent));
         };
         join_all((0..2 * EACH).map(transfer)).await;
+    })
+    .await;
+}
+
+/// Small blocks live on the heap and hot ones do not, so the heap has to shrink. The budget is
+/// large enough that counting it twice would pass the limit.
+#[tokio::test]
+#[ignore = "needs a release build"]
+async fn a_shift_from_small_objects_to_large_hot_ones() {
+    stays_bounded_with(256 * MIB, "small objects, then large hot ones, in 256Mi", async |_, address| {
+        let mut app = App::connect(address).await;
+        for (size, count, repeats) in [(128 << 10, 2200, 3), (MIB, 250, 11)] {
+            for number in (0..count).flat_map(|number| std::iter::repeat_n(number, repeats)) {
+                assert_eq!(app.get(&format!("{size}/{number}")).await, (200, size));
+            }
+        }
     })
     .await;
 }

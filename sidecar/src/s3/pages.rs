@@ -8,7 +8,7 @@
 //! A slot is written once, and freed by punching it out of the file: the socket keeps the old
 //! pages, and the slot's next block gets new ones.
 
-#![expect(unsafe_code, reason = "maps a file, and returns pages to the kernel")]
+#![expect(unsafe_code, reason = "maps a file")]
 
 use std::fs::File;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -17,7 +17,7 @@ use std::{io, ptr, slice};
 
 use bytes::Bytes;
 use coopcache_mesh::spec::MAX_BLOCK_SIZE;
-use coopcache_mesh::{Content, Member};
+use coopcache_mesh::{Content, Member, buffers};
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create, sendfile};
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap};
@@ -67,8 +67,8 @@ pub fn note_hit(member: &Member, content: &Content, index: u32, len: usize) {
             || Arena::new(slots).inspect_err(|error| tracing::info!(%error, "cannot use sendfile")).ok();
         ARENA.get_or_init(make).as_ref()?.store(block)
     };
-    if let Some(old) = member.move_block_if_hot(content, index, into_file) {
-        release(old);
+    if let Some(moved) = member.move_block_if_hot(content, index, into_file).map(|old| old.len()) {
+        buffers::note_mapped(moved);
     }
 }
 
@@ -81,16 +81,6 @@ pub fn holds(bytes: &[u8]) -> bool {
 pub fn send(socket: &TcpStream, head: &[u8], body: &[u8]) -> Option<io::Result<usize>> {
     let arena = ARENA.get()?.as_ref().filter(|_| body.len() >= MIN_LEN)?;
     arena.send(socket, head, body)
-}
-
-/// Frees a buffer on the heap, and its pages. The allocator would keep them, and the block would count twice.
-fn release(buffer: Bytes) {
-    let Ok(mut buffer) = buffer.try_into_mut() else { return };
-    let start = buffer.as_ptr().align_offset(page_size()).min(buffer.len());
-    let pages = &mut buffer[start..];
-    let len = pages.len() - pages.len() % page_size();
-    // SAFETY: this does no more than zero whole pages of a slice that is ours alone.
-    _ = unsafe { madvise(pages.as_mut_ptr().cast(), len, Advice::LinuxDontNeed) };
 }
 
 impl Arena {

@@ -82,6 +82,8 @@ impl Exchange {
                 Ok(Err(reason)) => return Ok(Some(reason)),
                 Err(ReadError::Bypass(bypass)) => return Ok(Some(reason_for(&bypass))),
                 Err(ReadError::Unavailable(why)) => return Err(why.into()),
+                // Each try at a dirty version whose holder is out of reach could take as long again.
+                Err(ReadError::Changed) if self.door.member.is_overdue(self.arrived) => break,
                 Err(ReadError::Changed) => continue,
             };
             let record = download.record().clone();
