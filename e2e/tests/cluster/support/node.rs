@@ -36,6 +36,11 @@ impl Drop for NodeFault {
             // The Node's own condition may never have noticed, so ask its kubelet.
             let health = format!("get --request-timeout 3s --raw /api/v1/nodes/{}/proxy/healthz", self.node);
             wait_until("the node's return", || chart::kubectl().attempt(&health).is_ok());
+            // After a long fault it did notice, and the next test's pods would shun the node.
+            let taints = format!("get node {} --output jsonpath={{.spec.taints}}", self.node);
+            wait_until("the node to take pods", || {
+                chart::kubectl().attempt(&taints).is_ok_and(|list| list.trim().is_empty())
+            });
             chart::await_webhooks();
         }
     }
