@@ -41,7 +41,7 @@ pub fn trim_heap_every(step: u64, trim: fn()) {
 }
 
 /// A block has taken `len` new bytes beside the heap.
-pub fn note_mapped(len: usize) {
+pub(crate) fn note_mapped(len: usize) {
     let Some(Trimmer { step, mapped, trim }) = TRIMMER.get() else { return };
     if mapped.fetch_add(len as u64, Relaxed) % step + len as u64 >= *step {
         trim();

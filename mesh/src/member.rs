@@ -67,14 +67,14 @@ impl Member {
     }
 
     /// Counts a large hit on a block. Once it is hot, `copy` gets one chance to return the same
-    /// bytes in memory that is quicker to send from. Returns the buffer that they replace.
+    /// bytes in memory that is quicker to send from.
     pub fn move_block_if_hot(
         &self,
         content: &Content,
         index: u32,
         copy: impl FnOnce(&[u8]) -> Option<Bytes>,
-    ) -> Option<Bytes> {
-        self.engine.blocks.move_if_hot(&content.block(index), copy)
+    ) {
+        self.engine.blocks.move_if_hot(&content.block(index), copy);
     }
 
     /// Finds the current version of `key`, ready to stream.

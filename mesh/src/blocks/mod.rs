@@ -99,8 +99,11 @@ impl Blocks {
     }
 
     /// See [`crate::Member::move_block_if_hot`].
-    pub fn move_if_hot(&self, id: &BlockId, copy: impl FnOnce(&[u8]) -> Option<Bytes>) -> Option<Bytes> {
-        self.index.move_if_hot(id, copy)
+    pub fn move_if_hot(&self, id: &BlockId, copy: impl FnOnce(&[u8]) -> Option<Bytes>) {
+        // The old buffer is freed first, so that a trim can return its pages.
+        if let Some(len) = self.index.move_if_hot(id, copy).map(|old| old.len()) {
+            crate::buffers::note_mapped(len);
+        }
     }
 
     /// Whether `local` would succeed. Does not count as a use.

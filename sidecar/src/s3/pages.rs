@@ -17,7 +17,7 @@ use std::{io, ptr, slice};
 
 use bytes::Bytes;
 use coopcache_mesh::spec::MAX_BLOCK_SIZE;
-use coopcache_mesh::{Content, Member, buffers};
+use coopcache_mesh::{Content, Member};
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create, sendfile};
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap};
@@ -67,9 +67,7 @@ pub fn note_hit(member: &Member, content: &Content, index: u32, len: usize) {
             || Arena::new(slots).inspect_err(|error| tracing::info!(%error, "cannot use sendfile")).ok();
         ARENA.get_or_init(make).as_ref()?.store(block)
     };
-    if let Some(moved) = member.move_block_if_hot(content, index, into_file).map(|old| old.len()) {
-        buffers::note_mapped(moved);
-    }
+    member.move_block_if_hot(content, index, into_file);
 }
 
 /// Whether these bytes are in the file.
