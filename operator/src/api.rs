@@ -26,6 +26,13 @@ impl ApiError {
     pub fn is_not_found(&self) -> bool {
         matches!(self, Self::Refused(status) if status.code == 404)
     }
+
+    /// Nothing can be created in a namespace that is being deleted.
+    pub fn is_namespace_ending(&self) -> bool {
+        let Self::Refused(status) = self else { return false };
+        let mut causes = status.details.iter().flat_map(|details| &details.causes);
+        causes.any(|cause| cause.reason == "NamespaceTerminating")
+    }
 }
 
 /// Gives a call its deadline.

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{CACHE, Scene, chart, wait_until};
+use crate::support::{CACHE, Scene, chart, text, wait_until};
 
 #[test]
 #[ignore = "needs a Kubernetes cluster"]
@@ -42,4 +42,6 @@ fn deleting_the_deployment_or_the_namespace_loses_nothing() {
     scene.kubectl.run(&format!("delete namespace {} --timeout 3m", scene.kubectl.0));
     scene.assert_at_origin(&keys);
     wait_until("the ring's state to go", || chart::rings_in(&scene.kubectl.0).is_empty());
+    let logs = chart::kubectl().run(&format!("logs {}", text(&chart::leader()["metadata"]["name"])));
+    assert!(!logs.contains("is being terminated"), "a namespace's end is no error:\n{logs}");
 }

@@ -13,10 +13,11 @@
 //! | `COOPCACHE_TEST_NODE_COMMAND` | a shell script; `$1` is `kill`, `start`, `cut` or `heal`, `$2` a node |
 //!
 //! `cargo test -p coopcache-e2e --test cluster -- --ignored` runs them all; add `--skip slow::` to
-//! leave out those that wait for minutes.
+//! leave out those that wait for minutes, and `--skip native::` on Kubernetes before 1.29.
 
 mod caches;
 mod deletion;
+mod native;
 mod nodes;
 mod operator;
 mod quickstart;

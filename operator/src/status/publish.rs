@@ -108,7 +108,10 @@ impl Publisher {
         for event in events {
             // A recorder remembers events in order to merge them, and would keep the first one's note.
             let recorder = Recorder::new(operator.client.clone(), reporter.clone());
-            api::call(recorder.publish(&event, &cache.object_ref(&()))).await?;
+            match api::call(recorder.publish(&event, &cache.object_ref(&()))).await {
+                Err(error) if error.is_namespace_ending() => break,
+                outcome => outcome?,
+            }
         }
         Ok(())
     }

@@ -41,6 +41,10 @@ pub fn install(values: &str) {
         format!("--create-namespace --wait --set-string image.repository={name},image.tag={tag} {values}");
     attempt(helm(&format!("upgrade --install {options} coopcache")).arg(archive), "").unwrap();
     if !values.contains("replicas=0") {
+        // Until it has gone, an old replica may still inject with the old values.
+        let is_staying = |pod: &Value| pod["metadata"]["deletionTimestamp"].is_null();
+        kubectl().run(&format!("rollout status deployment/{NAME} --timeout 3m"));
+        wait_until("the old replicas to go", || kubectl().list(PODS).iter().all(is_staying));
         await_webhooks();
     }
     *installed = Some(values.into());

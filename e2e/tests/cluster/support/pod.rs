@@ -60,8 +60,12 @@ impl Pod {
     }
 
     /// Each test has the keys under its namespace's name to itself.
+    pub fn url_in(kubectl: &Kubectl, key: &str) -> String {
+        format!("$AWS_ENDPOINT_URL_S3/{BUCKET}/{}/{key}", kubectl.0)
+    }
+
     pub fn url(&self, key: &str) -> String {
-        format!("$AWS_ENDPOINT_URL_S3/{BUCKET}/{}/{key}", self.kubectl.0)
+        Self::url_in(&self.kubectl, key)
     }
 
     pub fn run(&mut self, script: &str) -> String {

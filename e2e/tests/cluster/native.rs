@@ -1,0 +1,88 @@
+//! What only Kubernetes 1.29 and later can show: native sidecars, and Pod Security admission.
+
+use serde_json::{Value, json};
+
+use crate::support::{CACHE, Load, Pod, Scene, chart, wait_until};
+
+/// The example's container, with another name and script.
+fn container(scene: &Scene, name: &str, script: &str) -> Value {
+    let mut container = scene.lone_pod(name, json!({}))["spec"]["containers"][0].take();
+    container["name"] = name.into();
+    container["command"] = json!(["sh", "-ec", script]);
+    container
+}
+
+fn has_native_sidecar(pod: &Pod) -> bool {
+    pod.json["spec"]["initContainers"][0]["name"] == "coopcache"
+}
+
+#[test]
+#[ignore = "needs Kubernetes 1.29 or later"]
+fn a_job_reads_in_its_init_container_and_completes_with_its_output_flushed() {
+    let scene = Scene::new("job");
+    scene.put_at_origin("input", "hello");
+    let (mut pods, _) = scene.start_dirty(3);
+    let [input, output] = ["input", "output"].map(|key| pods[0].url(key));
+
+    let spec = json!({
+        "restartPolicy": "Never",
+        "initContainers": [container(&scene, "fetch", &format!("curl -sSf {input}"))],
+        "containers": [container(&scene, "app", &format!("curl -sSf -X PUT -d done {output}"))],
+    });
+    let pod = scene.lone_pod("job", json!({"spec": spec}));
+    let template = json!({"metadata": {"labels": pod["metadata"]["labels"]}, "spec": pod["spec"]});
+    let job = json!({
+        "apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": "job"},
+        "spec": {"backoffLimit": 0, "template": template},
+    });
+    scene.kubectl.apply(&job).unwrap();
+    scene.kubectl.run("wait job/job --for condition=Complete --timeout 3m");
+
+    assert_eq!(scene.kubectl.run("logs job/job --container fetch"), "hello");
+    assert_eq!(pods[0].get("output").0, "done");
+    scene.scale(0);
+    assert_eq!(scene.get_at_origin("output").unwrap(), "done");
+}
+
+/// The kubelet signals a native sidecar only after the app has ended, so this rests on `preStop`.
+#[test]
+#[ignore = "needs Kubernetes 1.29 or later"]
+fn dirty_data_is_flushed_while_an_app_that_ignores_sigterm_still_runs() {
+    let scene = Scene::new("stubborn");
+    scene.configure(json!({"faultTolerance": "A", "tuning": {"syncInterval": "1h"}}));
+    // The kubelet never shortens a grace period that has begun, so an object tells the app to end.
+    let stop = Pod::url_in(&scene.kubectl, "stop");
+    let app = container(&scene, "app", &format!("trap '' TERM; until curl -sf {stop}; do sleep 1; done"));
+    let spec = json!({"terminationGracePeriodSeconds": 600, "containers": [app]});
+    let mut pods = [scene.run_pod("stubborn", json!({"spec": spec}))];
+    assert!(has_native_sidecar(&pods[0]));
+    scene.await_members(CACHE, 1);
+    let keys = scene.write_dirty(&mut pods, "dirty");
+
+    scene.kubectl.run("delete pod stubborn --wait=false");
+    wait_until("the flush", || keys.iter().all(|key| scene.get_at_origin(key).is_some()));
+    scene.assert_at_origin(&keys);
+    assert_eq!(pods[0].get(&keys[0]).0, keys[0]);
+
+    scene.put_at_origin("stop", "now");
+    wait_until("the pod to go", || scene.kubectl.list("pods").is_empty());
+}
+
+#[test]
+#[ignore = "needs Kubernetes 1.29 or later"]
+fn a_ring_of_both_kinds_of_sidecar_serves_and_flushes_under_pod_security() {
+    let scene = Scene::alone("modes");
+    scene.start_dirty(3);
+    let refusal = scene.admit(json!({"spec": {"hostPID": true}})).unwrap_err();
+    assert!(refusal.contains("violates PodSecurity \"restricted"), "{refusal}");
+
+    chart::install("--set sidecar.mode=container");
+    let mut pods = scene.scale(4);
+    chart::install("");
+    assert_eq!(pods.iter().filter(|pod| has_native_sidecar(pod)).count(), 3);
+
+    Load::start(&pods).finish_with_no_failure();
+    let keys = scene.write_dirty(&mut pods, "mixed");
+    scene.scale(0);
+    scene.assert_at_origin(&keys);
+}
