@@ -53,3 +53,22 @@ pub async fn find<T>(request: impl Future<Output = kube::Result<T>>) -> Result<O
         answer => answer.map(Some),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::ApiError;
+
+    fn forbidden(details: Value) -> ApiError {
+        let status = json!({"status": "Failure", "reason": "Forbidden", "code": 403, "details": details});
+        ApiError::Refused(serde_json::from_value(status).unwrap())
+    }
+
+    #[test]
+    fn a_namespaces_end_is_told_from_a_missing_permission() {
+        let cause = json!({"reason": "NamespaceTerminating", "field": "metadata.namespace"});
+        assert!(forbidden(json!({"kind": "events", "causes": [cause]})).is_namespace_ending());
+        assert!(!forbidden(json!({"kind": "events"})).is_namespace_ending());
+    }
+}

@@ -12,6 +12,17 @@ fn container(scene: &Scene, name: &str, script: &str) -> Value {
     container
 }
 
+/// An app that ignores SIGTERM, and ends when the object `stop` exists.
+fn app_that_waits_for_stop(scene: &Scene) -> Value {
+    let stop = Pod::url_in(&scene.kubectl, "stop");
+    container(scene, "app", &format!("trap '' TERM; until curl -sf {stop}; do sleep 1; done"))
+}
+
+/// A spec whose writes reach the origin only when a member flushes as it leaves.
+fn never_syncing() -> Value {
+    json!({"faultTolerance": "A", "tuning": {"syncInterval": "1h"}})
+}
+
 fn has_native_sidecar(pod: &Pod) -> bool {
     pod.json["spec"]["initContainers"][0]["name"] == "coopcache"
 }
@@ -20,28 +31,28 @@ fn has_native_sidecar(pod: &Pod) -> bool {
 #[ignore = "needs Kubernetes 1.29 or later"]
 fn a_job_reads_in_its_init_container_and_completes_with_its_output_flushed() {
     let scene = Scene::new("job");
+    scene.configure(never_syncing());
     scene.put_at_origin("input", "hello");
-    let (mut pods, _) = scene.start_dirty(3);
-    let [input, output] = ["input", "output"].map(|key| pods[0].url(key));
 
+    let input = Pod::url_in(&scene.kubectl, "input");
     let spec = json!({
         "restartPolicy": "Never",
         "initContainers": [container(&scene, "fetch", &format!("curl -sSf {input}"))],
-        "containers": [container(&scene, "app", &format!("curl -sSf -X PUT -d done {output}"))],
+        "containers": [app_that_waits_for_stop(&scene)],
     });
-    let pod = scene.lone_pod("job", json!({"spec": spec}));
+    let pod = scene.lone_pod("app", json!({"spec": spec}));
     let template = json!({"metadata": {"labels": pod["metadata"]["labels"]}, "spec": pod["spec"]});
     let job = json!({
         "apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": "job"},
         "spec": {"backoffLimit": 0, "template": template},
     });
     scene.kubectl.apply(&job).unwrap();
-    scene.kubectl.run("wait job/job --for condition=Complete --timeout 3m");
-
+    let keys = scene.write_dirty(&mut scene.ring_of(1), "output");
     assert_eq!(scene.kubectl.run("logs job/job --container fetch"), "hello");
-    assert_eq!(pods[0].get("output").0, "done");
-    scene.scale(0);
-    assert_eq!(scene.get_at_origin("output").unwrap(), "done");
+
+    scene.put_at_origin("stop", "now");
+    scene.kubectl.run("wait job/job --for condition=Complete --timeout 3m");
+    scene.assert_at_origin(&keys);
 }
 
 /// The kubelet signals a native sidecar only after the app has ended, so this rests on `preStop`.
@@ -49,10 +60,8 @@ fn a_job_reads_in_its_init_container_and_completes_with_its_output_flushed() {
 #[ignore = "needs Kubernetes 1.29 or later"]
 fn dirty_data_is_flushed_while_an_app_that_ignores_sigterm_still_runs() {
     let scene = Scene::new("stubborn");
-    scene.configure(json!({"faultTolerance": "A", "tuning": {"syncInterval": "1h"}}));
-    // The kubelet never shortens a grace period that has begun, so an object tells the app to end.
-    let stop = Pod::url_in(&scene.kubectl, "stop");
-    let app = container(&scene, "app", &format!("trap '' TERM; until curl -sf {stop}; do sleep 1; done"));
+    scene.configure(never_syncing());
+    let app = app_that_waits_for_stop(&scene);
     let spec = json!({"terminationGracePeriodSeconds": 600, "containers": [app]});
     let mut pods = [scene.run_pod("stubborn", json!({"spec": spec}))];
     assert!(has_native_sidecar(&pods[0]));
@@ -63,6 +72,8 @@ fn dirty_data_is_flushed_while_an_app_that_ignores_sigterm_still_runs() {
     wait_until("the flush", || keys.iter().all(|key| scene.get_at_origin(key).is_some()));
     scene.assert_at_origin(&keys);
     assert_eq!(pods[0].get(&keys[0]).0, keys[0]);
+    pods[0].put("late", "late");
+    assert_eq!(scene.get_at_origin("late").unwrap(), "late");
 
     scene.put_at_origin("stop", "now");
     wait_until("the pod to go", || scene.kubectl.list("pods").is_empty());
@@ -72,7 +83,7 @@ fn dirty_data_is_flushed_while_an_app_that_ignores_sigterm_still_runs() {
 #[ignore = "needs Kubernetes 1.29 or later"]
 fn a_ring_of_both_kinds_of_sidecar_serves_and_flushes_under_pod_security() {
     let scene = Scene::alone("modes");
-    scene.start_dirty(3);
+    let (_, mut keys) = scene.start_dirty(3);
     let refusal = scene.admit(json!({"spec": {"hostPID": true}})).unwrap_err();
     assert!(refusal.contains("violates PodSecurity \"restricted"), "{refusal}");
 
@@ -82,7 +93,7 @@ fn a_ring_of_both_kinds_of_sidecar_serves_and_flushes_under_pod_security() {
     assert_eq!(pods.iter().filter(|pod| has_native_sidecar(pod)).count(), 3);
 
     Load::start(&pods).finish_with_no_failure();
-    let keys = scene.write_dirty(&mut pods, "mixed");
+    keys.extend(scene.write_dirty(&mut pods, "mixed"));
     scene.scale(0);
     scene.assert_at_origin(&keys);
 }

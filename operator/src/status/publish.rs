@@ -98,7 +98,10 @@ impl Publisher {
         let caches =
             Api::<StoredCache>::namespaced(operator.client.clone(), &cache.namespace().unwrap_or_default());
         let patch = Patch::Merge(json!({"metadata": {"uid": cache.uid()}, "status": status}));
-        api::find(caches.patch_status(&cache.name_any(), &PatchParams::default(), &patch)).await?;
+        if api::find(caches.patch_status(&cache.name_any(), &PatchParams::default(), &patch)).await?.is_none()
+        {
+            return Ok(());
+        }
         operator.metrics.status_writes.inc();
 
         let events = status.events_since(&previous);

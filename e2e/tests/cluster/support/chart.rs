@@ -60,9 +60,10 @@ pub fn await_webhooks() {
     wait_until("the webhooks", || (0..6).all(|_| probe().is_ok()));
 }
 
-/// Installs it with the default values, unless it is up already.
+/// Installs it with the default values, unless it is up already and injects as they would have it.
 pub fn ensure_installed() {
-    if INSTALLED.lock().as_ref().is_none_or(|values| values.contains("replicas=0")) {
+    let is_unfit = |values: &String| values.contains("replicas=0") || values.contains("sidecar.");
+    if INSTALLED.lock().as_ref().is_none_or(is_unfit) {
         install("");
     }
 }
