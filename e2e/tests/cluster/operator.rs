@@ -44,7 +44,7 @@ fn killing_rotating_and_upgrading_it_fails_no_read_or_write() {
 
     operator.run(&format!("delete {PODS} --force --grace-period 0"));
     load.advance();
-    operator.run(&format!("rollout status deployment/{NAME} --timeout 3m"));
+    chart::await_rollout();
 
     let bundle = || {
         operator.get(&format!("mutatingwebhookconfiguration {NAME}"))["webhooks"][0]["clientConfig"]["caBundle"].take()

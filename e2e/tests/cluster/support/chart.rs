@@ -25,7 +25,7 @@ fn helm(line: &str) -> Command {
     command
 }
 
-/// Installs or upgrades the chart from its packaged archive, with these arguments to `helm`.
+/// Installs or upgrades the chart from its packaged archive, unless it has these `helm` arguments already.
 pub fn install(values: &str) {
     let mut installed = INSTALLED.lock();
     if installed.as_deref() == Some(values) {
@@ -42,12 +42,19 @@ pub fn install(values: &str) {
     attempt(helm(&format!("upgrade --install {options} coopcache")).arg(archive), "").unwrap();
     if !values.contains("replicas=0") {
         // Until it has gone, an old replica may still inject with the old values.
-        let is_staying = |pod: &Value| pod["metadata"]["deletionTimestamp"].is_null();
-        kubectl().run(&format!("rollout status deployment/{NAME} --timeout 3m"));
+        await_rollout();
         wait_until("the old replicas to go", || kubectl().list(PODS).iter().all(is_staying));
         await_webhooks();
     }
     *installed = Some(values.into());
+}
+
+pub fn await_rollout() {
+    kubectl().run(&format!("rollout status deployment/{NAME} --timeout 3m"));
+}
+
+fn is_staying(pod: &Value) -> bool {
+    pod["metadata"]["deletionTimestamp"].is_null()
 }
 
 /// The Service and the API server's connections trail the pods, so one answer is not enough.
@@ -58,14 +65,6 @@ pub fn await_webhooks() {
     let probe =
         || attempt(&mut kubectl().command("create --dry-run=server --filename -"), &cache.to_string());
     wait_until("the webhooks", || (0..6).all(|_| probe().is_ok()));
-}
-
-/// Installs it with the default values, unless it is up already and injects as they would have it.
-pub fn ensure_installed() {
-    let is_unfit = |values: &String| values.contains("replicas=0") || values.contains("sidecar.");
-    if INSTALLED.lock().as_ref().is_none_or(is_unfit) {
-        install("");
-    }
 }
 
 pub fn uninstall() {
@@ -80,9 +79,7 @@ pub fn leader() -> Value {
             .attempt(&format!("get lease {NAME} --output jsonpath={{.spec.holderIdentity}}"))
             .ok()?;
         let (name, _) = holder.split_once('_')?;
-        let is_it =
-            |pod: &Value| pod["metadata"]["name"] == name && pod["metadata"]["deletionTimestamp"].is_null();
-        kubectl().list(PODS).into_iter().find(is_it)
+        kubectl().list(PODS).into_iter().find(|pod| pod["metadata"]["name"] == name && is_staying(pod))
     })
 }
 

@@ -72,7 +72,7 @@ impl Scene {
         shared: Option<RwLockReadGuard<'static, ()>>,
         alone: Option<RwLockWriteGuard<'static, ()>>,
     ) -> Self {
-        chart::ensure_installed();
+        chart::install("");
         let run = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
         let kubectl = Kubectl(format!("{name}-{run:x}"));
         let metadata =
