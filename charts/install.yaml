@@ -422,7 +422,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   maxUnavailable: 1
   selector:
@@ -437,7 +437,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -446,7 +446,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [coopcache.io]
     resources: [cooperativecaches]
@@ -481,7 +481,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [coopcache.io]
@@ -495,7 +495,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [coopcache.io]
@@ -509,7 +509,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: coopcache-operator}
 subjects:
   - {kind: ServiceAccount, name: coopcache-operator, namespace: "coopcache-system"}
@@ -522,7 +522,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   # The state of each ring.
   - apiGroups: [""]
@@ -552,7 +552,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: coopcache-operator}
 subjects:
   - {kind: ServiceAccount, name: coopcache-operator, namespace: "coopcache-system"}
@@ -565,7 +565,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   selector:
     app.kubernetes.io/name: coopcache-operator
@@ -581,7 +581,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 2
   strategy:
@@ -594,7 +594,7 @@ spec:
       labels:
         app.kubernetes.io/name: coopcache-operator
         app.kubernetes.io/part-of: coopcache
-        app.kubernetes.io/version: "0.1.0"
+        app.kubernetes.io/version: "0.2.0"
     spec:
       serviceAccountName: coopcache-operator
       enableServiceLinks: false
@@ -609,7 +609,7 @@ spec:
                     app.kubernetes.io/name: coopcache-operator
       containers:
         - name: operator
-          image: "coopcache:0.1.0"
+          image: "coopcache:0.2.0"
           imagePullPolicy: IfNotPresent
           command: [coopcache-operator, run]
           args:
@@ -617,7 +617,7 @@ spec:
             - --namespace=coopcache-system
             - --pod=$(POD_NAME)
             - --pod-ip=$(POD_IP)
-            - --sidecar-image=coopcache:0.1.0
+            - --sidecar-image=coopcache:0.2.0
             - --sidecar-mode=auto
             - --sidecar-user=65532
             - --rotate-after=365d
@@ -662,7 +662,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 webhooks:
   - name: inject.coopcache.io
     admissionReviewVersions: [v1]
@@ -693,7 +693,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coopcache-operator
     app.kubernetes.io/part-of: coopcache
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 webhooks:
   - name: validate.coopcache.io
     admissionReviewVersions: [v1]

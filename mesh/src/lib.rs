@@ -10,6 +10,7 @@ pub mod counters;
 mod dirty;
 mod download;
 mod engine;
+pub mod feature;
 pub mod host;
 mod id;
 mod member;

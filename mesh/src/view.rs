@@ -1,13 +1,15 @@
 //! Who is in the ring, and under which spec. Views are stored and sent as JSON, so that a release
 //! can add fields.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::MemberId;
+use crate::feature::{CATALOGUE, Feature, FeatureNames, Release};
 use crate::spec::{CacheSpec, FaultTolerance};
+use crate::{MemberId, PodId};
 
 /// Numbers the views of one cache, from 1.
 pub type Epoch = u64;
@@ -20,7 +22,7 @@ pub struct View {
     pub lineage: u64,
     pub epoch: Epoch,
     /// In order of id.
-    pub members: Vec<Seat>,
+    pub members: Vec<MemberInfo>,
     /// Every home that has gone since `history_from`.
     pub former_homes: Vec<FormerHome>,
     /// A member that comes from a view before this one cannot tell which keys moved meanwhile.
@@ -34,22 +36,46 @@ pub struct View {
     pub longest_lease: Duration,
     /// Likewise the longest settling time, of the views whose writes could still commit.
     pub longest_settling: Duration,
-    /// The last view of a deleted cache. It seats nobody.
+    /// The last view of a deleted cache. It has no members.
     pub disbanded: bool,
+    /// The features in force: those that are asked for and that every member has. `spec` asks for
+    /// no others. A coordinator of the first release writes neither this field nor those below.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub features: FeatureNames,
+    /// The features that are asked for but are not in force.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub held_back: FeatureNames,
+    /// What the members run, as far as the coordinator has heard.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub releases: Vec<ReleaseInUse>,
+    /// The names of the members' pods, for people to read. Empty outside Kubernetes.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub pod_names: BTreeMap<PodId, String>,
 }
+
+/// A release, and the members of a view that run it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReleaseInUse {
+    /// With only those of its features that the coordinator knows.
+    pub release: Release,
+    pub pods: BTreeSet<PodId>,
+}
+
+/// Another name for [`MemberInfo`].
+pub type Seat = MemberInfo;
 
 /// One member's place in a view.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Seat {
+pub struct MemberInfo {
     pub id: MemberId,
     pub address: String,
     pub node: String,
     /// The member's budget in bytes, which weighs its share of the ring.
     pub memory: u64,
     pub role: Role,
-    /// The first view that seated it without a break, in any role.
+    /// The first view since which it has been a member without a break, in any role.
     pub joined: Epoch,
-    /// The first view that seated it, without a break, in this role.
+    /// The first view since which it has had this role without a break.
     pub since: Epoch,
 }
 
@@ -72,9 +98,9 @@ pub struct FormerHome {
 }
 
 impl View {
-    /// The first view of a ring.
-    pub fn first(spec: Arc<CacheSpec>, mut members: Vec<Seat>) -> Self {
-        members.sort_by_key(|seat| seat.id);
+    /// The first view of a ring whose members all run this release.
+    pub fn first(spec: Arc<CacheSpec>, mut members: Vec<MemberInfo>) -> Self {
+        members.sort_by_key(|member| member.id);
         Self {
             lineage: 0,
             epoch: 1,
@@ -86,23 +112,43 @@ impl View {
             longest_lease: spec.lease_term(),
             longest_settling: spec.settling_time(),
             disbanded: false,
+            features: CATALOGUE.asked_by(&spec),
+            held_back: FeatureNames::new(),
+            releases: Vec::new(),
+            pod_names: BTreeMap::new(),
             spec,
         }
     }
 
-    pub fn seat(&self, id: MemberId) -> Option<&Seat> {
-        self.members.binary_search_by_key(&id, |seat| seat.id).ok().map(|index| &self.members[index])
+    pub fn member(&self, id: MemberId) -> Option<&MemberInfo> {
+        self.members.binary_search_by_key(&id, |member| member.id).ok().map(|index| &self.members[index])
     }
 
-    pub fn homes(&self) -> impl Iterator<Item = &Seat> {
-        self.members.iter().filter(|seat| seat.role == Role::Home)
+    /// Another name for [`Self::member`].
+    pub fn seat(&self, id: MemberId) -> Option<&MemberInfo> {
+        self.member(id)
+    }
+
+    /// Whether `feature` is in force. Any later view may withdraw it.
+    pub fn has(&self, feature: &Feature) -> bool {
+        self.features.contains(feature.name)
+    }
+
+    /// What a member of this view runs, if the coordinator has said.
+    pub fn release_of(&self, id: MemberId) -> Option<&Release> {
+        self.member(id)?;
+        self.releases.iter().find(|used| used.pods.contains(&id.pod)).map(|used| &used.release)
+    }
+
+    pub fn homes(&self) -> impl Iterator<Item = &MemberInfo> {
+        self.members.iter().filter(|member| member.role == Role::Home)
     }
 
     /// The homes of an earlier view, which must be no older than `history_from`.
     pub fn homes_at(&self, epoch: Epoch) -> impl Iterator<Item = MemberId> {
-        let seated = self.homes().filter(move |seat| seat.since <= epoch);
+        let present = self.homes().filter(move |member| member.since <= epoch);
         let former = self.former_homes.iter().filter(move |home| (home.since..home.until).contains(&epoch));
-        seated.map(|seat| seat.id).chain(former.map(|home| home.id))
+        present.map(|member| member.id).chain(former.map(|home| home.id))
     }
 
     /// The spec asks for write-back, but writes go through while a change of mode is under way.

@@ -70,6 +70,7 @@ impl Membership {
         awaited: &Awaited,
         mut report: Report,
     ) -> Heartbeat {
+        report.release = Some(crate::feature::Release::current());
         let preload_error = report.preload.as_mut().and_then(|preload| preload.error.as_mut());
         for text in
             [report.origin_error.as_mut(), report.flush_error.as_mut(), preload_error].into_iter().flatten()

@@ -6,7 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::MemberId;
-use crate::view::{Epoch, Role, Seat};
+use crate::feature::Release;
+use crate::view::{Epoch, MemberInfo, Role};
 
 /// The most peers that a heartbeat complains of, or that a member is asked to probe.
 pub const MAX_SUSPECTS: usize = 16;
@@ -72,13 +73,13 @@ pub struct Heartbeat {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum CoordinatorAnswer {
-    /// To a heartbeat: a lease for the view in `news`, if that seats the member.
-    Renewed { news: News, suspects: Vec<Seat> },
+    /// To a heartbeat: a lease for the view in `news`, if the member is in it.
+    Renewed { news: News, suspects: Vec<MemberInfo> },
     /// To a watch. Grants nothing.
     News(News),
     /// The member has a view that the coordinator's store does not know of.
     ShowView,
-    /// The member cannot be seated, for this reason.
+    /// The member may not join, for this reason.
     Refused(String),
     /// This coordinator is not sure that it is the leader.
     NotLeader,
@@ -107,6 +108,9 @@ pub struct Report {
     /// Why the origin refuses a flush.
     pub flush_error: Option<String>,
     pub preload: Option<PreloadProgress>,
+    /// What it runs and can do. A member that leaves this out runs [`Release::first`].
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub release: Option<Release>,
 }
 
 /// One member's share of the spec's `preload`.

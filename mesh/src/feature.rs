@@ -1,0 +1,108 @@
+//! What a release can do that the first release cannot.
+//!
+//! A ring may hold several releases. Anything that an older member would not understand, such as a
+//! spec field, an enum value, a peer message or another choice of homes, is therefore a feature.
+//! The coordinator puts a feature in force only while every member has it.
+//!
+//! To add one, declare a [`Feature`] here and list it in [`CATALOGUE`]. Code that depends on it asks
+//! `View::has`, or just reads the view's spec, which never asks for a feature that is not in force.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::spec::CacheSpec;
+
+/// The features of this release.
+pub const CATALOGUE: Catalogue = Catalogue(&[]);
+
+/// Features go by name in reports and views, so that a reader can pass over those that it lacks.
+pub type FeatureNames = BTreeSet<String>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Feature {
+    /// Shown in the status. It never changes once released.
+    pub name: &'static str,
+    /// Whether a spec asks for it. `|_| true` for one that needs no asking.
+    pub is_asked: fn(&CacheSpec) -> bool,
+    /// Leaves a valid spec that a member without the feature reads correctly. `|_| {}` for one that
+    /// is not in the spec.
+    pub remove: fn(&mut CacheSpec),
+}
+
+/// The features that one release has.
+#[derive(Clone, Copy, Debug)]
+pub struct Catalogue(pub &'static [Feature]);
+
+impl Catalogue {
+    pub fn names(self) -> FeatureNames {
+        self.0.iter().map(|feature| feature.name.into()).collect()
+    }
+
+    pub fn asked_by(self, spec: &CacheSpec) -> FeatureNames {
+        self.0.iter().filter(|feature| (feature.is_asked)(spec)).map(|feature| feature.name.into()).collect()
+    }
+
+    /// `spec` without the features that are not `allowed`.
+    pub fn restrict(self, spec: &CacheSpec, allowed: &FeatureNames) -> CacheSpec {
+        let mut spec = spec.clone();
+        for feature in self.0 {
+            if !allowed.contains(feature.name) && (feature.is_asked)(&spec) {
+                (feature.remove)(&mut spec);
+            }
+        }
+        spec
+    }
+
+    /// `spec` as every release can read it, for a member that has no view yet.
+    pub fn baseline(self, spec: &CacheSpec) -> CacheSpec {
+        self.restrict(spec, &FeatureNames::new())
+    }
+}
+
+/// What a member runs, and what it can do.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Release {
+    pub version: String,
+    #[serde(default)]
+    pub features: FeatureNames,
+}
+
+impl Release {
+    pub fn current() -> Self {
+        Self { version: env!("CARGO_PKG_VERSION").into(), features: CATALOGUE.names() }
+    }
+
+    /// The release whose members report none.
+    pub fn first() -> Self {
+        Self { version: "0.1.0".into(), features: FeatureNames::new() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::spec::{Placement, Preload};
+
+    const EXAMPLES: Catalogue = Catalogue(&[
+        Feature { name: "always", is_asked: |_| true, remove: |_| {} },
+        Feature { name: "field", is_asked: |it| !it.preload.is_empty(), remove: |it| it.preload.clear() },
+        Feature {
+            name: "value",
+            is_asked: |it| it.placement == Some(Placement::Hscc),
+            remove: |it| it.placement = None,
+        },
+    ]);
+
+    #[test]
+    fn a_spec_loses_just_the_features_that_are_not_allowed() {
+        let plain = CacheSpec { placement: Some(Placement::Hash), ..CacheSpec::default() };
+        assert_eq!(EXAMPLES.asked_by(&plain), ["always".into()].into());
+        assert_eq!(EXAMPLES.baseline(&plain), plain);
+
+        let full = CacheSpec { placement: Some(Placement::Hscc), preload: vec![Preload::default()], ..plain };
+        assert_eq!(EXAMPLES.asked_by(&full), EXAMPLES.names());
+        let allowed = ["field".into(), "unknown".into()].into();
+        assert_eq!(EXAMPLES.restrict(&full, &allowed), CacheSpec { placement: None, ..full });
+    }
+}
