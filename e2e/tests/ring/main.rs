@@ -12,6 +12,7 @@ mod messages;
 mod metrics;
 mod placement;
 mod pooling;
+mod released;
 mod s3;
 mod scale;
 mod write_back;
