@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
+use tracing::{Instrument, Level};
 
-use crate::membership::{CoordinatorAnswer, CoordinatorAsk};
 use crate::memory::Memory;
 use crate::origin::Origin;
 use crate::view::{Role, Seat};
+use crate::wire::membership::{CoordinatorAnswer, CoordinatorAsk};
 use crate::wire::{Reply, Request};
 use crate::{MemberId, Moment};
 
@@ -79,8 +80,16 @@ impl Host {
         self.runtime.now()
     }
 
+    /// The moment at which `span` from now will have passed.
+    pub fn after(&self, span: Duration) -> Moment {
+        self.now() + span
+    }
+
+    /// Starts a task. In a debug log it stays part of the request that started it.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.runtime.spawn(Box::pin(task));
+        let task: BoxFuture<'static, ()> = Box::pin(task);
+        let is_traced = tracing::level_enabled!(Level::DEBUG);
+        self.runtime.spawn(if is_traced { Box::pin(task.in_current_span()) } else { task });
     }
 
     /// Calls a peer, and waits no longer than `deadline`.
@@ -103,19 +112,30 @@ pub enum Safeguard {
     FlushCondition,
 }
 
-/// All safeguards, always, except in a simulation that tests its own checker.
+/// Which safeguards are in force. Only a simulator can switch one off, to show that its checker
+/// notices. In any other build this is empty, and the compiler removes the unsafe branches.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct Safeguards {
+    #[cfg(feature = "simulation")]
     omitted: Option<Safeguard>,
 }
 
+#[cfg(feature = "simulation")]
 impl Safeguards {
-    #[cfg(feature = "simulation")]
     pub fn without(omitted: Safeguard) -> Self {
         Self { omitted: Some(omitted) }
     }
 
     pub fn keeps(self, safeguard: Safeguard) -> bool {
         self.omitted != Some(safeguard)
+    }
+}
+
+#[cfg(not(feature = "simulation"))]
+impl Safeguards {
+    #[inline(always)]
+    pub const fn keeps(self, _safeguard: Safeguard) -> bool {
+        true
     }
 }

@@ -1,15 +1,36 @@
 //! The coopcache protocol, with no sockets and no clock of its own.
 //!
-//! Start at [`Member`]. A read asks `records` which version of a key is current, then asks
-//! [`blocks`] for that version's bytes. [`membership`] says who is home to what. Everything
-//! outside the process is reached through a [`Host`], which a sidecar or a simulator supplies.
+//! Start at [`Member`]. Everything outside the process is reached through a [`Host`], which a
+//! sidecar or a simulator supplies.
+//!
+//! # Layers
+//!
+//! Each module uses only those after it in this table, which a test reads and enforces. What must go
+//! up goes through a trait that the lower layer defines.
+//!
+//! | Layer | Its type | Job |
+//! |---|---|---|
+//! | `member` | [`Member`] | builds the layers, and dispatches views and messages |
+//! | `write_back` | `WriteBack` | delayed writes, their parity, and flushing them |
+//! | `read` | `Reader` | a download: the record, then the blocks, in order, with readahead |
+//! | `records` | `Records` | which version is current: homes, groups, leases, write-through |
+//! | `blocks` | [`blocks::Blocks`] | where the bytes are, and the one path by which they come from the origin |
+//! | `peers` | `Peers` | calls, and the one table of who is not answering |
+//! | `membership` | [`membership::Membership`] | views and ring leases |
+//! | `host` | [`Host`] | the clock, the network and the origin, as traits |
+//! | `wire` | | messages, as plain data |
+//! | `operation`, `origin`, `record`, `timing` | | the terms of reads and writes |
+//! | `ring`, `view`, `feature`, `spec`, `memory`, `buffers`, `id`, `counters`, `time` | | plain values, and the memory budget |
+//!
+//! # Lock order
+//!
+//! A layer may call down while it holds a lock, and calls up only while it holds none. There are two
+//! exceptions. `membership` holds its view's lock while the layers take a new view, and nothing that
+//! they call takes it. A charge to `memory` may evict blocks, so `blocks` charges nothing under its lock.
 
 pub mod blocks;
 pub mod buffers;
 pub mod counters;
-mod dirty;
-mod download;
-mod engine;
 pub mod feature;
 pub mod host;
 mod id;
@@ -18,6 +39,8 @@ pub mod membership;
 pub mod memory;
 mod operation;
 pub mod origin;
+mod peers;
+mod read;
 mod record;
 mod records;
 pub mod ring;
@@ -26,16 +49,20 @@ mod time;
 mod timing;
 pub mod view;
 pub mod wire;
+mod write_back;
 
-pub use dirty::DelaySlot;
-pub use download::{Chunk, Download};
+#[cfg(test)]
+mod layering;
+
 pub use host::Host;
 pub use id::{BlockId, KeyHash, MemberId, ObjectKey, PodId, VersionId};
 pub use member::Member;
 pub use operation::{Bypass, Delay, Freshness, Outcome, ReadError, Scope, Unavailable, Want};
+pub use read::{Chunk, Download};
 pub use record::{Content, Record, Source};
 pub use records::Write;
 pub use time::Moment;
+pub use write_back::DelaySlot;
 
 /// A map whose order does not vary between runs, so that a seed replays a simulation.
 pub type Map<K, V> = hashbrown::HashMap<K, V, foldhash::fast::FixedState>;

@@ -1,7 +1,10 @@
-//! One budget for all that a member keeps, and allowances for bytes in flight.
+//! The one owner of a member's memory budget.
+//!
+//! Every layer charges what it holds to an [`Account`] or an [`Allowance`] here. Clean blocks get
+//! what is left, so each charge makes the block store evict as much as it must.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -21,10 +24,30 @@ pub fn resident_limit(budget: u64) -> u64 {
     budget.saturating_add(budget / 10).saturating_add(64 * MIB)
 }
 
+/// The store of clean blocks, as the budget sees it.
+pub(crate) trait Evictor: Send + Sync {
+    /// Evicts down to [`Memory::block_capacity`]. It takes the block store's lock, so nothing may be
+    /// charged while that lock is held.
+    fn evict_to_fit(self: Arc<Self>);
+}
+
+/// An account's way to the evictor. It leads nowhere for an account outside the budget.
+#[derive(Clone, Debug, Default)]
+struct Pressure(Arc<OnceLock<Weak<dyn Evictor>>>);
+
+impl Pressure {
+    fn apply(&self) {
+        if let Some(evictor) = self.0.get().and_then(Weak::upgrade) {
+            evictor.evict_to_fit();
+        }
+    }
+}
+
 /// Records and dirty data take what they need, up to their shares. Clean blocks get the rest.
 #[derive(Debug)]
 pub struct Memory {
     budget: u64,
+    pressure: Pressure,
     pub records: Account,
     pub dirty: Account,
     /// Dirty versions that have been put together, to be flushed or stored again.
@@ -42,16 +65,27 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(budget: u64) -> Self {
+        let pressure = Pressure::default();
+        let account = |limit| Account::under(limit, pressure.clone());
         Self {
             budget,
-            records: Account::new(budget / 8 * 3),
-            dirty: Account::new(budget / 2),
-            gathered: Account::new(0),
+            records: account(budget / 8 * 3),
+            dirty: account(budget / 2),
+            gathered: account(0),
             downloads: BucketAllowance::new(18 * MIB, 14 * MIB),
             sends: Allowance::new(8 * MIB),
             fetches: Allowance::new(16 * MIB),
-            relays: Allowance::new(budget.clamp(16 * MIB, 32 * MIB)),
+            relays: Allowance {
+                pressure: pressure.clone(),
+                ..Allowance::new(budget.clamp(16 * MIB, 32 * MIB))
+            },
+            pressure,
         }
+    }
+
+    /// Names the block store that gives way to charges. The first call stands.
+    pub(crate) fn evict_from(&self, evictor: Weak<dyn Evictor>) {
+        self.pressure.0.get_or_init(|| evictor);
     }
 
     pub fn budget(&self) -> u64 {
@@ -91,17 +125,28 @@ impl Memory {
 /// The bytes that one kind of state holds.
 #[derive(Debug)]
 pub struct Account {
-    used: Arc<AtomicU64>,
+    balance: Arc<Balance>,
     limit: u64,
 }
 
+#[derive(Debug)]
+struct Balance {
+    used: AtomicU64,
+    pressure: Pressure,
+}
+
 impl Account {
+    /// An account that only counts, outside any budget.
     pub(crate) fn new(limit: u64) -> Self {
-        Self { used: Arc::default(), limit }
+        Self::under(limit, Pressure::default())
+    }
+
+    fn under(limit: u64, pressure: Pressure) -> Self {
+        Self { balance: Arc::new(Balance { used: AtomicU64::new(0), pressure }), limit }
     }
 
     pub fn used(&self) -> u64 {
-        self.used.load(Relaxed)
+        self.balance.used.load(Relaxed)
     }
 
     pub fn limit(&self) -> u64 {
@@ -110,7 +155,7 @@ impl Account {
 
     /// A part of this account, for one table to keep itself within.
     pub fn share(&self, limit: u64) -> Share {
-        Share { account: self.used.clone(), used: 0, limit }
+        Share { account: self.balance.clone(), used: 0, limit }
     }
 
     /// Takes `bytes` until the share is dropped, whatever the limit.
@@ -123,15 +168,16 @@ impl Account {
     /// Takes `bytes` until the share is dropped, if that stays within the limit.
     pub fn reserve(&self, bytes: u64) -> Option<Share> {
         let within = |used: u64| used.checked_add(bytes).filter(|&total| total <= self.limit);
-        self.used.fetch_update(Relaxed, Relaxed, within).ok()?;
-        Some(Share { account: self.used.clone(), used: bytes, limit: bytes })
+        self.balance.used.fetch_update(Relaxed, Relaxed, within).ok()?;
+        self.balance.pressure.apply();
+        Some(Share { account: self.balance.clone(), used: bytes, limit: bytes })
     }
 }
 
 /// One owner's bytes in an [`Account`], given back on drop.
 #[derive(Debug)]
 pub struct Share {
-    account: Arc<AtomicU64>,
+    account: Arc<Balance>,
     used: u64,
     limit: u64,
 }
@@ -139,10 +185,14 @@ pub struct Share {
 impl Share {
     /// Something that took `before` bytes now takes `after`.
     pub fn adjust(&mut self, before: u64, after: u64) {
+        debug_assert!(before <= self.used, "a share gives back more than it took");
         if before != after {
             let change = after.wrapping_sub(before);
             self.used = self.used.wrapping_add(change);
-            self.account.fetch_add(change, Relaxed);
+            self.account.used.fetch_add(change, Relaxed);
+        }
+        if after > before {
+            self.account.pressure.apply();
         }
     }
 
@@ -171,6 +221,7 @@ impl Drop for Share {
 pub struct Allowance {
     kibibytes: Arc<Semaphore>,
     total: u32,
+    pressure: Pressure,
 }
 
 /// Borrowed bytes, given back on drop.
@@ -183,17 +234,20 @@ pub struct Permit {
 impl Allowance {
     pub fn new(bytes: u64) -> Self {
         let total = u32::try_from(bytes >> 10).unwrap_or(u32::MAX);
-        Self { kibibytes: Arc::new(Semaphore::new(total as usize)), total }
+        Self { kibibytes: Arc::new(Semaphore::new(total as usize)), total, pressure: Pressure::default() }
     }
 
     /// Waits for its turn. A request for more than the whole allowance takes the whole.
     pub async fn acquire(&self, bytes: usize) -> Permit {
-        Permit { held: self.kibibytes.clone().acquire_many_owned(self.units(bytes)).await.ok(), _lane: None }
+        let held = self.kibibytes.clone().acquire_many_owned(self.units(bytes)).await.ok();
+        self.pressure.apply();
+        Permit { held, _lane: None }
     }
 
     /// Borrows only what nobody is waiting for.
     pub fn try_acquire(&self, bytes: usize) -> Option<Permit> {
         let held = self.kibibytes.clone().try_acquire_many_owned(self.units(bytes)).ok()?;
+        self.pressure.apply();
         Some(Permit { held: Some(held), _lane: None })
     }
 

@@ -5,9 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::ObjectKey;
-use crate::host::CallError;
 use crate::origin::OriginError;
-use crate::view::Seat;
 
 /// What a read expects to need, so that the first block can come with the record.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,12 +60,6 @@ pub enum Bypass {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Unavailable(pub String);
-
-impl Unavailable {
-    pub(crate) fn out_of_reach(seat: &Seat, error: &CallError) -> Self {
-        Self(format!("the member at {} is out of reach: {error}", seat.address))
-    }
-}
 
 impl From<&str> for Unavailable {
     fn from(reason: &str) -> Self {

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
+pub use crate::record::{Description, ObjectInfo};
 use crate::spec::OriginSpec;
 use crate::{Content, ObjectKey};
 
@@ -38,22 +39,6 @@ pub trait Origin: Send + Sync + 'static {
         put: &'a DelayedPut,
         replaces: Option<&'a str>,
     ) -> Asked<'a, Arc<str>>;
-}
-
-/// What the origin says about a key.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Description {
-    /// Becomes [`crate::Record::headers`].
-    pub headers: Bytes,
-    /// `None` when the key is absent.
-    pub object: Option<ObjectInfo>,
-}
-
-/// What tells one version's bytes from another's.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ObjectInfo {
-    pub etag: Arc<str>,
-    pub size: u64,
 }
 
 /// A plain PUT, whole and checked, that can be acknowledged before the origin has it.

@@ -7,9 +7,24 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3Default;
 
-use crate::origin::Description;
 use crate::spec::CacheSpec;
 use crate::{BlockId, KeyHash, ObjectKey, VersionId};
+
+/// What the origin says about a key.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Description {
+    /// Becomes [`Record::headers`].
+    pub headers: Bytes,
+    /// `None` when the key is absent.
+    pub object: Option<ObjectInfo>,
+}
+
+/// What tells one version's bytes from another's.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ObjectInfo {
+    pub etag: Arc<str>,
+    pub size: u64,
+}
 
 /// Which version of a key is current, or that there is none.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

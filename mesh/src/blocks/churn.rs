@@ -11,12 +11,12 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 
 use super::block::{Block, Kind, Nick};
+use super::calls::Heard;
 use super::index::Entry;
-use super::messages::{Stop, Terms};
-use super::peers::Heard;
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::memory::Allowance;
 use crate::view::Epoch;
+use crate::wire::blocks::{Stop, Terms};
 use crate::{KeyHash, Moment, Set};
 
 /// How many blocks, and how many bytes, are on their way to their new homes at once.

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::block::{Block, Nick};
-use super::messages::{Notice, Offer, Stop, Terms};
 use super::outbox::{Errand, Route};
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::ring::Ring;
+use crate::wire::blocks::{Notice, Offer, Stop, Terms};
 
 /// The most members that one block is offered to, whatever a manager says.
 const MAX_STOPS: usize = 4;

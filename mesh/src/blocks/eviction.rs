@@ -2,11 +2,11 @@
 
 use super::block::{Block, Held, Kind, cost};
 use super::keeper::Keeper;
-use super::messages::Notice;
 use super::outbox::Route;
 use super::placement::Arrival;
 use super::store::{End, Lane};
 use crate::KeyHash;
+use crate::wire::blocks::Notice;
 
 /// The most marks that one search for a victim catches up with, which bounds its time.
 const MAX_REORDERS: usize = 1024;

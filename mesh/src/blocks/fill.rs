@@ -7,9 +7,9 @@ use hashbrown::hash_map::Entry;
 use tokio::sync::oneshot;
 
 use super::block::{Block, Kind, Nick};
-use super::messages::Wanted;
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::origin::OriginError;
+use crate::wire::blocks::Wanted;
 use crate::{BlockId, Source};
 
 /// A whole block, and where it came from.
@@ -92,7 +92,7 @@ impl Blocks {
     }
 
     async fn obtain(self: &Arc<Self>, wanted: &Wanted) -> Filled {
-        let (Wanted { key, content, index }, id, len) = (wanted, wanted.id(), wanted.len());
+        let (id, len) = (wanted.id(), wanted.len());
         // An earlier fill or a move may have brought the block since the miss, or does so while
         // the previous home is being asked.
         let arrived = || {
@@ -114,11 +114,6 @@ impl Blocks {
             return Ok((bytes, Source::Local));
         }
 
-        let bytes = self.host.origin.range(key, content, content.span(*index)).await?;
-        if bytes.len() != len {
-            return Err(OriginError::Failed(format!("it sent {} bytes of a block of {len}", bytes.len())));
-        }
-        self.counts.fetches.bump();
-        Ok((bytes, Source::Miss))
+        Ok((self.fetch(wanted).await?, Source::Miss))
     }
 }

@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::block::{Block, Chain, Held, Kind, Nick, Tag};
+use super::block::{Block, Chain, Delivery, Held, Kind, Nick, Tag};
 use super::directory::Directory;
 use super::index::Entry;
-use super::messages::{BlockAnswer, Delivery, Notice, Offer, Stop, Terms};
 use super::outbox::{Outbox, Route};
 use super::placement::{self, Arrival, Keep, Policy, Rules};
 use super::site::Site;
 use crate::memory::Permit;
 use crate::ring::Ring;
 use crate::spec::Coherence;
+use crate::wire::blocks::{BlockAnswer, Notice, Offer, Stop, Terms};
 use crate::{BlockId, KeyHash, Moment, Source};
 
 /// How many holders a reader is sent to before its manager asks the origin.

@@ -6,6 +6,7 @@
 //! under one of the policies in `placement`, and the `courier` carries its decisions to peers.
 
 mod block;
+mod calls;
 mod churn;
 mod counts;
 mod courier;
@@ -14,9 +15,8 @@ mod eviction;
 mod fill;
 mod index;
 mod keeper;
-mod messages;
+mod origin;
 mod outbox;
-mod peers;
 mod placement;
 mod prefetch;
 mod read;
@@ -37,11 +37,13 @@ use self::block::{Block, Kind, Nick};
 use self::counts::Counts;
 use self::index::Index;
 use self::keeper::Keeper;
-pub use self::messages::{BlockAnswer, BlockAsk};
 use self::site::Site;
 use crate::counters::Sample;
 use crate::membership::Membership;
+use crate::memory::Evictor;
+use crate::peers::Peers;
 use crate::ring::Ring;
+pub use crate::wire::blocks::{BlockAnswer, BlockAsk};
 use crate::{BlockId, Content, Host, KeyHash, Map, MemberId, Source, VersionId};
 
 /// How many of an overwritten version's blocks are looked for. The rest age out.
@@ -51,13 +53,13 @@ const MAX_FORGOTTEN: u32 = 1024;
 pub struct Blocks {
     host: Arc<Host>,
     membership: Arc<Membership>,
+    peers: Arc<Peers>,
     me: Nick,
     index: Arc<Index>,
     keeper: Mutex<Keeper>,
     /// The keeper's `used`, to be read without its lock.
     used: AtomicU64,
     fills: Mutex<Map<BlockId, Vec<fill::Waiter>>>,
-    shunned: Mutex<Map<MemberId, peers::Shunned>>,
     churn: Mutex<churn::Churn>,
     /// Whether this member's repartition server is running.
     repartitioning: Mutex<bool>,
@@ -67,20 +69,27 @@ pub struct Blocks {
 impl Blocks {
     /// An empty store. Its background tasks start as views and evictions call for them.
     pub fn start(host: Arc<Host>, membership: Arc<Membership>) -> Arc<Self> {
+        Self::new(Peers::new(host, membership, None))
+    }
+
+    pub(crate) fn new(peers: Arc<Peers>) -> Arc<Self> {
+        let (host, membership) = (peers.host.clone(), peers.membership.clone());
         let (index, counts) = (Arc::new(Index::new()), Arc::new(Counts::default()));
-        Arc::new(Self {
+        let blocks = Arc::new(Self {
             me: host.id.into(),
             keeper: Mutex::new(Keeper::new(Site::new(&host, index.clone(), counts.clone()))),
             used: AtomicU64::new(0),
             fills: Mutex::default(),
-            shunned: Mutex::default(),
             churn: Mutex::default(),
             repartitioning: Mutex::new(false),
             host,
             membership,
+            peers,
             index,
             counts,
-        })
+        });
+        blocks.host.memory.evict_from(Arc::<Self>::downgrade(&blocks));
+        blocks
     }
 
     /// Follows a new view: its members, its placement and its coherence. Does not block.
@@ -185,7 +194,7 @@ impl Blocks {
         }
     }
 
-    /// Evicts down to `Memory::block_capacity`, after something else has grown. Cheap if it fits.
+    /// Evicts down to `Memory::block_capacity`, which the budget calls for whenever something else grows.
     pub fn trim(self: &Arc<Self>) {
         if self.used.load(Relaxed) > self.host.memory.block_capacity() {
             self.decide(|_| ());
@@ -216,6 +225,7 @@ impl Blocks {
         keeper.site.capacity = self.host.memory.block_capacity();
         let outcome = decision(&mut keeper);
         keeper.trim();
+        debug_assert!(keeper.site.store.bytes() <= keeper.site.capacity, "blocks are over their budget");
         self.used.store(keeper.site.used(), Relaxed);
         let errands = keeper.outbox.take_errands();
         drop(keeper);
@@ -230,5 +240,11 @@ impl Blocks {
     /// Whether some version of a block is here or in this member's directory.
     fn knows_of(&self, point: KeyHash) -> bool {
         self.holds_first(point) || !self.keeper.lock().site.directory.holders(point).is_empty()
+    }
+}
+
+impl Evictor for Blocks {
+    fn evict_to_fit(self: Arc<Self>) {
+        self.trim();
     }
 }

@@ -1,8 +1,8 @@
 //! What a member has yet to tell or send to its peers. It is bounded, and past its bounds it drops.
 
 use super::block::{Block, Nick};
-use super::messages::{Notice, Stop};
 use crate::memory::{Allowance, Permit};
+use crate::wire::blocks::{Notice, Stop};
 use crate::{BlockId, KeyHash, Map};
 
 /// The bytes of evicted blocks that may be on their way at once.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::block::Nick;
 use super::fill::Purpose;
-use super::messages::Wanted;
 use super::{BlockAsk, Blocks};
+use crate::wire::blocks::Wanted;
 use crate::{Content, ObjectKey};
 
 impl Blocks {

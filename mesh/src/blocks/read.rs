@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use tracing::Instrument;
 
-use super::block::Nick;
+use super::block::{Delivery, Nick};
 use super::fill::Purpose;
-use super::messages::{Delivery, Get, Wanted};
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::origin::OriginError;
 use crate::ring::Ring;
+use crate::wire::blocks::{Get, Wanted};
 use crate::{BlockId, Content, ObjectKey, Source};
 
 /// How long a reader waits on a manager that says it is still fetching.
@@ -23,6 +24,24 @@ impl Blocks {
     /// Exactly `part` of a block, from memory, a peer or the origin. Fails only if the origin does.
     /// The caller holds a `downloads` permit for the bytes that move, and may drop the future.
     pub async fn get(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        content: &Content,
+        index: u32,
+        part: Range<usize>,
+    ) -> Result<(Bytes, Source), OriginError> {
+        let find = async {
+            let found = self.find(key, content, index, part).await;
+            match &found {
+                Ok((bytes, source)) => tracing::debug!(?source, bytes = bytes.len(), "got the block"),
+                Err(error) => tracing::debug!(?error, "could not get the block"),
+            }
+            found
+        };
+        find.instrument(tracing::debug_span!("block", index)).await
+    }
+
+    async fn find(
         self: &Arc<Self>,
         key: &ObjectKey,
         content: &Content,
@@ -112,6 +131,7 @@ impl Blocks {
             get.tried.push(holder);
             detours += 1;
         }
+        tracing::debug!("no peer delivered the block, so this member fetches it");
         self.counts.fallbacks.bump();
         Ok(None)
     }

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::block::Nick;
+use super::block::{Delivery, Nick};
 use super::fill::Purpose;
 use super::keeper::Keeper;
-use super::messages::{Delivery, Get, Terms};
 use super::{BlockAnswer, BlockAsk, Blocks};
+use crate::wire::blocks::{Get, Terms};
 
 use crate::view::Epoch;
 use crate::{MemberId, Source};

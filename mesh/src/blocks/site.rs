@@ -10,11 +10,11 @@ use super::block::{Nick, cost};
 use super::counts::Counts;
 use super::directory::Directory;
 use super::index::Index;
-use super::messages::{Stop, Terms};
 use super::store::Store;
 use crate::ring::Ring;
 use crate::spec::CacheSpec;
 use crate::view::View;
+use crate::wire::blocks::{Stop, Terms};
 use crate::{Host, KeyHash};
 
 /// Whoever is home to this point does the jobs that one member does for the whole ring.

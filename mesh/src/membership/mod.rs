@@ -1,29 +1,30 @@
 //! A member's side of views and ring leases.
 //!
-//! `heartbeat` talks to the coordinator, and `peers` stands in for it while it is out of reach.
+//! `heartbeat` talks to the coordinator, and `gossip` stands in for it while it is out of reach.
 //! Both change the member's [`Standing`] through [`Membership::update`] alone.
 
+mod gossip;
 mod heartbeat;
-mod messages;
-mod peers;
 mod standing;
+mod waits;
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub use self::messages::*;
 use self::standing::Held;
 pub use self::standing::Standing;
 use crate::counters::Sample;
 use crate::ring::Ring;
-use crate::spec::CacheSpec;
+use crate::spec::{CacheSpec, FaultTolerance};
+use crate::timing::Timing;
 use crate::view::{Epoch, Role, Seat, View};
+pub use crate::wire::membership::*;
 use crate::{Host, MemberId, Moment};
 
 /// The rest of the member, as membership sees it.
@@ -56,6 +57,7 @@ pub struct Membership {
     /// Copies of what is held, for readers.
     standing: ArcSwapOption<Standing>,
     lease_until: AtomicU64,
+    spec: ArcSwap<CacheSpec>,
     stepping_down: AtomicBool,
     /// Set for good by a goodbye.
     leaving: AtomicBool,
@@ -96,8 +98,14 @@ enum Sender {
 
 impl Membership {
     pub fn new(host: Arc<Host>) -> Arc<Self> {
+        Self::with_spec(host, Arc::default())
+    }
+
+    /// `spec` stands until the first view.
+    pub(crate) fn with_spec(host: Arc<Host>, spec: Arc<CacheSpec>) -> Arc<Self> {
         Arc::new(Self {
             host,
+            spec: ArcSwap::new(spec),
             listener: OnceLock::new(),
             held: Mutex::new(None),
             standing: ArcSwapOption::empty(),
@@ -124,7 +132,7 @@ impl Membership {
     /// As [`Self::fixed`], on a ring that many members share.
     #[cfg(feature = "simulation")]
     pub fn fixed_on(host: Arc<Host>, ring: Arc<Ring>) -> Arc<Self> {
-        let membership = Self::new(host);
+        let membership = Self::with_spec(host, ring.view.spec.clone());
         let epoch = ring.epoch();
         membership.publish(Standing { ring, lease_until: Moment::NEVER, settled: epoch, certain: epoch });
         membership
@@ -145,6 +153,20 @@ impl Membership {
     /// `None` until the first view. Takes no lock.
     pub fn standing(&self) -> Option<Arc<Standing>> {
         self.standing.load_full()
+    }
+
+    /// The spec of the newest view, or the one that the member started with.
+    pub(crate) fn spec(&self) -> Arc<CacheSpec> {
+        self.spec.load_full()
+    }
+
+    pub(crate) fn timing(&self) -> Timing {
+        Timing::of(&self.spec.load())
+    }
+
+    /// Whether the ring may hold writes that the origin lacks.
+    pub(crate) fn may_be_dirty(&self) -> bool {
+        self.spec.load().fault_tolerance != FaultTolerance::WriteThrough && !self.is_disbanded()
     }
 
     /// `lease_until` alone, from one atomic load (Acquire), for the hit path.
@@ -292,6 +314,7 @@ impl Membership {
     }
 
     fn publish(&self, standing: Standing) {
+        debug_assert!(standing.certain <= standing.settled && standing.settled <= standing.ring.epoch());
         let unchanged = standing.position() == self.position() && standing.lease_until == self.lease_until();
         if !unchanged {
             self.lease_until.store(standing.lease_until.0, Ordering::Release);
@@ -345,6 +368,8 @@ impl Membership {
             Sender::Coordinator => self.counters.coordinator.bump(),
             Sender::Peer => self.counters.peer.bump(),
         }
+        self.host.origin.configure(&ring.view.spec.origin);
+        self.spec.store(ring.view.spec.clone());
         listener.take_view(&ring);
         *held = Some(Held::taking(held.as_ref(), me, ring, json));
     }

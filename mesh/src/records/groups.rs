@@ -4,8 +4,8 @@
 //! no lease is extended without such a notice. So once the lease that was running when the debt
 //! arose has ended, the copy is out of use whether or not the holder has answered.
 
-use super::messages::{Notice, Renewal, Stamp};
 use crate::view::View;
+use crate::wire::records::{Notice, Renewal, Stamp};
 use crate::{KeyHash, Map, MemberId, Moment};
 
 /// Past this many unpaid recalls, a holder is told to drop all that it has from this home.

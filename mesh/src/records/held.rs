@@ -9,13 +9,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
-use super::messages::{Current, Grant, Notice, Renewal, Stamp};
 use super::shelf::{Shelf, Weigh};
 use crate::host::{Safeguard, Safeguards};
 use crate::memory::Account;
 use crate::ring::Ring;
 use crate::timing::at_most;
 use crate::view::Epoch;
+use crate::wire::records::{Current, Grant, Notice, Renewal, Stamp};
 use crate::{KeyHash, Map, MemberId, Moment, ObjectKey};
 
 const MAX_SHARDS: u64 = 32;
@@ -56,8 +56,6 @@ pub struct Lease {
     floor: AtomicU64,
     /// A read has relied on it since its last renewal in the background.
     used: AtomicBool,
-    /// The home's last call went unanswered.
-    silent: AtomicBool,
     progress: Mutex<Progress>,
 }
 
@@ -72,14 +70,6 @@ struct Progress {
 impl Lease {
     pub fn applied(&self) -> Stamp {
         self.progress.lock().applied
-    }
-
-    pub fn is_silent(&self) -> bool {
-        self.silent.load(Relaxed)
-    }
-
-    pub fn set_silent(&self, silent: bool) {
-        self.silent.store(silent, Relaxed);
     }
 }
 
@@ -161,17 +151,15 @@ impl Held {
             until: AtomicU64::new(0),
             floor: AtomicU64::new(0),
             used: AtomicBool::new(false),
-            silent: AtomicBool::new(false),
             progress: Mutex::default(),
         };
         self.leases.lock().entry(home).or_insert_with(|| Arc::new(new())).clone()
     }
 
-    /// The leases worth a message: those in use that end before `horizon`, and those of silent homes.
+    /// The leases worth a message: those in use that end before `horizon`.
     pub fn due_for_renewal(&self, horizon: Moment) -> Vec<Arc<Lease>> {
         let is_due = |lease: &&Arc<Lease>| {
-            lease.is_silent()
-                || Moment(lease.until.load(Relaxed)) < horizon && lease.used.swap(false, Relaxed)
+            Moment(lease.until.load(Relaxed)) < horizon && lease.used.swap(false, Relaxed)
         };
         self.leases.lock().values().filter(is_due).cloned().collect()
     }

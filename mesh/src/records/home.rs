@@ -10,7 +10,6 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use super::groups::{Debt, Groups, Ticket};
-use super::messages::{Current, Grant, Renewal, Stamp};
 use super::shelf::{Shelf, Weigh};
 use crate::host::{Safeguard, Safeguards};
 use crate::memory::Share;
@@ -18,6 +17,7 @@ use crate::origin::OriginError;
 use crate::ring::Ring;
 use crate::spec::Coherence;
 use crate::view::Epoch;
+use crate::wire::records::{Current, Grant, Renewal, Stamp};
 use crate::{Freshness, KeyHash, MemberId, Moment, ObjectKey, Record, Scope};
 
 /// How far open writes may take the table past its share before new ones are refused.
@@ -312,6 +312,7 @@ impl Home {
                 }
             }
             if check.undisturbed {
+                debug_assert!(entry.hold.is_none(), "the origin's record of a dirty key is being cached");
                 let version = entry.valid.map_or_else(|| groups.tick(), |valid| valid.version);
                 entry.valid = Some(Validity { version, checked_at: check.sent_at });
                 conclusion.cached = true;
@@ -334,6 +335,10 @@ impl Home {
         let entry = self.entries.peek(key)?;
         let is_same = entry.last.as_ref().is_some_and(|last| Arc::ptr_eq(&last.record, &current.record));
         let valid = entry.valid.filter(|_| is_same)?;
+        debug_assert!(
+            !entry.has_open_write(now) || !self.safeguards.keeps(Safeguard::UncertainState),
+            "a record is being granted while a write to its key is open"
+        );
         let checked_at = if entry.hold == Some(Hold::Dirty) { now } else { valid.checked_at };
         let renewal = match ring.view.spec.coherence {
             Coherence::SingleCopy => return None,

@@ -5,15 +5,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use tracing::Instrument;
 
+use super::Records;
 use super::held::{Asked, Lapsed, Lease};
-use super::messages::{Current, FirstBlock, Found, Get, RecordAnswer, RecordAsk};
-use crate::engine::Engine;
 use crate::host::CallError;
 use crate::memory::{Permit, UNCOUNTED_BYTES};
+use crate::peers::out_of_reach;
 use crate::ring::Ring;
 use crate::spec::Coherence;
 use crate::view::{Epoch, Seat};
+use crate::wire::records::{Current, FirstBlock, Found, Get, RecordAnswer, RecordAsk};
 use crate::wire::{Answer, Ask, Request};
 use crate::{Bypass, Freshness, Moment, ObjectKey, ReadError, Record, Scope, Source, Unavailable, Want};
 
@@ -36,44 +38,61 @@ pub struct Inline {
     pub permit: Option<Permit>,
 }
 
+#[derive(Debug)]
 enum Setback {
     /// Another try may do, under this view or a newer one.
     NotNow(Epoch),
     Bypass(Bypass),
 }
 
-impl Engine {
+impl Records {
     pub fn cached_record(&self, path: &str, now: Moment) -> Option<Arc<Record>> {
-        self.records.held.usable(
-            path,
-            now,
-            || self.membership.lease_until(),
-            |current| current.record.clone(),
-        )
+        self.held.usable(path, now, || self.membership.lease_until(), |current| current.record.clone())
     }
 
+    /// Finds the current version of `key`, with block 0 if the read wants it and it is to hand.
     pub async fn resolve(
         self: &Arc<Self>,
         key: &ObjectKey,
         want: Want,
         freshness: Freshness,
     ) -> Result<Resolved, ReadError> {
+        let look_up = async {
+            let resolved = self.look_up(key, want, freshness).await;
+            match &resolved {
+                Ok(Resolved { source, current, .. }) => {
+                    let etag = current.record.content.as_ref().map(|content| &content.etag);
+                    tracing::debug!(?source, ?etag, dirty = current.stripe.is_some(), "got the record");
+                }
+                Err(error) => tracing::debug!(?error, "could not get the record"),
+            }
+            resolved
+        };
+        look_up.instrument(tracing::debug_span!("record")).await
+    }
+
+    async fn look_up(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        want: Want,
+        freshness: Freshness,
+    ) -> Result<Resolved, ReadError> {
         let now = self.host.now();
-        let held =
-            || self.records.held.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone);
-        let here = || held().or_else(|| self.owned_version(key));
+        let held = || self.held.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone);
+        let here = || held().or_else(|| self.delayed().ok()?.owned_version(key));
         if let Some(current) = (freshness == Freshness::Cached).then(here).flatten() {
             return Ok(Resolved { current, source: Source::Local, fetched_first: false, inline: None });
         }
-        let timing = self.timing();
+        let timing = self.membership.timing();
         let mut attempt = 0;
         loop {
             let setback = match self.ask_home(key, &want, freshness).await {
                 Ok(resolved) => return Ok(resolved),
                 Err(setback) => setback,
             };
+            tracing::debug!(attempt, ?setback, "the home gave no record");
             // Under write-back the origin may be behind, unless the home has said that it is not.
-            let must_wait = self.may_be_dirty();
+            let must_wait = self.membership.may_be_dirty();
             match setback {
                 Setback::Bypass(reason @ Bypass::Origin(_)) => return Err(ReadError::Bypass(reason)),
                 Setback::Bypass(reason) if !must_wait || self.is_clean_without_homes() => {
@@ -86,10 +105,12 @@ impl Engine {
                     )
                     .into());
                 }
-                Setback::NotNow(epoch) => drop(self.leased_at(epoch, self.after(timing.catch_up())).await),
+                Setback::NotNow(epoch) => {
+                    drop(self.membership.leased_at(epoch, self.host.after(timing.catch_up())).await)
+                }
                 Setback::Bypass(_) => {}
             }
-            self.back_off(attempt).await;
+            self.membership.back_off(attempt).await;
             attempt = attempt.saturating_add(1);
         }
     }
@@ -100,14 +121,14 @@ impl Engine {
         want: &Want,
         freshness: Freshness,
     ) -> Result<Resolved, Setback> {
-        let standing = self.leased().ok_or(Setback::Bypass(Bypass::NoLease))?;
+        let standing = self.membership.leased().ok_or(Setback::Bypass(Bypass::NoLease))?;
         let ring = &standing.ring;
         let home = ring.home(key.key_hash()).ok_or(Setback::Bypass(Bypass::NoHome))?;
-        let lease = self.records.held.lease(home.id);
-        if lease.is_silent() {
+        let lease = self.held.lease(home.id);
+        if self.peers.is_silent(home.id) {
             return Err(Setback::Bypass(Bypass::NoHome));
         }
-        let lapsed = self.records.held.lapsed(key);
+        let lapsed = self.held.lapsed(key);
         let (room, permit) = self.room_for_first(ring, key, want);
         let get = Get {
             key: key.clone(),
@@ -119,7 +140,7 @@ impl Engine {
             applied: lease.applied(),
         };
         let asked = Asked { home: home.id, epoch: ring.epoch(), at: self.host.now() };
-        let deadline = asked.at + self.timing().at_home();
+        let deadline = asked.at + self.membership.timing().at_home();
         let answered = if home.id == self.host.id {
             // No task of its own, unlike other requests to oneself: a read is safe to drop halfway.
             let served = self.host.runtime.before(deadline, self.serve_get(home.id, asked.epoch, get)).await;
@@ -128,7 +149,7 @@ impl Engine {
             tokio::select! {
                 biased;
                 answered = self.ask_record(home, asked.epoch, RecordAsk::Get(get), Moment::NEVER) => answered,
-                () = self.watch_over(&lease, deadline) => Err(CallError::TimedOut),
+                () = self.watch_over(home, &lease, deadline) => Err(CallError::TimedOut),
             }
         };
         match answered {
@@ -137,11 +158,11 @@ impl Engine {
                 .ok_or(Setback::Bypass(Bypass::NoHome)),
             Ok((RecordAnswer::OriginFailed(error), ..)) => Err(Setback::Bypass(Bypass::Origin(error))),
             Ok((_, epoch, _)) => Err(Setback::NotNow(epoch)),
-            Err(_) if self.leased().is_some_and(|now| now.ring.epoch() > asked.epoch) => {
+            Err(_) if self.membership.leased().is_some_and(|now| now.ring.epoch() > asked.epoch) => {
                 Err(Setback::NotNow(0))
             }
             Err(_) => {
-                self.records.counters.unreachable.bump();
+                self.counters.unreachable.bump();
                 Err(Setback::Bypass(Bypass::NoHome))
             }
         }
@@ -149,16 +170,15 @@ impl Engine {
 
     /// Returns at `deadline`, or sooner if a home that is slow to answer does not renew a lease
     /// either. That tells a silent home from a slow origin.
-    async fn watch_over(self: &Arc<Self>, lease: &Lease, deadline: Moment) {
-        let patience = self.timing().exchange() / 3;
+    async fn watch_over(self: &Arc<Self>, home: &Seat, lease: &Lease, deadline: Moment) {
+        let patience = self.membership.timing().exchange() / 3;
         loop {
-            self.host.runtime.sleep_until(deadline.min(self.after(patience))).await;
+            self.host.runtime.sleep_until(deadline.min(self.host.after(patience))).await;
             if self.host.now() >= deadline {
                 return;
             }
             if !Box::pin(self.renew(lease, patience * 2)).await {
-                // Later reads do not wait for it, until a renewal in the background gets through.
-                return lease.set_silent(true);
+                return self.peers.mark_silent(home);
             }
         }
     }
@@ -192,8 +212,8 @@ impl Engine {
     ) -> Option<Resolved> {
         let lapsed = lapsed.map(|lapsed| lapsed.current);
         let current = found.current.or_else(|| lapsed.clone())?;
-        if found.grant.is_some_and(|grant| !self.records.held.install(key, &current, &grant, asked)) {
-            self.records.counters.overtaken.bump();
+        if found.grant.is_some_and(|grant| !self.held.install(key, &current, &grant, asked)) {
+            self.counters.overtaken.bump();
         }
         let is_home = asked.home == self.host.id;
         let content = current.record.content.as_ref();
@@ -206,7 +226,7 @@ impl Engine {
             let len = content.block_len(0);
             if !is_home && offset == 0 && bytes.len() == len {
                 match superseded.filter(|old| {
-                    self.spec().coherence == Coherence::Update && self.blocks.holds(&old.block(0))
+                    self.membership.spec().coherence == Coherence::Update && self.blocks.holds(&old.block(0))
                 }) {
                     Some(old) => self.blocks.replace_first(&old.block(0), content.block(0), bytes.clone()),
                     None => {
@@ -221,7 +241,6 @@ impl Engine {
         if let Some(old) = superseded {
             self.blocks.forget(old);
         }
-        self.blocks.trim();
         let source = match found.source {
             Source::Miss => Source::Miss,
             _ if is_home => Source::Local,
@@ -232,7 +251,7 @@ impl Engine {
 
     /// The origin has shown that `key`'s record is out of date. Has the home check and recall it.
     pub async fn report_changed(self: &Arc<Self>, key: &ObjectKey) {
-        self.records.held.distrust(key);
+        self.held.distrust(key);
         drop(self.ask_home(key, &Want::Record, Freshness::Revalidate).await);
     }
 
@@ -246,15 +265,17 @@ impl Engine {
         drop(self.ask_home(key, &want, Freshness::Cached).await);
     }
 
-    /// Renews the leases that reads rely on before they end, and finds out when silent homes are back.
-    pub async fn keep_leases(self: Arc<Self>) {
+    /// Renews the leases that reads rely on before they end.
+    pub(super) async fn keep_leases(self: Arc<Self>) {
         loop {
-            let term = self.timing().term;
+            let term = self.membership.timing().term;
             self.host.runtime.sleep(term / 4).await;
-            self.records.home.lock().forget_departed(self.host.now());
-            for lease in self.records.held.due_for_renewal(self.after(term / 2)) {
-                let engine = self.clone();
-                self.host.spawn(async move { _ = engine.renew(&lease, engine.timing().exchange()).await });
+            self.home.lock().forget_departed(self.host.now());
+            for lease in self.held.due_for_renewal(self.host.after(term / 2)) {
+                let records = self.clone();
+                self.host.spawn(async move {
+                    _ = records.renew(&lease, records.membership.timing().exchange()).await
+                });
             }
         }
     }
@@ -268,25 +289,24 @@ impl Engine {
         else {
             return false;
         };
-        lease.set_silent(false);
         if let RecordAnswer::Renewed(renewal) = answer {
-            self.records.held.renew(lease, &renewal, asked_at);
+            self.held.renew(lease, &renewal, asked_at);
         }
         true
     }
 
     pub async fn invalidate(self: &Arc<Self>, scope: Scope) -> Result<(), Unavailable> {
         let scope = &scope;
-        self.persist(|ring: Arc<Ring>| async move {
-            let deadline = self.after(self.timing().at_home());
-            let asks = ring
-                .view
-                .homes()
-                .map(|home| self.tell(home, ring.epoch(), RecordAsk::Invalidate(scope.clone()), deadline));
-            join_all(asks).await.into_iter().collect()
-        })
-        .await
-        .map(Option::unwrap_or_default)
+        self.membership
+            .retry(|ring: Arc<Ring>| async move {
+                let deadline = self.host.after(self.membership.timing().at_home());
+                let asks = ring.view.homes().map(|home| {
+                    self.tell(home, ring.epoch(), RecordAsk::Invalidate(scope.clone()), deadline)
+                });
+                join_all(asks).await.into_iter().collect()
+            })
+            .await
+            .map(Option::unwrap_or_default)
     }
 
     /// Sends a request whose only good answer is "done".
@@ -301,7 +321,7 @@ impl Engine {
             Ok((RecordAnswer::Done, ..)) => Ok(()),
             Ok((RecordAnswer::NotNow(reason), ..)) => Err(Unavailable(reason)),
             Ok(_) => Err("a member gave an answer that does not fit the question".into()),
-            Err(error) => Err(Unavailable::out_of_reach(seat, &error)),
+            Err(error) => Err(out_of_reach(seat, &error)),
         }
     }
 
@@ -314,10 +334,12 @@ impl Engine {
         deadline: Moment,
     ) -> Result<(RecordAnswer, Epoch, Bytes), CallError> {
         if seat.id != self.host.id {
-            self.records.counters.of_message(&ask).bump();
+            self.counters.of_message(&ask).bump();
         }
-        let reply =
-            self.ask(seat, Request { epoch, ask: Ask::Record(ask), payload: Bytes::new() }, deadline).await?;
+        let reply = self
+            .peers
+            .call(seat, Request { epoch, ask: Ask::Record(ask), payload: Bytes::new() }, deadline)
+            .await?;
         match reply.answer {
             Answer::Record(answer) => Ok((answer, reply.epoch, reply.payload)),
             _ => Err(CallError::Broken("the request was not understood".into())),

@@ -5,12 +5,12 @@
 //! may still commit). `lookup` and `write` carry an app's requests to a home, and `serve` and
 //! `recall` are the home's side of them.
 
+mod delayed;
 mod groups;
 mod held;
 mod home;
 mod ledger;
 mod lookup;
-mod messages;
 mod recall;
 mod serve;
 mod shelf;
@@ -18,19 +18,23 @@ mod shelf;
 mod tests;
 mod write;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-pub use self::groups::Debt;
+pub use self::delayed::DelayedWrites;
+use self::groups::Debt;
 use self::held::Held;
-pub use self::home::{Blocked, Hold, Home};
+use self::home::Home;
+pub use self::home::{Blocked, Hold};
 use self::ledger::Ledger;
 pub use self::lookup::{Inline, Resolved};
-pub use self::messages::{Current, RecordAnswer, RecordAsk};
 pub use self::serve::Need;
 pub use self::write::Write;
+use crate::blocks::Blocks;
 use crate::counters::Sample;
+use crate::membership::Membership;
+use crate::peers::Peers;
 use crate::ring::Ring;
 use crate::view::Epoch;
 use crate::{Host, Moment};
@@ -55,21 +59,38 @@ crate::counters! {
 
 /// One member's tables of records.
 pub struct Records {
-    pub home: Mutex<Home>,
+    host: Arc<Host>,
+    membership: Arc<Membership>,
+    peers: Arc<Peers>,
+    blocks: Arc<Blocks>,
+    delayed: Weak<dyn DelayedWrites>,
+    home: Mutex<Home>,
     held: Held,
     ledger: Mutex<Ledger>,
     counters: RecordCounters,
 }
 
 impl Records {
-    pub fn new(host: &Arc<Host>) -> Self {
+    pub fn new(peers: Arc<Peers>, blocks: Arc<Blocks>, delayed: Weak<dyn DelayedWrites>) -> Self {
+        let (host, membership) = (peers.host.clone(), peers.membership.clone());
         let share = host.memory.records.limit() / 3;
         Self {
             home: Mutex::new(Home::new(host.id, host.memory.records.share(2 * share), host.safeguards)),
             held: Held::new(host.id, &host.memory.records, share, host.safeguards),
             ledger: Mutex::default(),
             counters: RecordCounters::default(),
+            host,
+            membership,
+            peers,
+            blocks,
+            delayed,
         }
+    }
+
+    /// Starts the loops that keep leases and slow writes alive.
+    pub fn start(self: &Arc<Self>) {
+        self.host.spawn(self.clone().keep_leases());
+        self.host.spawn(self.clone().keep_writes_open());
     }
 
     pub fn take_view(&self, ring: &Arc<Ring>) {

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use futures::future::join_all;
 
-use super::messages::RecordAsk;
+use super::Records;
 use super::{Blocked, Debt, Need};
-use crate::engine::Engine;
 use crate::host::Safeguard;
 use crate::timing::at_least;
 use crate::view::Epoch;
+use crate::wire::records::RecordAsk;
 use crate::{KeyHash, MemberId, ObjectKey, Scope, Unavailable};
 
-impl Engine {
+impl Records {
     pub(super) async fn serve_open(
         self: &Arc<Self>,
         write: (MemberId, u64),
@@ -23,12 +23,11 @@ impl Engine {
     ) -> Result<(), Unavailable> {
         let points: Vec<KeyHash> = keys.iter().map(ObjectKey::key_hash).collect();
         let standing = self.stand_as_home(&points, epoch, Need::Write).await?;
-        let open = || {
-            self.records.home.lock().open(write, keys, at_least(span), standing.ring.epoch(), self.host.now())
-        };
+        let open =
+            || self.home.lock().open(write, keys, at_least(span), standing.ring.epoch(), self.host.now());
         let mut opened = open();
         if let Err(Blocked::Held(dirty)) = &opened {
-            self.make_clean(dirty, &standing).await?;
+            self.delayed()?.clean(dirty, standing.ring.epoch()).await?;
             opened = open();
         }
         opened.map_err(|blocked| match blocked {
@@ -41,7 +40,7 @@ impl Engine {
 
     pub(super) async fn serve_close(self: &Arc<Self>, write: (MemberId, u64), keys: &[ObjectKey]) {
         let audiences: Vec<_> = {
-            let (mut home, now) = (self.records.home.lock(), self.host.now());
+            let (mut home, now) = (self.home.lock(), self.host.now());
             keys.iter().map(|key| (key, home.close(write, key, now))).collect()
         };
         for (key, audience) in audiences {
@@ -51,8 +50,8 @@ impl Engine {
 
     /// Under `Update`: gets the new version of `key` to those who held the old one.
     pub async fn send_update(self: &Arc<Self>, key: &ObjectKey, audience: &[MemberId]) {
-        let Some(standing) = self.leased() else { return };
-        let (ring, deadline) = (&standing.ring, self.after(self.timing().catch_up()));
+        let Some(standing) = self.membership.leased() else { return };
+        let (ring, deadline) = (&standing.ring, self.host.after(self.membership.timing().catch_up()));
         let seats = audience.iter().filter_map(|&holder| ring.view.seat(holder));
         join_all(seats.map(|seat| self.tell(seat, ring.epoch(), RecordAsk::Update(key.clone()), deadline)))
             .await;
@@ -67,7 +66,7 @@ impl Engine {
         if standing.ring.epoch() != epoch || standing.settled < epoch {
             return Err("the view is changing".into());
         }
-        let debts = self.records.home.lock().invalidate(scope, self.host.now());
+        let debts = self.home.lock().invalidate(scope, self.host.now());
         join_all(debts.iter().map(|debt| self.collect(debt))).await;
         Ok(())
     }
@@ -75,22 +74,22 @@ impl Engine {
     /// Returns once nobody can use a copy of `keys` that has been recalled.
     pub async fn recall(self: &Arc<Self>, keys: &[ObjectKey]) {
         if self.host.safeguards.keeps(Safeguard::Recall) {
-            let debts = self.records.home.lock().debts(keys, self.host.now());
+            let debts = self.home.lock().debts(keys, self.host.now());
             join_all(debts.iter().map(|debt| self.collect(debt))).await;
         }
     }
 
     pub fn recall_in_background(self: &Arc<Self>, key: &ObjectKey) {
-        let (engine, keys) = (self.clone(), [key.clone()]);
-        self.host.spawn(async move { engine.recall(&keys).await });
+        let (records, keys) = (self.clone(), [key.clone()]);
+        self.host.spawn(async move { records.recall(&keys).await });
     }
 
     /// Waits for one holder to answer, or for its lease to end.
     async fn collect(self: &Arc<Self>, debt: &Debt) {
-        let counters = &self.records.counters;
+        let counters = &self.counters;
         if debt.holder == self.host.id {
-            self.records.held.recall(debt.holder, &debt.notice);
-            return self.records.home.lock().acknowledge(debt.holder, debt.notice.stamp);
+            self.held.recall(debt.holder, &debt.notice);
+            return self.home.lock().acknowledge(debt.holder, debt.notice.stamp);
         }
         let mut attempt = 0;
         while self.host.now() < debt.lease_until {
@@ -100,7 +99,7 @@ impl Engine {
                 Some(seat) => {
                     let recall = RecordAsk::Recall(debt.notice.clone());
                     if self.tell(seat, ring.epoch(), recall, debt.lease_until).await.is_ok() {
-                        self.records.home.lock().acknowledge(debt.holder, debt.notice.stamp);
+                        self.home.lock().acknowledge(debt.holder, debt.notice.stamp);
                         return counters.answered.bump();
                     }
                 }
@@ -108,7 +107,7 @@ impl Engine {
                 None if standing.settled >= ring.epoch() => return counters.departed.bump(),
                 None => {}
             }
-            self.host.runtime.before(debt.lease_until, self.back_off(attempt)).await;
+            self.host.runtime.before(debt.lease_until, self.membership.back_off(attempt)).await;
             attempt += 1;
         }
         counters.expired.bump();

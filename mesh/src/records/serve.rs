@@ -4,15 +4,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::Records;
 use super::home::{Checked, Hint, Lookup};
-use super::messages::{Current, FirstBlock, Found, Get, RecordAnswer, RecordAsk};
-use crate::engine::Engine;
 use crate::host::Safeguard;
 use crate::membership::Standing;
-use crate::memory::UNCOUNTED_BYTES;
 use crate::origin::OriginError;
 use crate::spec::Coherence;
 use crate::view::Epoch;
+use crate::wire::records::{Current, FirstBlock, Found, Get, RecordAnswer, RecordAsk};
 use crate::{KeyHash, MemberId, Moment, ObjectKey, Record, Source, Unavailable};
 
 /// What a member must be sure of before it acts as a key's home.
@@ -32,8 +31,8 @@ struct Occasion {
     has_first: bool,
 }
 
-impl Engine {
-    pub async fn answer_record(
+impl Records {
+    pub async fn handle(
         self: &Arc<Self>,
         from: MemberId,
         epoch: Epoch,
@@ -43,7 +42,7 @@ impl Engine {
             RecordAsk::Get(get) => return self.serve_get(from, epoch, get).await,
             RecordAsk::Renew { applied } => return (self.serve_renewal(from, applied), Bytes::new()),
             RecordAsk::Recall(notice) => {
-                self.records.held.recall(from, &notice);
+                self.held.recall(from, &notice);
                 Ok(())
             }
             // Boxed, so that the future of a read does not grow to the size of a write's.
@@ -74,10 +73,12 @@ impl Engine {
         epoch: Epoch,
         need: Need,
     ) -> Result<Arc<Standing>, Unavailable> {
-        let deadline = self.after(self.timing().catch_up());
-        let standing = match self.leased().filter(|standing| standing.ring.epoch() >= epoch) {
+        let deadline = self.host.after(self.membership.timing().catch_up());
+        let standing = match self.membership.leased().filter(|standing| standing.ring.epoch() >= epoch) {
             Some(standing) => standing,
-            None => self.leased_at(epoch, deadline).await.ok_or("the key's home has no ring lease")?,
+            None => {
+                self.membership.leased_at(epoch, deadline).await.ok_or("the key's home has no ring lease")?
+            }
         };
         let mut newest = 0;
         for &point in points {
@@ -91,12 +92,14 @@ impl Engine {
             let settled = self.membership.wait_for(deadline, |standing| standing.settled >= newest).await;
             settled.ok_or("the ring is waiting for a member to take the new view or lose its leases")?;
         }
-        if self.may_be_dirty() && !self.await_census(newest, standing.ring.epoch(), deadline).await {
+        if self.membership.may_be_dirty()
+            && !self.delayed()?.await_recovery(newest, standing.ring.epoch(), deadline).await
+        {
             return Err(
                 "the key's new home has not yet heard from every member about unflushed writes".into()
             );
         }
-        let still = self.leased().filter(|now| now.ring.epoch() == standing.ring.epoch());
+        let still = self.membership.leased().filter(|now| now.ring.epoch() == standing.ring.epoch());
         still.ok_or_else(|| "the view has just changed".into())
     }
 
@@ -106,11 +109,11 @@ impl Engine {
     }
 
     fn serve_renewal(&self, holder: MemberId, applied: u64) -> RecordAnswer {
-        let Some(standing) = self.leased() else {
+        let Some(standing) = self.membership.leased() else {
             return RecordAnswer::NotNow("the home has no ring lease".into());
         };
         let now = self.host.now();
-        let mut home = self.records.home.lock();
+        let mut home = self.home.lock();
         home.acknowledge(holder, applied);
         RecordAnswer::Renewed(home.renew(holder, self.lease_end(&standing, now), now))
     }
@@ -129,9 +132,9 @@ impl Engine {
             Ok(checked) => checked,
             Err(error) => return (RecordAnswer::OriginFailed(error), Bytes::new()),
         };
-        let grant = self.leased().and_then(|standing| {
+        let grant = self.membership.leased().and_then(|standing| {
             let now = self.host.now();
-            self.records.home.lock().grant(&get.key, &current, reader, self.lease_end(&standing, now), now)
+            self.home.lock().grant(&get.key, &current, reader, self.lease_end(&standing, now), now)
         });
         let fetched_first = fetched.is_some();
         let (inline_at, payload) = self.first_block_for(reader, &get, &current.record, fetched).unzip();
@@ -152,7 +155,7 @@ impl Engine {
         let mut reclaimed = false;
         loop {
             let lookup = {
-                let mut home = self.records.home.lock();
+                let mut home = self.home.lock();
                 home.acknowledge(reader, get.applied);
                 home.look_up(key, get.freshness, standing.ring.epoch(), self.host.now())
             };
@@ -166,13 +169,14 @@ impl Engine {
                             Occasion { reader, wants_first, has_first: get.first != FirstBlock::None };
                         self.host.spawn(self.clone().run_checks(key.clone(), occasion));
                     } else {
-                        self.records.counters.joined.bump();
+                        self.counters.joined.bump();
                     }
                     return Ok((answer.await.map_err(|_| "the home is stopping")?, Source::Miss));
                 }
                 Lookup::Owned if !reclaimed => {
                     // The version is used as it was at the transfer: the next writer may own the key already.
-                    if let Some(current) = Box::pin(self.reclaim_for_read(key, &standing)).await? {
+                    if let Some(current) = self.delayed()?.take_from_owner(key, standing.ring.epoch()).await?
+                    {
                         return Ok((Ok((current, None)), Source::Local));
                     }
                     reclaimed = true;
@@ -194,7 +198,7 @@ impl Engine {
         let len = content.block_len(0);
         let wanted = get.want.within(len)?;
         let is_local = reader == self.host.id;
-        let part = if self.spec().coherence == Coherence::SingleCopy { wanted } else { 0..len };
+        let part = if self.membership.spec().coherence == Coherence::SingleCopy { wanted } else { 0..len };
         if part.len() > get.room as usize {
             return None;
         }
@@ -209,7 +213,7 @@ impl Engine {
 
     /// Asks the origin about `key` until no reader is left waiting.
     async fn run_checks(self: Arc<Self>, key: ObjectKey, occasion: Occasion) {
-        let counters = &self.records.counters;
+        let counters = &self.counters;
         loop {
             let certain_at = self.membership.standing().and_then(|standing| {
                 let (home, tenure) = standing.ring.tenure(key.key_hash())?;
@@ -220,22 +224,16 @@ impl Engine {
                 };
                 (home.id == self.host.id && tenure <= known).then(|| standing.ring.epoch())
             });
-            let (hint, was_certain) = self.records.home.lock().begin_check(&key, certain_at, self.host.now());
+            let (hint, was_certain) = self.home.lock().begin_check(&key, certain_at, self.host.now());
             let with_first = occasion.wants_first
                 && match hint {
                     Hint::LikelyChanged => true,
                     Hint::LikelyUnchanged => false,
                     Hint::None => !occasion.has_first && !self.blocks.may_have_first(key.key_hash()).await,
                 };
-            let mut checked = self.check(&key, with_first).await;
-            // Before the record can be seen, or a reader would fetch the block again.
-            if let Ok((current, Some(block))) = &checked
-                && let Some(content) = &current.record.content
-            {
-                self.blocks.fetched_with_record(content.block(0), block.clone(), occasion.reader);
-            }
+            let mut checked = self.check(&key, with_first.then_some(occasion.reader)).await;
             let found = checked.as_mut().ok().map(|(current, _)| current);
-            let (conclusion, more) = self.records.home.lock().end_check(&key, found, self.host.now());
+            let (conclusion, more) = self.home.lock().end_check(&key, found, self.host.now());
             match &checked {
                 Err(_) => counters.failed.bump(),
                 Ok(_) if conclusion.cached => counters.cached.bump(),
@@ -252,7 +250,6 @@ impl Engine {
                 counters.outside_changes.bump();
                 self.recall_in_background(&key);
             }
-            self.blocks.trim();
             for waiter in conclusion.waiters {
                 drop(waiter.send(checked.clone()));
             }
@@ -262,28 +259,16 @@ impl Engine {
         }
     }
 
-    /// One request to the origin: a HEAD, or a GET that brings block 0 too.
-    async fn check(&self, key: &ObjectKey, with_first: bool) -> Checked {
-        let spec = self.spec();
-        let (description, first) = if with_first {
-            // Waiting for room would hold small objects up behind large ones. With none to spare,
-            // ask for little: that is all of a small object, and a description of a large one.
-            let block_size = spec.block_size().get();
-            let permit = self.host.memory.fetches.try_acquire(block_size as usize);
-            let len = if permit.is_some() { block_size } else { block_size.min(UNCOUNTED_BYTES) };
-            let (description, bytes) = self.host.origin.first_block(key, len).await?;
-            (description, Some(bytes))
-        } else {
-            (self.host.origin.head(key).await?, None)
+    /// One request to the origin: a HEAD, or a GET that also brings block 0 for `reader`.
+    async fn check(&self, key: &ObjectKey, reader: Option<MemberId>) -> Checked {
+        let spec = self.membership.spec();
+        let (record, first) = match reader {
+            Some(reader) => self.blocks.fetch_first(key, reader).await?,
+            None => (Record::new(&spec, key, self.host.origin.head(key).await?), None),
         };
-        let record = Record::new(&spec, key, description);
-        let content = record.content.as_ref();
-        if content.is_some_and(|content| content.index_of(content.size) == u32::MAX) {
+        if record.content.as_ref().is_some_and(|content| content.index_of(content.size) == u32::MAX) {
             return Err(OriginError::Refused("the object has too many blocks to cache".into()));
         }
-        let first = first.filter(|bytes| {
-            !bytes.is_empty() && content.is_some_and(|content| content.block_len(0) == bytes.len())
-        });
         Ok((Current { record: Arc::new(record), stripe: None }, first))
     }
 }

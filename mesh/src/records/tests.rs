@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::held::{Asked, Held};
 use super::home::{Home, Lookup};
-use super::messages::{Current, Grant};
 use crate::host::Safeguards;
 use crate::memory::Memory;
 use crate::ring::Ring;
 use crate::ring::tests::{member, view};
+use crate::wire::records::{Current, Grant};
 use crate::{Freshness, MemberId, Moment, ObjectKey, Record};
 
 const TERM: Duration = Duration::from_secs(3);

@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 
+use super::Records;
 use super::ledger::Announced;
-use super::messages::RecordAsk;
-use crate::engine::Engine;
 use crate::ring::Ring;
 use crate::timing::at_least;
+use crate::wire::records::RecordAsk;
 use crate::{Moment, ObjectKey, Outcome, Unavailable};
 
 /// Leave to send one request's last byte to the origin, now. Dropping it is [`Outcome::Unknown`].
 pub struct Write {
-    engine: Arc<Engine>,
+    records: Arc<Records>,
     /// Its entry in the ledger. `None` once closed, or when there is no ring to tell.
     id: Option<u64>,
 }
@@ -23,53 +23,29 @@ impl Write {
     pub async fn close(mut self, outcome: Outcome) {
         // An unknown outcome closes nothing: the keys stay uncertain until it cannot commit.
         let Some(id) = self.id.take_if(|_| outcome == Outcome::Finished) else { return };
-        let homes = self.engine.records.ledger.lock().strike(id);
-        self.engine.records.counters.finished.bump();
-        self.engine.membership.report_soon();
-        self.engine.close_at(&homes, id).await;
+        let homes = self.records.ledger.lock().strike(id);
+        self.records.counters.finished.bump();
+        self.records.membership.report_soon();
+        self.records.close_at(&homes, id).await;
     }
 }
 
 impl Drop for Write {
     fn drop(&mut self) {
         let Some(id) = self.id else { return };
-        let until = self.engine.after(at_least(self.engine.timing().settling));
-        if self.engine.records.ledger.lock().abandon(id, until) {
-            self.engine.records.counters.unknown.bump();
+        let until = self.records.host.after(at_least(self.records.membership.timing().settling));
+        if self.records.ledger.lock().abandon(id, until) {
+            self.records.counters.unknown.bump();
         }
     }
 }
 
-impl Engine {
-    /// Makes an attempt under each newest view until one succeeds, or the hold is over.
-    /// `None` when the ring has been disbanded.
-    pub async fn persist<T, F>(&self, attempt: impl Fn(Arc<Ring>) -> F) -> Result<Option<T>, Unavailable>
-    where
-        F: Future<Output = Result<T, Unavailable>>,
-    {
-        let deadline = self.after(self.timing().hold());
-        let mut failures = 0;
-        loop {
-            let standing = self.leased_at(0, deadline).await;
-            if self.membership.is_disbanded() {
-                return Ok(None);
-            }
-            let standing = standing
-                .ok_or("this member has no ring lease: it cannot reach the coordinator or its peers")?;
-            match attempt(standing.ring.clone()).await {
-                Ok(done) => return Ok(Some(done)),
-                Err(reason) if self.host.now() >= deadline => return Err(reason),
-                Err(_) => self.back_off(failures).await,
-            }
-            failures += 1;
-        }
-    }
-
+impl Records {
     pub async fn open_write(self: &Arc<Self>, keys: Vec<ObjectKey>) -> Result<Write, Unavailable> {
         let keys: Arc<[ObjectKey]> = keys.into();
-        let opened = self.persist(|ring| self.try_open(&keys, ring)).await;
-        let write = opened.inspect_err(|_| self.records.counters.refused.bump())?;
-        Ok(write.unwrap_or_else(|| Write { engine: self.clone(), id: None }))
+        let opened = self.membership.retry(|ring| self.try_open(&keys, ring)).await;
+        let write = opened.inspect_err(|_| self.counters.refused.bump())?;
+        Ok(write.unwrap_or_else(|| Write { records: self.clone(), id: None }))
     }
 
     async fn try_open(
@@ -78,28 +54,30 @@ impl Engine {
         ring: Arc<Ring>,
     ) -> Result<Write, Unavailable> {
         // Each attempt is a write of its own, so that a late close of one cannot end the next.
-        let id = self.records.ledger.lock().enter(keys, ring.epoch());
-        let write = Write { engine: self.clone(), id: Some(id) };
+        let id = self.ledger.lock().enter(keys, ring.epoch());
+        let write = Write { records: self.clone(), id: Some(id) };
         let homes = by_home(&ring, keys);
-        let deadline = self.after(self.timing().at_home());
+        let deadline = self.host.after(self.membership.timing().at_home());
         let opened = self.open_at(&homes, id, &ring, deadline).await.and_then(|()| {
             // The homes count the settling time from the deadline, and later homes from this lease's end.
             let standing = self
+                .membership
                 .leased()
                 .filter(|_| self.host.now() < deadline)
                 .ok_or("the write took too long to open")?;
             if homes.is_empty()
-                && (standing.settled < ring.epoch() || self.may_be_dirty() && !self.is_clean_without_homes())
+                && (standing.settled < ring.epoch()
+                    || self.membership.may_be_dirty() && !self.is_clean_without_homes())
             {
                 return Err("the ring's last home has only just left".into());
             }
-            let is_cleared = self.records.ledger.lock().clear(id, keys, &homes, self.host.now());
+            let is_cleared = self.ledger.lock().clear(id, keys, &homes, self.host.now());
             if is_cleared { Ok(()) } else { Err("the key has moved to another home".into()) }
         });
         if opened.is_err() {
-            self.records.counters.retries.bump();
-            let engine = self.clone();
-            self.host.spawn(async move { engine.close_at(&homes, id).await });
+            self.counters.retries.bump();
+            let records = self.clone();
+            self.host.spawn(async move { records.close_at(&homes, id).await });
         }
         opened.map(|()| write)
     }
@@ -125,7 +103,7 @@ impl Engine {
 
     /// A close that is lost costs hits until the settling time is over, and nothing else.
     async fn close_at(self: &Arc<Self>, homes: &Announced, write: u64) {
-        let deadline = self.after(self.timing().catch_up());
+        let deadline = self.host.after(self.membership.timing().catch_up());
         let closes = homes
             .iter()
             .map(|(home, keys)| self.tell(home, 0, RecordAsk::Close { write, keys: keys.clone() }, deadline));
@@ -134,26 +112,26 @@ impl Engine {
 
     /// Announces slow writes again, such as a large copy, to whichever homes their keys have now.
     /// They then stay safe for longer than the settling time.
-    pub async fn keep_writes_open(self: Arc<Self>) {
+    pub(super) async fn keep_writes_open(self: Arc<Self>) {
         loop {
-            let timing = self.timing();
+            let timing = self.membership.timing();
             let interval = (timing.settling / 3).max(timing.term / 4);
             self.host.runtime.sleep(interval).await;
-            let Some(standing) = self.leased() else { continue };
+            let Some(standing) = self.membership.leased() else { continue };
             let now = self.host.now();
-            let due = self.records.ledger.lock().due_for_announcement(now - interval, now);
+            let due = self.ledger.lock().due_for_announcement(now - interval, now);
             for (id, keys) in due {
-                let (engine, ring) = (self.clone(), standing.ring.clone());
-                self.host.spawn(async move { engine.announce_again(id, &keys, &ring).await });
+                let (records, ring) = (self.clone(), standing.ring.clone());
+                self.host.spawn(async move { records.announce_again(id, &keys, &ring).await });
             }
         }
     }
 
     async fn announce_again(self: &Arc<Self>, id: u64, keys: &[ObjectKey], ring: &Ring) {
         let homes = by_home(ring, keys);
-        if self.records.ledger.lock().announced(id, &homes) {
-            self.records.counters.reannounced.bump();
-            drop(self.open_at(&homes, id, ring, self.after(self.timing().at_home())).await);
+        if self.ledger.lock().announced(id, &homes) {
+            self.counters.reannounced.bump();
+            drop(self.open_at(&homes, id, ring, self.host.after(self.membership.timing().at_home())).await);
         }
     }
 }

@@ -3,9 +3,9 @@
 
 use super::{Keep, Policy, Rules};
 use crate::blocks::block::{Block, Held, Kind, Nick};
-use crate::blocks::messages::{Stop, Terms};
 use crate::blocks::outbox::Route;
 use crate::blocks::site::Site;
+use crate::wire::blocks::{Stop, Terms};
 
 pub struct Hash;
 

@@ -4,10 +4,10 @@
 
 use super::{Keep, Policy, Rules};
 use crate::blocks::block::{Block, Held, Kind, Nick};
-use crate::blocks::messages::{Stop, Terms};
 use crate::blocks::outbox::Route;
 use crate::blocks::site::Site;
 use crate::blocks::store::Rank;
+use crate::wire::blocks::{Stop, Terms};
 
 pub struct Hscc;
 

@@ -14,13 +14,13 @@ mod pg_lru;
 mod seda;
 
 use super::block::{Block, Held, Kind, Nick};
-use super::messages::Stop;
 use super::outbox::Route;
 use super::repartition::Partitions;
 use super::site::Site;
 use super::store::{Lane, Rank};
 use crate::BlockId;
 use crate::spec::Placement;
+use crate::wire::blocks::Stop;
 
 /// The part of a policy that never varies.
 #[derive(Clone, Copy, Debug)]

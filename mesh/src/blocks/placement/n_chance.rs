@@ -5,9 +5,9 @@
 use super::{Policy, Rules};
 use crate::BlockId;
 use crate::blocks::block::{Block, Held, Kind, Nick};
-use crate::blocks::messages::{Stop, Terms};
 use crate::blocks::outbox::Route;
 use crate::blocks::site::Site;
+use crate::wire::blocks::{Stop, Terms};
 
 /// The N of N-Chance.
 const CHANCES: u8 = 2;

@@ -4,9 +4,9 @@
 use super::n_chance::{RULES, take_chance};
 use super::{Policy, Rules};
 use crate::blocks::block::{Block, Held, Nick};
-use crate::blocks::messages::{Stop, Terms};
 use crate::blocks::outbox::Route;
 use crate::blocks::site::Site;
+use crate::wire::blocks::{Stop, Terms};
 
 pub struct NChanceDist;
 

@@ -5,10 +5,10 @@ use super::n_chance::{RULES, take_chance};
 use super::n_chance_dist::steer_in_hops;
 use super::{Policy, Rules};
 use crate::blocks::block::{Block, Held, Nick};
-use crate::blocks::messages::Stop;
 use crate::blocks::outbox::Route;
 use crate::blocks::site::Site;
 use crate::blocks::store::Rank;
+use crate::wire::blocks::Stop;
 
 const HOPS: usize = 4;
 

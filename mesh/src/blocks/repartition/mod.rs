@@ -10,34 +10,14 @@ mod server;
 
 use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
-
 use self::ledger::{Ledger, Weighed};
 use super::block::{Nick, cost};
 use super::site::Site;
 use crate::spec::Repartition;
+use crate::wire::blocks::{Census, Transfer};
 
 /// How often silent holders are tried again. An attempt in vain costs the block that it offered.
 const FETCHES_BETWEEN_RETRIES: u64 = 32;
-
-/// One member's report on one interval.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Census {
-    /// How many different blocks of its partition were used.
-    pub working_set: u64,
-    /// How many blocks the origin delivered to its partition.
-    pub fetched: u64,
-    /// How many of the buffers on this member each partition has.
-    pub buffers: Vec<(Nick, u32)>,
-}
-
-/// Buffers on one member that pass from one partition to another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Transfer {
-    pub from: Nick,
-    pub to: Nick,
-    pub buffers: u32,
-}
 
 /// One member's two parts: it holds buffers for every partition, and it owns one partition.
 pub(super) struct Partitions {

@@ -12,11 +12,11 @@ use self::forecast::Forecast;
 use self::ghosts::{Ghost, Ghosts};
 use super::{Arrival, Keep, Policy, Rules};
 use crate::blocks::block::{Block, Held, Kind, Nick};
-use crate::blocks::messages::{Stop, Terms};
 use crate::blocks::outbox::Route;
 use crate::blocks::reuse::Class;
 use crate::blocks::site::Site;
 use crate::blocks::store::{Lane, Rank};
+use crate::wire::blocks::{Stop, Terms};
 
 /// What a local hit saves, as a share of what a hit anywhere in the ring saves.
 const COPY_WORTH: f32 = 0.02;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::dirty::Stripe;
+use super::stripe::Stripe;
 use crate::origin::OriginError;
 use crate::view::Epoch;
 use crate::{Freshness, KeyHash, ObjectKey, Record, Scope, Source, VersionId, Want};

@@ -6,20 +6,20 @@ use futures::future::join3;
 use futures::{StreamExt, stream};
 use tokio::sync::Notify;
 
+use super::WriteBack;
 use super::custody::Ward;
 use super::flush::CONCURRENT_FLUSHES;
-use crate::engine::Engine;
 use crate::view::Epoch;
 use crate::{Moment, ObjectKey, Unavailable};
 
 /// The pause after a failed flush grows to this many lease terms.
 pub const MAX_RETRY_TERMS: u32 = 4;
 
-impl Engine {
+impl WriteBack {
     /// Each has a loop of its own, so that a slow origin holds up neither of the first two.
-    pub async fn sync(self: Arc<Self>) {
-        let censuses = self.whenever(&self.write_back.census_wanted, || self.take_due_census());
-        let mending = self.whenever(&self.write_back.mend_wanted, || self.mend_all());
+    pub async fn run(self: &Arc<Self>) {
+        let censuses = self.whenever(&self.census_wanted, || self.take_due_census());
+        let mending = self.whenever(&self.mend_wanted, || self.mend_all());
         join3(censuses, mending, self.keep_flushing()).await;
     }
 
@@ -28,11 +28,11 @@ impl Engine {
         loop {
             wanted.notified().await;
             let mut failures = 0;
-            while self.may_be_dirty() && !work().await {
-                self.back_off(failures).await;
+            while self.membership.may_be_dirty() && !work().await {
+                self.membership.back_off(failures).await;
                 // What has failed for this long, such as a ring with no room, is in no hurry.
                 if failures > 16 {
-                    self.host.runtime.sleep(self.timing().term / 2).await;
+                    self.host.runtime.sleep(self.membership.timing().term / 2).await;
                 }
                 failures = failures.saturating_add(1);
             }
@@ -47,18 +47,18 @@ impl Engine {
 
     async fn keep_flushing(self: &Arc<Self>) {
         loop {
-            let spec = self.spec();
+            let spec = self.membership.spec();
             let tick = (spec.sync_interval() / 8).min(spec.lease_term() / 4);
-            let wake_at = if self.may_be_dirty() { self.after(tick) } else { Moment::NEVER };
-            self.host.runtime.before(wake_at, self.write_back.flush_wanted.notified()).await;
-            let Some(standing) = self.leased() else { continue };
+            let wake_at = if self.membership.may_be_dirty() { self.host.after(tick) } else { Moment::NEVER };
+            self.host.runtime.before(wake_at, self.flush_wanted.notified()).await;
+            let Some(standing) = self.membership.leased() else { continue };
             let now = self.host.now();
-            self.write_back.pieces.lock().tidy(now);
-            let is_pressed = self.is_under_pressure() || self.write_back.pieces.lock().is_leaving();
+            self.pieces.lock().tidy(now);
+            let is_pressed = self.is_under_pressure() || self.pieces.lock().is_leaving();
             let is_due = |ward: &Ward| {
                 ward.flush_at <= now || (is_pressed || ward.litter_before.is_some()) && ward.failures == 0
             };
-            let due = self.write_back.custody.lock().select(is_due);
+            let due = self.custody.lock().select(is_due);
             let sync = |key: ObjectKey| self.sync_key(key, standing.ring.epoch());
             stream::iter(due).map(sync).buffer_unordered(CONCURRENT_FLUSHES).count().await;
             if self.is_under_pressure() && !self.flush_held().await {
@@ -75,12 +75,12 @@ impl Engine {
             self.release_key(&key, epoch).await
         };
         let failure = synced.await.err();
-        let term = self.timing().term;
+        let term = self.membership.timing().term;
         drop(self.edit_ward(&key, epoch, |ward, _| match failure {
             Some(Unavailable(reason)) => {
                 tracing::debug!(key = ?key.as_str(), reason, "a flush will be tried again");
                 ward.flush_at =
-                    self.after((term / 8 * (1 << ward.failures.min(8))).min(term * MAX_RETRY_TERMS));
+                    self.host.after((term / 8 * (1 << ward.failures.min(8))).min(term * MAX_RETRY_TERMS));
                 ward.failures = ward.failures.saturating_add(1);
             }
             None if !ward.is_dirty() => ward.flush_at = ward.flush_at.max(ward.guards.until()),

@@ -1,7 +1,5 @@
 //! One app's read of one version.
 
-mod streams;
-
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,12 +7,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-pub(crate) use self::streams::Streams;
-use crate::dirty::Stripe;
-use crate::engine::Engine;
+use super::Reader;
 use crate::memory::{Permit, UNCOUNTED_BYTES};
 use crate::origin::OriginError;
-use crate::records::{Current, Inline, Resolved};
+use crate::records::{Inline, Resolved};
+use crate::wire::records::Current;
+use crate::wire::stripe::Stripe;
 use crate::{Bypass, Content, Freshness, ObjectKey, ReadError, Record, Source, Unavailable, Want};
 
 /// How many blocks are asked for ahead of the app, at first and at most.
@@ -52,7 +50,7 @@ pub struct Download {
 
 /// What the fetches of one download share.
 struct Subject {
-    engine: Arc<Engine>,
+    reader: Arc<Reader>,
     key: ObjectKey,
     current: Current,
 }
@@ -78,9 +76,9 @@ impl Part {
 }
 
 impl Download {
-    pub(crate) fn new(engine: Arc<Engine>, key: ObjectKey, resolved: Resolved) -> Self {
+    pub(super) fn new(reader: Arc<Reader>, key: ObjectKey, resolved: Resolved) -> Self {
         Self {
-            subject: Arc::new(Subject { engine, key, current: resolved.current }),
+            subject: Arc::new(Subject { reader, key, current: resolved.current }),
             record_source: resolved.source,
             fetched_first: resolved.fetched_first,
             inline: resolved.inline,
@@ -104,7 +102,7 @@ impl Download {
 
     /// Chooses the bytes to stream. The range lies within the object.
     pub fn select(&mut self, range: Range<u64>) {
-        let Subject { engine, key, current } = &*self.subject;
+        let Subject { reader, key, current } = &*self.subject;
         let Some(content) = &current.record.content else { return };
         self.remaining = range.start..range.end.min(content.size);
         self.ahead.clear();
@@ -112,8 +110,8 @@ impl Download {
             && range.end < content.size
             && current.stripe.is_none()
         {
-            let expected = engine.streams.lock().observe(content, &self.remaining);
-            expected.for_each(|index| engine.blocks.prefetch(key, content, index));
+            let expected = reader.streams.lock().observe(content, &self.remaining);
+            expected.for_each(|index| reader.blocks.prefetch(key, content, index));
         }
     }
 
@@ -156,6 +154,7 @@ impl Download {
         if chunk.source == Source::Miss {
             self.prefetch_further(content);
         }
+        debug_assert_eq!(chunk.bytes.len(), part.within.len(), "a chunk is not the part that was asked for");
         self.remaining.start += chunk.bytes.len() as u64;
         self.window = (self.window * 2).clamp(1, MAX_WINDOW);
         self.lent = permit;
@@ -180,19 +179,19 @@ impl Download {
     /// Fetches the part that the app is waiting for, on the app's own task.
     async fn fetch_now(&mut self, content: &Content, part: &Part) -> Result<Fetched, ReadError> {
         let subject = self.subject.clone();
-        let Subject { engine, key, .. } = &*subject;
-        let memory = &engine.host.memory;
+        let Subject { reader, key, .. } = &*subject;
+        let memory = &reader.host.memory;
         let is_small = part.block_len <= UNCOUNTED_BYTES as usize;
         let block = content.block(part.index);
         // A hit has an allowance of its own, so that it never queues behind the origin.
-        if engine.blocks.holds(&block) {
+        if reader.blocks.holds(&block) {
             let permit = if is_small {
                 None
             } else {
                 Some(subject.patiently(memory.sends.acquire(part.block_len)).await?)
             };
             if let Some(bytes) =
-                engine.blocks.local(&block, part.within.start).filter(|bytes| bytes.len() == part.block_len)
+                reader.blocks.local(&block, part.within.start).filter(|bytes| bytes.len() == part.block_len)
             {
                 self.read_ahead(content);
                 return Ok((
@@ -215,20 +214,20 @@ impl Download {
 
     /// Starts on the blocks that follow, as far as the window and spare memory go.
     fn read_ahead(&mut self, content: &Content) {
-        let Subject { engine, key, .. } = &*self.subject;
+        let Subject { reader, key, .. } = &*self.subject;
         while self.ahead.len() < self.window && self.ahead_until < self.remaining.end {
             let part = Part::first_of(content, &(self.ahead_until..self.remaining.end));
             let len = part.within.len() as u64;
-            if engine.blocks.holds(&content.block(part.index)) {
+            if reader.blocks.holds(&content.block(part.index)) {
                 self.ahead.push_back(None);
             } else {
-                let Some(permit) = engine.host.memory.downloads.try_acquire(key.bucket(), part.block_len)
+                let Some(permit) = reader.host.memory.downloads.try_acquire(key.bucket(), part.block_len)
                 else {
                     break;
                 };
                 let (mut sender, receiver) = oneshot::channel();
                 let (subject, content) = (self.subject.clone(), content.clone());
-                engine.host.spawn(async move {
+                reader.host.spawn(async move {
                     tokio::select! {
                         biased;
                         () = sender.closed() => {}
@@ -244,14 +243,14 @@ impl Download {
     /// A cold download that has the member's allowance to itself waits on the origin even so. The
     /// blocks' managers have allowances of their own, so they are set to fetch what comes next.
     fn prefetch_further(&mut self, content: &Content) {
-        let Subject { engine, key, current } = &*self.subject;
+        let Subject { reader, key, current } = &*self.subject;
         if self.ahead_until.saturating_sub(self.remaining.start) < LONE_LEAD || current.stripe.is_some() {
             return;
         }
-        let further = MAX_PREFETCH.min(engine.host.memory.budget().saturating_sub(64 << 20) / 8);
+        let further = MAX_PREFETCH.min(reader.host.memory.budget().saturating_sub(64 << 20) / 8);
         let end = content.index_of((self.ahead_until + further).min(self.remaining.end));
         let start = self.prefetched.end.max(content.index_of(self.ahead_until));
-        (start..end).for_each(|index| engine.blocks.prefetch(key, content, index));
+        (start..end).for_each(|index| reader.blocks.prefetch(key, content, index));
         if start < end {
             self.prefetched = if self.prefetched.is_empty() { start } else { self.prefetched.start }..end;
         }
@@ -268,7 +267,7 @@ impl Subject {
 
     async fn fetch_clean(&self, content: &Content, part: &Part) -> Result<Chunk, OriginError> {
         let (bytes, source) =
-            self.engine.blocks.get(&self.key, content, part.index, part.within.clone()).await?;
+            self.reader.blocks.get(&self.key, content, part.index, part.within.clone()).await?;
         Ok(Chunk { bytes, source })
     }
 
@@ -278,10 +277,10 @@ impl Subject {
         part: &Part,
         stripe: &Stripe,
     ) -> Result<Chunk, OriginError> {
-        let Self { engine, key, .. } = self;
+        let Self { reader, key, .. } = self;
         let start = content.span(part.index).start;
         let range = start + part.within.start as u64..start + part.within.end as u64;
-        if let Some(chunk) = engine.read_dirty(key, content, stripe, range.clone()).await {
+        if let Some(chunk) = reader.read_pieces(key, content, stripe, range.clone()).await {
             return Ok(chunk);
         }
         // Most often the pieces are gone because the version has been flushed.
@@ -290,15 +289,15 @@ impl Subject {
         }
         // If it is still dirty, its pieces have moved or a holder has just failed. To give up before
         // the home has settled that would break the app's next try too.
-        let deadline = engine.after(engine.timing().hold());
+        let deadline = reader.host.after(reader.membership.timing().hold());
         let mut attempt = 0;
-        while engine.host.now() < deadline
+        while reader.host.now() < deadline
             && let Some(stripe) = self.current_stripe_of(content).await
         {
-            if let Some(chunk) = engine.read_dirty(key, content, &stripe, range.clone()).await {
+            if let Some(chunk) = reader.read_pieces(key, content, &stripe, range.clone()).await {
                 return Ok(chunk);
             }
-            engine.back_off(attempt).await;
+            reader.membership.back_off(attempt).await;
             attempt += 1;
         }
         self.fetch_clean(content, part).await
@@ -306,13 +305,14 @@ impl Subject {
 
     /// Where the home says that this version's pieces are, if it is still the key's dirty one.
     async fn current_stripe_of(&self, content: &Content) -> Option<Arc<Stripe>> {
-        let current = self.engine.resolve(&self.key, Want::Record, Freshness::Revalidate).await.ok()?.current;
+        let current =
+            self.reader.records.resolve(&self.key, Want::Record, Freshness::Revalidate).await.ok()?.current;
         current.stripe.filter(|_| current.record.content.as_ref() == Some(content))
     }
 
     async fn patiently(&self, permit: impl Future<Output = Permit>) -> Result<Permit, ReadError> {
-        let deadline = self.engine.after(self.engine.timing().hold());
-        match self.engine.host.runtime.before(deadline, permit).await {
+        let deadline = self.reader.host.after(self.reader.membership.timing().hold());
+        match self.reader.host.runtime.before(deadline, permit).await {
             Some(permit) => Ok(permit),
             None => Err(self.explain(OriginError::Failed("no memory came free for the block".into())).await),
         }
@@ -322,7 +322,7 @@ impl Subject {
     async fn explain(&self, error: OriginError) -> ReadError {
         // The origin may be behind a dirty version, so that one is looked up again, never bypassed.
         if error == OriginError::Changed || self.current.stripe.is_some() {
-            Box::pin(self.engine.report_changed(&self.key)).await;
+            Box::pin(self.reader.records.report_changed(&self.key)).await;
             return ReadError::Changed;
         }
         ReadError::Bypass(Bypass::Origin(error))

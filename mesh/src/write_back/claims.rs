@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::messages::{ClaimId, Estate};
-use super::stripe::{Manifest, Order};
 use crate::ring::Ring;
 use crate::view::Epoch;
+use crate::wire::stripe::{Manifest, Order};
+use crate::wire::write_back::{ClaimId, Estate};
 use crate::{Map, MemberId, Moment, ObjectKey};
 
 pub struct Claims {

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use futures::future::join_all;
 
-use super::messages::DirtyAsk;
+use super::WriteBack;
 use super::syncer::MAX_RETRY_TERMS;
-use crate::engine::Engine;
 use crate::origin::OriginError;
-use crate::{Map, MemberId, Moment, ObjectKey, Unavailable};
+use crate::wire::write_back::DirtyAsk;
+use crate::{Map, Moment, ObjectKey, Unavailable};
 
 const MAX_AVOIDED_BUCKETS: usize = 1024;
 
@@ -18,7 +18,6 @@ const MAX_AVOIDED_BUCKETS: usize = 1024;
 pub struct Troubles {
     /// Buckets that refuse flushes. Writes to them go through, so that apps see the error.
     buckets: Map<String, Moment>,
-    silent: Map<MemberId, Moment>,
     last_error: Option<(ObjectKey, String, Moment)>,
 }
 
@@ -34,27 +33,18 @@ impl Troubles {
         self.buckets.get(bucket).is_some_and(|&until| at < until)
     }
 
-    pub fn note_silent(&mut self, member: MemberId, until: Moment) {
-        self.silent.insert(member, until);
-    }
-
-    pub fn silent_members(&mut self, now: Moment) -> Vec<MemberId> {
-        self.silent.retain(|_, until| now < *until);
-        self.silent.keys().copied().collect()
-    }
-
     pub fn last_error(&self, now: Moment) -> Option<String> {
         self.last_error.as_ref().filter(|(.., until)| now < *until).map(|(_, error, _)| error.clone())
     }
 }
 
-impl Engine {
+impl WriteBack {
     pub(super) fn report_flush_error(self: &Arc<Self>, key: &ObjectKey, error: &OriginError) -> Unavailable {
-        let (now, counters) = (self.host.now(), &self.write_back.counters);
-        let lasts = self.timing().term * MAX_RETRY_TERMS * 2;
+        let (now, counters) = (self.host.now(), &self.counters);
+        let lasts = self.membership.timing().term * MAX_RETRY_TERMS * 2;
         let reason = format!("a flush to the bucket {:?} failed: {error}", key.bucket());
         let (is_news, is_announced) = {
-            let mut troubles = self.write_back.troubles.lock();
+            let mut troubles = self.troubles.lock();
             let is_news = troubles.last_error(now).is_none_or(|last| last != reason);
             troubles.last_error = Some((key.clone(), reason.clone(), now + lasts));
             (is_news, troubles.avoids(key.bucket(), now + lasts * 3 / 4))
@@ -73,21 +63,21 @@ impl Engine {
     }
 
     pub(super) fn report_flush_success(self: &Arc<Self>, key: &ObjectKey) {
-        let was_failing =
-            self.write_back.troubles.lock().last_error.take_if(|(failed, ..)| failed == key).is_some();
+        let was_failing = self.troubles.lock().last_error.take_if(|(failed, ..)| failed == key).is_some();
         if was_failing {
             self.announce_refusal(key.bucket(), Duration::ZERO);
         }
     }
 
     fn announce_refusal(self: &Arc<Self>, bucket: &str, lasts: Duration) {
-        self.write_back.troubles.lock().avoid(bucket.to_owned(), self.host.now(), lasts);
+        self.troubles.lock().avoid(bucket.to_owned(), self.host.now(), lasts);
         let Some(standing) = self.membership.standing() else { return };
-        let (engine, ask) = (self.clone(), DirtyAsk::Refusing { bucket: bucket.to_owned(), lasts });
+        let (write_back, ask) = (self.clone(), DirtyAsk::Refusing { bucket: bucket.to_owned(), lasts });
         self.host.spawn(async move {
-            let (ring, deadline) = (&standing.ring, engine.after(engine.timing().exchange()));
-            let peers = ring.view.members.iter().filter(|seat| seat.id != engine.host.id);
-            join_all(peers.map(|seat| engine.ask_dirty(seat, ring.epoch(), ask.clone(), deadline))).await;
+            let (ring, deadline) =
+                (&standing.ring, write_back.host.after(write_back.membership.timing().exchange()));
+            let peers = ring.view.members.iter().filter(|seat| seat.id != write_back.host.id);
+            join_all(peers.map(|seat| write_back.ask_dirty(seat, ring.epoch(), ask.clone(), deadline))).await;
         });
     }
 }

@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
+use super::WriteBack;
 use super::claims::add_members;
 use super::custody::{Custody, Owner, Ward};
-use super::messages::{ClaimId, DirtyAnswer, DirtyAsk, Estate};
-use super::stripe::Order;
-use crate::engine::Engine;
 use crate::membership::Standing;
-use crate::records::{Blocked, Current, Hold, Need};
+use crate::records::{Blocked, Hold, Need};
 use crate::ring::Ring;
 use crate::spec::Coherence;
 use crate::view::Epoch;
+use crate::wire::records::Current;
+use crate::wire::stripe::Order;
+use crate::wire::write_back::{ClaimId, DirtyAnswer, DirtyAsk, Estate};
 use crate::{MemberId, ObjectKey, Unavailable};
 
-impl Engine {
+impl WriteBack {
     /// Changes the ward of a key that has been this member's since the view `epoch`, and makes the
     /// table of records follow. `None` if the key is not in custody.
     pub(super) fn edit_ward<T>(
@@ -23,7 +24,7 @@ impl Engine {
         epoch: Epoch,
         change: impl FnOnce(&mut Ward, &Arc<Ring>) -> T,
     ) -> Result<Option<T>, Unavailable> {
-        let mut custody = self.write_back.custody.lock();
+        let mut custody = self.custody.lock();
         let ring = custody.ring_for(key, epoch).ok_or("the key has moved to another home")?;
         let Some(ward) = custody.keys.get_mut(key) else { return Ok(None) };
         // As it was last published: a guard that has run out since then is a change too.
@@ -39,7 +40,7 @@ impl Engine {
     pub(super) fn publish(&self, custody: &mut Custody, key: &ObjectKey) {
         let now = self.host.now();
         let (hold, dirty) = custody.keys.get(key).and_then(|ward| ward.hold(now)).unzip();
-        self.records.home.lock().set_hold(key, hold, dirty.flatten(), now);
+        self.records.set_hold(key, hold, dirty.flatten());
         if hold.is_none() {
             custody.keys.remove(key);
         }
@@ -55,9 +56,9 @@ impl Engine {
         let queued = self
             .host
             .runtime
-            .before(self.after(self.timing().exchange()), self.write_back.handling.lock(key));
+            .before(self.host.after(self.membership.timing().exchange()), self.handling.lock(key));
         let _handling = queued.await.ok_or("the key's home is busy with it")?;
-        let standing = self.stand_as_home(&[key.key_hash()], epoch, Need::Write).await?;
+        let standing = self.records.stand_as_home(&[key.key_hash()], epoch, Need::Write).await?;
         if standing.ring.epoch() != epoch {
             return Err("the view has changed".into());
         }
@@ -65,7 +66,7 @@ impl Engine {
         let Some(order) = self.grant_key(key, Owner { member: writer, claim, epoch }, &standing)? else {
             return Ok(DirtyAnswer::WriteThrough);
         };
-        self.recall(std::slice::from_ref(key)).await;
+        self.records.recall(std::slice::from_ref(key)).await;
         Ok(DirtyAnswer::Owned(order))
     }
 
@@ -77,8 +78,8 @@ impl Engine {
         standing: &Standing,
     ) -> Result<Option<Order>, Unavailable> {
         let (now, view) = (self.host.now(), &standing.ring.view);
-        let is_leaving = self.write_back.pieces.lock().is_leaving();
-        let mut custody = self.write_back.custody.lock();
+        let is_leaving = self.pieces.lock().is_leaving();
+        let mut custody = self.custody.lock();
         custody.ring.as_ref().filter(|ring| ring.epoch() == owner.epoch).ok_or("the view has changed")?;
         let ward = custody.keys.get(key);
         // A write through to the origin could commit after the flush. None is open on a key in custody.
@@ -94,10 +95,10 @@ impl Engine {
         let Some(room) =
             self.host.memory.dirty.reserve(if ward.is_some() { 0 } else { Ward::footprint(key) })
         else {
-            self.write_back.flush_wanted.notify_one();
+            self.flush_wanted.notify_one();
             return Ok(None);
         };
-        let group = match self.records.home.lock().hold_for_writer(key, owner.epoch, now) {
+        let group = match self.records.hold_for_writer(key, owner.epoch) {
             Ok(group) => group,
             Err(Blocked::ViewChanged) => return Err("the view has changed".into()),
             Err(_) => return Ok(None),
@@ -107,6 +108,7 @@ impl Engine {
         if !ward.is_dirty() {
             (ward.dirty_since, ward.flush_at, ward.failures) = (now, flush_at, 0);
         }
+        debug_assert!(ward.owner.is_none(), "a key is being given to a second writer");
         ward.owner = Some(owner);
         if view.spec.coherence == Coherence::Update {
             add_members(&mut ward.audience, group);
@@ -116,15 +118,15 @@ impl Engine {
 
     /// Takes a key back from its owner, if that still holds `claim`.
     pub(super) fn take_back(self: &Arc<Self>, key: &ObjectKey, claim: (MemberId, ClaimId), estate: Estate) {
-        let epoch = self.write_back.custody.lock().ring.as_ref().map_or(0, |ring| ring.epoch());
+        let epoch = self.custody.lock().ring.as_ref().map_or(0, |ring| ring.epoch());
         let taken = self.edit_ward(key, epoch, |ward, ring| {
             ward.owner.take_if(|owner| (owner.member, owner.claim) == claim)?;
             self.inherit(key, ward, ring, claim.0, estate);
             Some(std::mem::take(&mut ward.audience))
         });
         if let Some(audience) = taken.ok().flatten().flatten().filter(|audience| !audience.is_empty()) {
-            let (engine, key) = (self.clone(), key.clone());
-            self.host.spawn(async move { engine.send_update(&key, &audience).await });
+            let (write_back, key) = (self.clone(), key.clone());
+            self.host.spawn(async move { write_back.records.send_update(&key, &audience).await });
         }
     }
 
@@ -149,7 +151,7 @@ impl Engine {
             ward.is_incomplete = false;
         }
         if ward.needs_mending(&ring.view) {
-            self.write_back.mend_wanted.notify_one();
+            self.mend_wanted.notify_one();
         }
     }
 
@@ -159,8 +161,8 @@ impl Engine {
         if let Some((owner, ring)) = owned.flatten() {
             let seat = ring.view.seat(owner.member).filter(|_| !owner.has_left(&ring.view));
             let seat = seat.ok_or("the key's owner has left, and its writes are being recovered")?;
-            self.write_back.counters.transfers.bump();
-            let deadline = self.after(self.timing().exchange() * 2);
+            self.counters.transfers.bump();
+            let deadline = self.host.after(self.membership.timing().exchange() * 2);
             match self
                 .ask_dirty(seat, ring.epoch(), DirtyAsk::Surrender { claim: owner.claim }, deadline)
                 .await?
@@ -171,33 +173,34 @@ impl Engine {
             if ring.view.spec.coherence == Coherence::Ownership {
                 // The Caching Ring writes a block back when it changes hands.
                 self.edit_ward(key, epoch, |ward, _| ward.flush_at = self.host.now())?;
-                self.write_back.flush_wanted.notify_one();
+                self.flush_wanted.notify_one();
             }
         }
         self.account_for_missing(key, epoch).await
     }
 
     /// The key's dirty version, once its owner has given it up. `None` if the origin has it.
-    pub async fn reclaim_for_read(
+    pub(super) async fn reclaim_for_read(
         self: &Arc<Self>,
         key: &ObjectKey,
-        standing: &Standing,
+        epoch: Epoch,
     ) -> Result<Option<Current>, Unavailable> {
         // On a task of its own, since the reader may give up halfway.
         let (sender, receiver) = tokio::sync::oneshot::channel();
-        let (engine, key, epoch) = (self.clone(), key.clone(), standing.ring.epoch());
+        let (write_back, key) = (self.clone(), key.clone());
         self.host.spawn(async move {
-            let _handling = engine.write_back.handling.lock(&key).await;
+            let _handling = write_back.handling.lock(&key).await;
             if sender.is_closed() {
                 return;
             }
-            let hold = engine
+            let hold = write_back
                 .reclaim(&key, epoch)
                 .await
-                .and_then(|()| engine.edit_ward(&key, epoch, |ward, _| ward.hold(engine.host.now())));
+                .and_then(|()| write_back.edit_ward(&key, epoch, |ward, _| ward.hold(write_back.host.now())));
             drop(sender.send(hold));
         });
-        let reclaimed = self.host.runtime.before(self.after(self.timing().exchange()), receiver).await;
+        let reclaimed =
+            self.host.runtime.before(self.host.after(self.membership.timing().exchange()), receiver).await;
         match reclaimed.and_then(Result::ok).ok_or("the key's owner is slow to give it up")??.flatten() {
             Some((Hold::Owned, _)) => Err("the key is changing hands".into()),
             hold => Ok(hold.and_then(|(_, dirty)| dirty)),

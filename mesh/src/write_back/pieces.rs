@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::messages::{CensusPage, Guard, Holding, Release};
-use super::stripe::{Manifest, Order};
 use crate::memory::{Account, Share};
 use crate::ring::Ring;
 use crate::timing::at_least;
 use crate::view::Epoch;
+use crate::wire::stripe::{Manifest, Order};
+use crate::wire::write_back::{CensusPage, Guard, Holding, Release};
 use crate::{Map, MemberId, Moment, ObjectKey, Unavailable};
 
 /// A census page stops at about this size, well within a message.

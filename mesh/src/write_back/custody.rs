@@ -8,14 +8,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::messages::ClaimId;
 use super::pieces::Guards;
-use super::stripe::{Manifest, Order};
 use crate::memory::Share;
-use crate::records::{Current, Hold};
+use crate::records::Hold;
 use crate::ring::Ring;
 use crate::spec::FaultTolerance;
 use crate::view::{Epoch, Role, View};
+use crate::wire::records::Current;
+use crate::wire::stripe::{Manifest, Order};
+use crate::wire::write_back::ClaimId;
 use crate::{Map, MemberId, Moment, ObjectKey};
 
 pub struct Custody {

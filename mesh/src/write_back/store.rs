@@ -7,14 +7,14 @@ use bytes::Bytes;
 use futures::future::join_all;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::WriteBack;
 use super::claims::add_members;
-use super::messages::{DirtyAnswer, DirtyAsk, Estate, Release};
-use super::stripe::{Layout, Manifest, Order, Stripe, candidates};
-use crate::engine::Engine;
 use crate::host::{CallError, Safeguard};
 use crate::ring::Ring;
 use crate::spec::{Coherence, FaultTolerance};
 use crate::view::{Epoch, Seat};
+use crate::wire::stripe::{Layout, Manifest, Order, Stripe, candidates};
+use crate::wire::write_back::{DirtyAnswer, DirtyAsk, Estate, Release};
 use crate::{MemberId, Moment, ObjectKey, Record, Unavailable};
 
 /// How many layouts are tried, each without the holders that failed in the one before.
@@ -33,33 +33,33 @@ pub struct Draft<'a> {
 
 /// Work that a census waits for. It ends on drop.
 pub struct Job<'a> {
-    engine: &'a Engine,
+    write_back: &'a WriteBack,
     id: u64,
     pub ring: Arc<Ring>,
 }
 
 impl Drop for Job<'_> {
     fn drop(&mut self) {
-        self.engine.write_back.claims.lock().end_job(self.id);
-        self.engine.write_back.progress.notify_waiters();
+        self.write_back.claims.lock().end_job(self.id);
+        self.write_back.progress.notify_waiters();
     }
 }
 
 impl Job<'_> {
     /// True if no census can have passed this job by: the member has stayed in the ring all along.
     pub fn is_undisturbed(&self) -> bool {
-        let engine = self.engine;
-        let has_stayed =
-            |ring: &Ring| ring.view.seat(engine.host.id).is_some_and(|seat| seat.joined <= self.ring.epoch());
-        engine.leased().is_some_and(|standing| has_stayed(&standing.ring))
+        let write_back = self.write_back;
+        let has_stayed = |ring: &Ring| {
+            ring.view.seat(write_back.host.id).is_some_and(|seat| seat.joined <= self.ring.epoch())
+        };
+        write_back.membership.leased().is_some_and(|standing| has_stayed(&standing.ring))
     }
 }
 
-impl Engine {
+impl WriteBack {
     pub(super) fn start_job(&self, patience_until: Moment) -> Result<Job<'_>, Unavailable> {
-        let (id, ring) =
-            self.write_back.claims.lock().start_job(patience_until).ok_or("this member has not joined")?;
-        Ok(Job { engine: self, id, ring })
+        let (id, ring) = self.claims.lock().start_job(patience_until).ok_or("this member has not joined")?;
+        Ok(Job { write_back: self, id, ring })
     }
 
     /// Where the spec's level puts a version, leaving out `failed`. `None` if it cannot be met.
@@ -104,11 +104,11 @@ impl Engine {
     pub(super) async fn store_version(self: &Arc<Self>, job: &Job<'_>, draft: Draft<'_>) -> Estate {
         let (ring, checksum) = (&job.ring, xxh3_64(draft.body));
         let mut estate = Estate::default();
-        let mut failed = self.write_back.troubles.lock().silent_members(self.host.now());
+        let mut failed = self.peers.silent();
         let mut first_order = None;
         for _ in 0..MAX_LAYOUTS {
             let Some(layout) = self.lay_out(ring, draft.key, draft.is_own, &failed) else { break };
-            let order = Order { serial: self.write_back.claims.lock().next_number(), ..draft.grant };
+            let order = Order { serial: self.claims.lock().next_number(), ..draft.grant };
             let stripe = Arc::new(Stripe {
                 order,
                 epoch: ring.epoch(),
@@ -130,10 +130,7 @@ impl Engine {
                         add_members(&mut estate.holders, [holder]);
                         estate.doubted = Some(order.serial);
                         failed.push(holder);
-                        self.write_back
-                            .troubles
-                            .lock()
-                            .note_silent(holder, self.after(self.timing().exchange()));
+                        ring.view.seat(holder).inspect(|seat| self.peers.mark_silent(seat));
                     }
                 }
             }
@@ -164,7 +161,7 @@ impl Engine {
             piece = Bytes::copy_from_slice(&piece);
         }
         let Some(seat) = ring.view.seat(holder) else { return (holder, Ok(false)) };
-        let deadline = self.after(self.timing().exchange());
+        let deadline = self.host.after(self.membership.timing().exchange());
         let sent =
             self.send_dirty(seat, ring.epoch(), DirtyAsk::Store(manifest.clone()), piece, deadline).await;
         (holder, sent.map(|(answer, _)| matches!(answer, DirtyAnswer::Done)))
@@ -178,16 +175,16 @@ impl Engine {
         piece: Bytes,
     ) -> Result<(), Unavailable> {
         // Otherwise a view that it has yet to take could make it drop the piece.
-        let caught_up = self
-            .membership
-            .wait_for(self.after(self.timing().catch_up()), |standing| standing.ring.epoch() >= epoch);
+        let caught_up =
+            self.membership.wait_for(self.host.after(self.membership.timing().catch_up()), |standing| {
+                standing.ring.epoch() >= epoch
+            });
         caught_up.await.ok_or("the holder has not taken the view")?;
         let dirty = &self.host.memory.dirty;
-        let stored = self.write_back.pieces.lock().store(writer, manifest, piece, dirty);
+        let stored = self.pieces.lock().store(writer, manifest, piece, dirty);
         if stored.is_err() || self.is_under_pressure() {
-            self.write_back.flush_wanted.notify_one();
+            self.flush_wanted.notify_one();
         }
-        self.blocks.trim();
         stored
     }
 
@@ -198,7 +195,7 @@ impl Engine {
         holders: &[MemberId],
         release: &Release,
     ) -> Result<(), Unavailable> {
-        let deadline = self.after(self.timing().exchange());
+        let deadline = self.host.after(self.membership.timing().exchange());
         let is_settled = self.membership.standing().is_some_and(|standing| standing.settled >= ring.epoch());
         let releases = holders.iter().map(|&holder| async move {
             match ring.view.seat(holder) {
@@ -221,8 +218,8 @@ impl Engine {
         holders: Vec<MemberId>,
         orders: Range<Order>,
     ) {
-        let (engine, release) =
+        let (write_back, release) =
             (self.clone(), Release { key: key.clone(), orders, except: None, fences: Vec::new() });
-        self.host.spawn(async move { drop(engine.release(&ring, &holders, &release).await) });
+        self.host.spawn(async move { drop(write_back.release(&ring, &holders, &release).await) });
     }
 }

@@ -6,12 +6,11 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::block::{Chain, Nick, Tag};
-use super::repartition::{Census, Transfer};
 use crate::origin::OriginError;
 use crate::spec::MAX_BLOCK_SIZE;
-use crate::{BlockId, Content, KeyHash, ObjectKey, Source};
+use crate::{BlockId, Content, KeyHash, MemberId, ObjectKey, Source};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum BlockAsk {
@@ -79,16 +78,16 @@ pub struct Wanted {
 }
 
 impl Wanted {
-    pub(super) fn id(&self) -> BlockId {
+    pub(crate) fn id(&self) -> BlockId {
         self.content.block(self.index)
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.content.block_len(self.index)
     }
 
     /// Whether it names a block that can exist.
-    pub(super) fn is_sound(&self) -> bool {
+    pub(crate) fn is_sound(&self) -> bool {
         self.content.key == self.key.key_hash() && (1..=MAX_BLOCK_SIZE as usize).contains(&self.len())
     }
 }
@@ -127,7 +126,7 @@ pub enum Terms {
 
 impl Terms {
     /// Whether the answer is too uncertain to send the bytes along with the question.
-    pub(super) fn asks_first(self) -> bool {
+    pub(crate) fn asks_first(self) -> bool {
         matches!(self, Self::IfRoom | Self::IfMissing)
     }
 }
@@ -145,10 +144,58 @@ pub enum Notice {
     Dropped(KeyHash),
 }
 
-/// A block that a peer or the origin delivered.
-#[derive(Clone, Debug)]
-pub(super) struct Delivery {
-    pub bytes: bytes::Bytes,
-    pub source: Source,
+/// A short name for a member, since directories hold very many. A clash costs only misses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Nick(pub u32);
+
+impl From<MemberId> for Nick {
+    fn from(id: MemberId) -> Self {
+        Self(xxh3_64_with_seed(&id.pod.0.to_le_bytes(), id.incarnation) as u32)
+    }
+}
+
+/// Whether the ring relies on a copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    /// Peers are sent to it, and it is handed over when its holder leaves.
+    Master,
+    /// Kept for this member's own apps.
+    Copy,
+}
+
+/// The member that a copy came from, and the one that its copy came from.
+pub type Chain = [Option<Nick>; 2];
+
+/// What placement knows about one copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tag {
+    pub kind: Kind,
+    /// How often it has been evicted and forwarded.
+    pub hops: u8,
     pub previous: Chain,
+}
+
+impl From<Kind> for Tag {
+    fn from(kind: Kind) -> Self {
+        Self { kind, hops: 0, previous: [None; 2] }
+    }
+}
+
+/// One member's report on one interval.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Census {
+    /// How many different blocks of its partition were used.
+    pub working_set: u64,
+    /// How many blocks the origin delivered to its partition.
+    pub fetched: u64,
+    /// How many of the buffers on this member each partition has.
+    pub buffers: Vec<(Nick, u32)>,
+}
+
+/// Buffers on one member that pass from one partition to another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Transfer {
+    pub from: Nick,
+    pub to: Nick,
+    pub buffers: u32,
 }

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
+use super::WriteBack;
 use super::flush::CONCURRENT_FLUSHES;
-use crate::engine::Engine;
 use crate::{Map, Moment, ObjectKey, Scope};
 
-impl Engine {
+impl WriteBack {
     /// The keys that this member holds a piece of, owns or is home to.
     fn involved_keys(&self) -> Vec<ObjectKey> {
-        let mut keys = self.write_back.pieces.lock().keys();
-        keys.extend(self.write_back.claims.lock().keys());
-        keys.extend(self.write_back.custody.lock().select(|_| true));
+        let mut keys = self.pieces.lock().keys();
+        keys.extend(self.claims.lock().keys());
+        keys.extend(self.custody.lock().select(|_| true));
         // An order of its own, so that members that leave together do not queue for the same keys.
         keys.sort_by_cached_key(|key| (key.key_hash().0 ^ self.host.seed, key.clone()));
         keys.dedup();
@@ -28,10 +28,10 @@ impl Engine {
             let bucket = key.bucket().to_owned();
             // A bucket that refuses must not use up the time of the others.
             let has_failed = failures.lock().get(&bucket).is_some_and(|&count| count >= CONCURRENT_FLUSHES);
-            if has_failed && self.write_back.troubles.lock().avoids(&bucket, self.host.now()) {
+            if has_failed && self.troubles.lock().avoids(&bucket, self.host.now()) {
                 return;
             }
-            let is_flushed = match self.leased() {
+            let is_flushed = match self.membership.leased() {
                 Some(standing) => self.ask_for_flush(&Scope::Key(key), standing.ring.clone()).await.is_ok(),
                 None => false,
             };
@@ -48,12 +48,12 @@ impl Engine {
     /// It gives up after half the time if it is getting nowhere, so that the rest can go to handing
     /// over. Otherwise it keeps on: when every pod stops at once, there is nobody to hand over to.
     pub async fn drain(self: &Arc<Self>, deadline: Moment) -> bool {
-        self.write_back.pieces.lock().start_leaving();
-        self.write_back.flush_wanted.notify_one();
+        self.pieces.lock().start_leaving();
+        self.flush_wanted.notify_one();
         let drained = async {
             let mut attempt = 0;
             while !self.try_to_drain().await {
-                self.back_off(attempt).await;
+                self.membership.back_off(attempt).await;
                 attempt = attempt.saturating_add(1);
             }
         };
@@ -77,13 +77,16 @@ impl Engine {
     }
 
     async fn try_to_drain(self: &Arc<Self>) -> bool {
-        let is_counted = self.write_back.custody.lock().census_due().is_none();
-        let is_homeless = self.leased().is_some_and(|standing| standing.ring.view.homes().next().is_none());
-        !self.may_be_dirty() || is_homeless && self.holds_no_piece() || self.flush_held().await && is_counted
+        let is_counted = self.custody.lock().census_due().is_none();
+        let is_homeless =
+            self.membership.leased().is_some_and(|standing| standing.ring.view.homes().next().is_none());
+        !self.membership.may_be_dirty()
+            || is_homeless && self.holds_no_piece()
+            || self.flush_held().await && is_counted
     }
 
     fn holds_no_piece(&self) -> bool {
-        self.write_back.pieces.lock().keys().is_empty()
+        self.pieces.lock().keys().is_empty()
     }
 
     /// After stepping down with dirty data: waits until the homes have flushed it or stored it elsewhere.
@@ -92,11 +95,14 @@ impl Engine {
         // The homes mend and flush by themselves, since the view shows a holder that is leaving.
         while !self.holds_no_piece() {
             if self.host.now() >= deadline {
-                let bytes = self.write_back.dirty_bytes();
+                let bytes = self.dirty_bytes();
                 tracing::error!(bytes, "leaving with writes that the origin may not have");
                 return false;
             }
-            self.host.runtime.sleep_until(deadline.min(self.after(self.timing().term / 16))).await;
+            self.host
+                .runtime
+                .sleep_until(deadline.min(self.host.after(self.membership.timing().term / 16)))
+                .await;
         }
         true
     }

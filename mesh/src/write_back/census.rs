@@ -10,13 +10,13 @@ use std::sync::Arc;
 
 use futures::future::try_join_all;
 
+use super::WriteBack;
 use super::claims::add_members;
 use super::custody::Ward;
-use super::messages::{DirtyAnswer, DirtyAsk, Guard, Holding};
-use super::stripe::{Manifest, Order};
-use crate::engine::Engine;
 use crate::ring::Ring;
 use crate::view::{Epoch, Seat, View};
+use crate::wire::stripe::{Manifest, Order};
+use crate::wire::write_back::{DirtyAnswer, DirtyAsk, Guard, Holding};
 use crate::{MemberId, Moment, ObjectKey, Unavailable};
 
 /// What the members hold of one key.
@@ -68,48 +68,46 @@ impl Findings {
     }
 }
 
-impl Engine {
+impl WriteBack {
     /// Waits until, under the view `epoch`, this member knows of every dirty key whose tenure began
     /// no later than `tenure`.
-    pub async fn await_census(&self, tenure: Epoch, epoch: Epoch, deadline: Moment) -> bool {
-        let custody = &self.write_back.custody;
+    pub(super) async fn await_census(&self, tenure: Epoch, epoch: Epoch, deadline: Moment) -> bool {
+        let custody = &self.custody;
         self.await_progress(deadline, || custody.lock().recovered >= tenure).await
             && custody.lock().has_recovered(tenure, epoch)
     }
 
-    /// The view has no homes, and no member holds dirty data, so the origin is up to date.
-    pub fn is_clean_without_homes(&self) -> bool {
-        let Some(standing) = self.leased().filter(|standing| standing.ring.view.homes().next().is_none())
-        else {
-            return false;
-        };
-        self.write_back.custody.lock().has_recovered(standing.ring.epoch(), standing.ring.epoch())
-    }
-
     pub(super) async fn quiesce(&self, epoch: Epoch) -> Result<(), Unavailable> {
-        let is_quiescent = || self.write_back.claims.lock().is_quiescent(epoch, self.host.now());
-        let is_done = self.await_progress(self.after(self.timing().catch_up()), is_quiescent).await;
+        let is_quiescent = || self.claims.lock().is_quiescent(epoch, self.host.now());
+        let is_done =
+            self.await_progress(self.host.after(self.membership.timing().catch_up()), is_quiescent).await;
         if is_done { Ok(()) } else { Err("a write from an older view is still under way".into()) }
     }
 
     /// False if one is still due.
     pub(super) async fn take_due_census(self: &Arc<Self>) -> bool {
-        let Some(ring) = self.write_back.custody.lock().census_due() else { return true };
-        self.leased_at(ring.epoch(), self.after(self.timing().term)).await.is_some()
+        let Some(ring) = self.custody.lock().census_due() else { return true };
+        self.membership
+            .leased_at(ring.epoch(), self.host.after(self.membership.timing().term))
+            .await
+            .is_some()
             && self.take_census(&ring).await.is_ok()
     }
 
     async fn take_census(self: &Arc<Self>, ring: &Ring) -> Result<(), Unavailable> {
-        let (epoch, members, patience) = (ring.epoch(), &ring.view.members, self.timing().exchange());
+        let (epoch, members, patience) =
+            (ring.epoch(), &ring.view.members, self.membership.timing().exchange());
         let settled = self
             .membership
-            .wait_for(self.after(patience), |standing| {
+            .wait_for(self.host.after(patience), |standing| {
                 standing.settled >= epoch || standing.ring.epoch() > epoch
             })
             .await;
         settled.filter(|standing| standing.ring.epoch() == epoch).ok_or("the view has not settled")?;
         try_join_all(
-            members.iter().map(|seat| self.ask_dirty(seat, epoch, DirtyAsk::Quiesce, self.after(patience))),
+            members
+                .iter()
+                .map(|seat| self.ask_dirty(seat, epoch, DirtyAsk::Quiesce, self.host.after(patience))),
         )
         .await?;
 
@@ -123,9 +121,9 @@ impl Engine {
             }
         }
         self.adopt(ring, found)?;
-        self.write_back.progress.notify_waiters();
-        self.write_back.mend_wanted.notify_one();
-        self.write_back.flush_wanted.notify_one();
+        self.progress.notify_waiters();
+        self.mend_wanted.notify_one();
+        self.flush_wanted.notify_one();
         self.membership.report_soon();
         Ok(())
     }
@@ -134,8 +132,9 @@ impl Engine {
         let mut holdings: Vec<Holding> = Vec::new();
         loop {
             let ask = DirtyAsk::Census { after: holdings.last().map(|holding| holding.key.clone()) };
-            let DirtyAnswer::Census(page) =
-                self.ask_dirty(seat, epoch, ask, self.after(self.timing().exchange())).await?
+            let DirtyAnswer::Census(page) = self
+                .ask_dirty(seat, epoch, ask, self.host.after(self.membership.timing().exchange()))
+                .await?
             else {
                 return Err("a member did not take part in the census".into());
             };
@@ -149,13 +148,13 @@ impl Engine {
 
     /// Takes the inherited and the orphaned keys into custody. Findings about others are out of date already.
     fn adopt(&self, ring: &Ring, mut found: BTreeMap<ObjectKey, Findings>) -> Result<(), Unavailable> {
-        let (now, counters) = (self.host.now(), &self.write_back.counters);
+        let (now, counters) = (self.host.now(), &self.counters);
         // Only a member that has itself taken the view in full may fill its table of records.
         self.membership
             .standing()
             .filter(|standing| standing.ring.epoch() == ring.epoch())
             .ok_or("the view has changed")?;
-        let mut custody = self.write_back.custody.lock();
+        let mut custody = self.custody.lock();
         custody.ring.as_ref().filter(|taken| taken.epoch() == ring.epoch()).ok_or("the view has changed")?;
         if ring.view.homes().next().is_none() && !found.is_empty() {
             return Err("there are unflushed writes, and no home to flush them".into());
@@ -202,7 +201,7 @@ impl Engine {
             return Err("a flush of the key with an unknown outcome may still reach the origin".into());
         }
         // Nobody may go on reading the lost version once others have read the one before it.
-        self.recall(std::slice::from_ref(key)).await;
+        self.records.recall(std::slice::from_ref(key)).await;
         let at_origin = self.etag_at_origin(key).await.map_err(|error| Unavailable(error.to_string()))?;
         let was_flushed = at_origin.as_ref() == missing.etag();
         self.edit_ward(key, epoch, |ward, _| {
@@ -211,7 +210,7 @@ impl Engine {
                 ward.version = None;
                 ward.flushed = ward.flushed.max(Some(missing.order()));
             } else if ward.version.as_ref().is_none_or(|version| version.etag() != missing.etag()) {
-                self.write_back.counters.lost.bump();
+                self.counters.lost.bump();
                 tracing::error!(key = ?key.as_str(), bytes = missing.stripe.size, "a delayed write was lost with its holders");
             }
         })

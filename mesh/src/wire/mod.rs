@@ -4,13 +4,19 @@
 //! ring, a released variant never changes: new ones go at the end of their enum. A member answers
 //! [`Answer::NotUnderstood`] to what it cannot decode.
 
+pub(crate) mod blocks;
+pub(crate) mod membership;
+pub(crate) mod records;
+pub(crate) mod stripe;
+pub(crate) mod write_back;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::blocks::{BlockAnswer, BlockAsk};
-pub use crate::dirty::{DirtyAnswer, DirtyAsk};
-use crate::membership::{RingAnswer, RingAsk};
-pub use crate::records::{RecordAnswer, RecordAsk};
+pub use self::blocks::{BlockAnswer, BlockAsk};
+pub use self::membership::{RingAnswer, RingAsk};
+pub use self::records::{RecordAnswer, RecordAsk};
+pub use self::write_back::{DirtyAnswer, DirtyAsk};
 use crate::view::Epoch;
 
 /// The newest protocol that this release speaks. A connection uses the newest that both ends do.

@@ -13,13 +13,12 @@ mod custody;
 mod drain;
 mod flush;
 mod gather;
+mod hooks;
 mod key_locks;
 mod mend;
-mod messages;
 mod owner;
 mod pieces;
 mod store;
-mod stripe;
 mod syncer;
 mod transfer;
 mod troubles;
@@ -33,18 +32,19 @@ use tokio::sync::Notify;
 use self::claims::Claims;
 use self::custody::Custody;
 use self::key_locks::KeyLocks;
-pub use self::messages::{DirtyAnswer, DirtyAsk};
 pub use self::owner::DelaySlot;
 use self::pieces::Pieces;
-pub use self::stripe::Stripe;
 use self::troubles::Troubles;
+use crate::blocks::Blocks;
 use crate::counters::Sample;
-use crate::engine::Engine;
 use crate::host::CallError;
+use crate::membership::Membership;
 use crate::memory::Allowance;
+use crate::peers::{Peers, out_of_reach};
+use crate::records::Records;
 use crate::ring::Ring;
 use crate::view::{Epoch, Seat};
-use crate::wire::{Answer, Ask, Request};
+use crate::wire::{Answer, Ask, DirtyAnswer, DirtyAsk, Request};
 use crate::{Host, MemberId, Moment, Unavailable};
 
 /// The largest PUT that is delayed. Clients switch to multipart uploads at about this size.
@@ -71,6 +71,10 @@ crate::counters! {
 /// One member's part in write-back: as a writer, as a holder of pieces, and as a home.
 pub struct WriteBack {
     host: Arc<Host>,
+    membership: Arc<Membership>,
+    peers: Arc<Peers>,
+    blocks: Arc<Blocks>,
+    records: Arc<Records>,
     claims: Mutex<Claims>,
     pieces: Mutex<Pieces>,
     custody: Mutex<Custody>,
@@ -93,9 +97,9 @@ pub struct WriteBack {
 }
 
 impl WriteBack {
-    pub fn new(host: &Arc<Host>) -> Self {
+    pub fn new(peers: Arc<Peers>, blocks: Arc<Blocks>, records: Arc<Records>) -> Self {
+        let (host, membership) = (peers.host.clone(), peers.membership.clone());
         Self {
-            host: host.clone(),
             claims: Mutex::new(Claims::new(host.id)),
             pieces: Mutex::new(Pieces::new(host.id)),
             custody: Mutex::new(Custody::new(host.id)),
@@ -110,7 +114,16 @@ impl WriteBack {
             mend_wanted: Notify::new(),
             flush_wanted: Notify::new(),
             counters: DirtyCounters::default(),
+            host,
+            membership,
+            peers,
+            blocks,
+            records,
         }
+    }
+
+    pub fn records(&self) -> &Arc<Records> {
+        &self.records
     }
 
     pub fn take_view(&self, ring: &Arc<Ring>) {
@@ -161,10 +174,9 @@ impl WriteBack {
         ]);
         samples
     }
-}
 
-impl Engine {
-    pub async fn answer_dirty(
+    /// Answers a peer that acts under the view `epoch`.
+    pub async fn handle(
         self: &Arc<Self>,
         from: MemberId,
         epoch: Epoch,
@@ -173,7 +185,7 @@ impl Engine {
     ) -> (DirtyAnswer, Bytes) {
         let done = |()| DirtyAnswer::Done;
         let now = self.host.now();
-        let pieces = &self.write_back.pieces;
+        let pieces = &self.pieces;
         let answer = match ask {
             DirtyAsk::Own { key, claim } => self.serve_own(from, epoch, &key, claim).await,
             DirtyAsk::HandBack { key, claim, estate } => {
@@ -194,10 +206,10 @@ impl Engine {
             }
             DirtyAsk::Flush(scope) => self.serve_flush(epoch, &scope).await.map(done),
             DirtyAsk::Refusing { bucket, lasts } => {
-                self.write_back.troubles.lock().avoid(bucket, now, lasts);
+                self.troubles.lock().avoid(bucket, now, lasts);
                 Ok(DirtyAnswer::Done)
             }
-            DirtyAsk::Tally => Ok(DirtyAnswer::Tally(self.write_back.dirty_bytes())),
+            DirtyAsk::Tally => Ok(DirtyAnswer::Tally(self.dirty_bytes())),
         };
         (answer.unwrap_or_else(|Unavailable(reason)| DirtyAnswer::NotNow(reason)), Bytes::new())
     }
@@ -212,9 +224,9 @@ impl Engine {
         deadline: Moment,
     ) -> Result<(DirtyAnswer, Bytes), CallError> {
         if seat.id != self.host.id {
-            self.write_back.counters.of_message(&ask).bump();
+            self.counters.of_message(&ask).bump();
         }
-        let reply = self.ask(seat, Request { epoch, ask: Ask::Dirty(ask), payload }, deadline).await?;
+        let reply = self.peers.call(seat, Request { epoch, ask: Ask::Dirty(ask), payload }, deadline).await?;
         match reply.answer {
             Answer::Dirty(answer) => Ok((answer, reply.payload)),
             _ => Err(CallError::Refused),
@@ -232,14 +244,14 @@ impl Engine {
         match self.send_dirty(seat, epoch, ask, Bytes::new(), deadline).await {
             Ok((DirtyAnswer::NotNow(reason), _)) => Err(Unavailable(reason)),
             Ok((answer, _)) => Ok(answer),
-            Err(error) => Err(Unavailable::out_of_reach(seat, &error)),
+            Err(error) => Err(out_of_reach(seat, &error)),
         }
     }
 
     /// Waits for something that only changes along with `progress`.
     async fn await_progress(&self, deadline: Moment, is_done: impl Fn() -> bool) -> bool {
         loop {
-            let progress = self.write_back.progress.notified();
+            let progress = self.progress.notified();
             if is_done() {
                 return true;
             }

@@ -7,14 +7,13 @@ use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, stream};
 
-use super::messages::{DirtyAnswer, DirtyAsk, Guard, Release};
-use super::stripe::{Manifest, Order};
-use crate::engine::Engine;
-use crate::membership::Standing;
+use super::WriteBack;
 use crate::origin::{DelayedPut, OriginError};
-use crate::records::Need;
+use crate::records::{DelayedWrites, Need};
 use crate::ring::Ring;
 use crate::view::{Epoch, Seat};
+use crate::wire::stripe::{Manifest, Order};
+use crate::wire::write_back::{DirtyAnswer, DirtyAsk, Guard, Release};
 use crate::{ObjectKey, Scope, Unavailable};
 
 /// How many keys a member flushes at once for one cause.
@@ -22,10 +21,10 @@ pub const CONCURRENT_FLUSHES: usize = 64;
 /// How often a flush starts again because somebody else wrote to the origin just before it.
 const MAX_RACES: usize = 3;
 
-impl Engine {
+impl WriteBack {
     pub async fn flush(self: &Arc<Self>, scope: Scope) -> Result<(), Unavailable> {
-        if self.may_be_dirty() {
-            self.persist(|ring| self.ask_for_flush(&scope, ring)).await?;
+        if self.membership.may_be_dirty() {
+            self.membership.retry(|ring| self.ask_for_flush(&scope, ring)).await?;
         }
         Ok(())
     }
@@ -39,10 +38,10 @@ impl Engine {
             Scope::Key(key) => ring.home(key.key_hash()).into_iter().collect(),
             Scope::Prefix(_) => ring.view.homes().collect(),
         };
-        if homes.is_empty() && self.may_be_dirty() && !self.is_clean_without_homes() {
+        if homes.is_empty() && self.membership.may_be_dirty() && !self.is_clean_without_homes() {
             return Err("the ring has no home to flush its writes".into());
         }
-        let deadline = self.after(self.timing().hold());
+        let deadline = self.host.after(self.membership.timing().hold());
         try_join_all(
             homes
                 .into_iter()
@@ -53,11 +52,11 @@ impl Engine {
     }
 
     pub async fn dirty_bytes_in_ring(self: &Arc<Self>) -> Result<u64, Unavailable> {
-        if !self.may_be_dirty() {
+        if !self.membership.may_be_dirty() {
             return Ok(0);
         }
         let tally = |ring: Arc<Ring>| async move {
-            let deadline = self.after(self.timing().exchange());
+            let deadline = self.host.after(self.membership.timing().exchange());
             let tallies = ring
                 .view
                 .members
@@ -66,7 +65,7 @@ impl Engine {
             let bytes = |answer| if let DirtyAnswer::Tally(bytes) = answer { bytes } else { 0 };
             Ok(try_join_all(tallies).await?.into_iter().map(bytes).fold(0, u64::saturating_add))
         };
-        self.persist(tally).await.map(Option::unwrap_or_default)
+        self.membership.retry(tally).await.map(Option::unwrap_or_default)
     }
 
     pub(super) async fn serve_flush(
@@ -77,7 +76,8 @@ impl Engine {
         match scope {
             Scope::Prefix(prefix) => self.flush_prefix(prefix, epoch).await,
             Scope::Key(key) => {
-                let epoch = self.stand_as_home(&[key.key_hash()], epoch, Need::Read).await?.ring.epoch();
+                let epoch =
+                    self.records.stand_as_home(&[key.key_hash()], epoch, Need::Read).await?.ring.epoch();
                 self.flush_key(key, epoch).await?;
                 drop(self.release_key(key, epoch).await);
                 Ok(())
@@ -87,12 +87,12 @@ impl Engine {
 
     async fn flush_prefix(self: &Arc<Self>, prefix: &str, epoch: Epoch) -> Result<(), Unavailable> {
         // Every home must answer under the one view, or a key that is moving could be missed.
-        let standing = self.stand_as_home(&[], epoch, Need::Read).await?;
-        if !self.await_census(epoch, epoch, self.after(self.timing().catch_up())).await {
+        let standing = self.records.stand_as_home(&[], epoch, Need::Read).await?;
+        if !self.await_census(epoch, epoch, self.host.after(self.membership.timing().catch_up())).await {
             return Err("a new home has not yet heard from every member about unflushed writes".into());
         }
         let keys = {
-            let custody = self.write_back.custody.lock();
+            let custody = self.custody.lock();
             custody
                 .ring
                 .as_ref()
@@ -104,19 +104,18 @@ impl Engine {
         let flushed = stream::iter(keys).map(flush).buffer_unordered(CONCURRENT_FLUSHES);
         // Each runs to its end: a flush that is dropped halfway leaves its outcome unknown.
         let results: Vec<_> = flushed.collect().await;
-        self.write_back.flush_wanted.notify_one();
+        self.flush_wanted.notify_one();
         results.into_iter().collect()
     }
 
     /// Ends the custody of `keys`, so that they can be written through.
-    pub async fn make_clean(
+    pub(super) async fn make_clean(
         self: &Arc<Self>,
         keys: &[ObjectKey],
-        standing: &Standing,
+        epoch: Epoch,
     ) -> Result<(), Unavailable> {
-        let epoch = standing.ring.epoch();
         let clean = |key: ObjectKey| async move {
-            let until = self.after(self.timing().exchange());
+            let until = self.host.after(self.membership.timing().exchange());
             self.edit_ward(&key, epoch, |ward, _| ward.wanted_clean_until = until)?;
             self.flush_key(&key, epoch).await?;
             self.release_key(&key, epoch).await?;
@@ -138,13 +137,15 @@ impl Engine {
         key: &ObjectKey,
         epoch: Epoch,
     ) -> Result<(), Unavailable> {
-        let queued =
-            self.host.runtime.before(self.after(self.timing().hold()), self.write_back.flushing.lock(key));
+        let queued = self
+            .host
+            .runtime
+            .before(self.host.after(self.membership.timing().hold()), self.flushing.lock(key));
         let _flushing = queued.await.ok_or("an earlier flush of the key is still under way")?;
         let began = self.host.now();
         let (mut room, mut _buffer) = (0, None);
         let (manifest, body) = loop {
-            let handling = self.write_back.handling.lock(key).await;
+            let handling = self.handling.lock(key).await;
             self.reclaim(key, epoch).await?;
             let Some(manifest) = self.edit_ward(key, epoch, |ward, _| ward.version.clone())?.flatten() else {
                 return Ok(());
@@ -156,11 +157,11 @@ impl Engine {
             // The wait may be as long as the origin is slow, and the key can be written meanwhile.
             drop((handling, _buffer.take()));
             room = manifest.stripe.size.max(room * 2);
-            _buffer = Some(self.buffer(&self.write_back.flush_buffers, room).await?);
+            _buffer = Some(self.buffer(&self.flush_buffers, room).await?);
         };
         self.release_older(&manifest, epoch).await?;
         // Holding a census up for a moment spares the next home a guard.
-        let _job = self.start_job(self.after(self.timing().catch_up() / 2))?;
+        let _job = self.start_job(self.host.after(self.membership.timing().catch_up() / 2))?;
         let etag = self.put_at_origin(&manifest, &body, epoch).await?;
         self.edit_ward(key, epoch, |ward, ring| {
             (ward.flushed, ward.failures) = (Some(manifest.order()), 0);
@@ -174,7 +175,7 @@ impl Engine {
             (ward.dirty_since, ward.flush_at) = (began, began + interval);
         })?;
         // The copies' headers were provisional.
-        self.recall_in_background(key);
+        self.records.recall_in_background(key);
         if let Some(content) =
             manifest.record.content.as_ref().filter(|content| content.etag == etag && content.size > 0)
         {
@@ -209,7 +210,7 @@ impl Engine {
         body: &Bytes,
         epoch: Epoch,
     ) -> Result<Arc<str>, Unavailable> {
-        let (key, origin, counters) = (&manifest.key, &self.host.origin, &self.write_back.counters);
+        let (key, origin, counters) = (&manifest.key, &self.host.origin, &self.counters);
         let put = DelayedPut {
             request_headers: manifest.request_headers.clone(),
             response_headers: manifest.record.headers.clone(),
@@ -258,8 +259,8 @@ impl Engine {
         base: Option<Arc<str>>,
         epoch: Epoch,
     ) -> Result<Guard, Unavailable> {
-        let (timing, key, now) = (self.timing(), &manifest.key, self.host.now());
-        let id = (self.host.id, self.write_back.claims.lock().next_number());
+        let (timing, key, now) = (self.membership.timing(), &manifest.key, self.host.now());
+        let id = (self.host.id, self.claims.lock().next_number());
         let guard =
             Guard { id, order: manifest.order(), base, lasts: timing.exchange() * 2 + timing.settling };
         let raised = self.edit_ward(key, epoch, |ward, ring| {
@@ -274,7 +275,7 @@ impl Engine {
         let ring = raised.flatten().ok_or("an older flush of the key may still reach the origin")?;
         let is_recorded = self.tell_of_guard(&ring, manifest, &guard).await;
         let is_home =
-            || self.leased().is_some() && self.write_back.custody.lock().ring_for(key, epoch).is_some();
+            || self.membership.leased().is_some() && self.custody.lock().ring_for(key, epoch).is_some();
         if is_recorded && is_home() && self.host.now() < now + timing.exchange() * 2 {
             return Ok(guard);
         }
@@ -294,7 +295,7 @@ impl Engine {
     async fn tell_of_guard(self: &Arc<Self>, ring: &Ring, manifest: &Manifest, guard: &Guard) -> bool {
         let seats: Vec<&Seat> =
             manifest.stripe.layout.holders().filter_map(|holder| ring.view.seat(holder)).collect();
-        let deadline = self.after(self.timing().exchange());
+        let deadline = self.host.after(self.membership.timing().exchange());
         let ask = || DirtyAsk::Guard { key: manifest.key.clone(), guard: guard.clone() };
         let heard =
             join_all(seats.iter().map(|seat| self.ask_dirty(seat, ring.epoch(), ask(), deadline))).await;
@@ -313,9 +314,9 @@ impl Engine {
         key: &ObjectKey,
         epoch: Epoch,
     ) -> Result<(), Unavailable> {
-        let _handling = self.write_back.handling.lock(key).await;
-        let job = self.start_job(self.after(self.timing().catch_up() / 2))?;
-        let newest = self.write_back.custody.lock().next_order();
+        let _handling = self.handling.lock(key).await;
+        let job = self.start_job(self.host.after(self.membership.timing().catch_up() / 2))?;
+        let newest = self.custody.lock().next_order();
         let plan = self.edit_ward(key, epoch, |ward, _| {
             let (end, fences) = match ward.is_dirty() {
                 // It has been written again since the flush.
@@ -342,7 +343,7 @@ impl Engine {
                 ward.doubts.clear();
             }
         })?;
-        if self.write_back.is_clean() {
+        if self.is_clean() {
             self.membership.report_soon();
         }
         Ok(())

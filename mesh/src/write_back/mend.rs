@@ -4,21 +4,27 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 
+use super::WriteBack;
 use super::flush::CONCURRENT_FLUSHES;
 use super::store::Draft;
-use crate::engine::Engine;
 use crate::view::Epoch;
 use crate::{Moment, ObjectKey, Unavailable};
 
-impl Engine {
+impl WriteBack {
     /// False if something is left to try again.
     pub(super) async fn mend_all(self: &Arc<Self>) -> bool {
         let (epoch, keys) = {
-            let custody = self.write_back.custody.lock();
+            let custody = self.custody.lock();
             let Some(ring) = &custody.ring else { return true };
             (ring.epoch(), custody.select(|ward| ward.needs_mending(&ring.view)))
         };
-        if !keys.is_empty() && self.leased_at(epoch, self.after(self.timing().term)).await.is_none() {
+        if !keys.is_empty()
+            && self
+                .membership
+                .leased_at(epoch, self.host.after(self.membership.timing().term))
+                .await
+                .is_none()
+        {
             return false;
         }
         let mend = |key: ObjectKey| async move { self.mend(&key, epoch).await.is_ok() };
@@ -29,7 +35,7 @@ impl Engine {
 
     /// Stores a version again, over the homes that there are now.
     async fn mend(self: &Arc<Self>, key: &ObjectKey, epoch: Epoch) -> Result<(), Unavailable> {
-        let _handling = self.write_back.handling.lock(key).await;
+        let _handling = self.handling.lock(key).await;
         self.reclaim(key, epoch).await?;
         let degraded = self.edit_ward(key, epoch, |ward, ring| {
             let version = ward.version.clone().filter(|_| ward.needs_mending(&ring.view))?;
@@ -39,13 +45,13 @@ impl Engine {
             // With too few nodes left there is nothing to do but flush.
             self.lay_out(ring, key, false, &[]).map(|_| version)
         })?;
-        self.write_back.flush_wanted.notify_one();
+        self.flush_wanted.notify_one();
         let Some(old) = degraded.flatten() else { return Ok(()) };
-        let _buffer = self.buffer(&self.write_back.mend_buffers, old.stripe.size).await?;
+        let _buffer = self.buffer(&self.mend_buffers, old.stripe.size).await?;
         let body = self.gather_body(&old).await?;
 
         let job = self.start_job(Moment::NEVER)?;
-        let grant = self.write_back.custody.lock().next_order();
+        let grant = self.custody.lock().next_order();
         self.edit_ward(key, epoch, |_, _| ())?;
         let draft = Draft {
             key,
@@ -58,8 +64,8 @@ impl Engine {
         let estate = self.store_version(&job, draft).await;
         let is_stored = estate.latest.is_some();
         self.edit_ward(key, epoch, |ward, ring| self.inherit(key, ward, ring, self.host.id, estate))?;
-        self.recall_in_background(key);
-        self.write_back.counters.restripes.add(is_stored.into());
+        self.records.recall_in_background(key);
+        self.counters.restripes.add(is_stored.into());
         if is_stored { Ok(()) } else { Err("no layout could be stored".into()) }
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::records::Current;
+use super::records::Current;
 use crate::ring::Ring;
 use crate::view::{Epoch, Role, Seat, View};
 use crate::{KeyHash, MemberId, ObjectKey, Record};
@@ -30,13 +30,13 @@ pub struct Order {
 /// Where a dirty version's bytes are.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stripe {
-    pub(super) order: Order,
+    pub(crate) order: Order,
     /// The view that its holders were picked from.
-    pub(super) epoch: Epoch,
-    pub(super) size: u32,
+    pub(crate) epoch: Epoch,
+    pub(crate) size: u32,
     /// XXH3 of the body, checked before a flush.
-    pub(super) checksum: u64,
-    pub(super) layout: Layout,
+    pub(crate) checksum: u64,
+    pub(crate) layout: Layout,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,13 +117,13 @@ impl Stripe {
     }
 
     /// The bytes of the body that data piece `index` holds.
-    pub(super) fn span(&self, index: usize) -> Range<u32> {
+    pub(crate) fn span(&self, index: usize) -> Range<u32> {
         let edge = |index: usize| self.piece_len().saturating_mul(index as u32).min(self.size);
         edge(index)..edge(index + 1)
     }
 
     /// How many bytes `member` holds. `None` if it has no part in this stripe.
-    pub(super) fn len_at(&self, member: MemberId) -> Option<usize> {
+    pub(crate) fn len_at(&self, member: MemberId) -> Option<usize> {
         let layout = &self.layout;
         match layout.data.iter().position(|&holder| holder == member) {
             Some(index) => Some(self.span(index).len()),
@@ -133,7 +133,7 @@ impl Stripe {
     }
 
     /// What each holder is to keep of `body`.
-    pub(super) fn split(&self, body: &Bytes) -> Vec<(MemberId, Bytes)> {
+    pub(crate) fn split(&self, body: &Bytes) -> Vec<(MemberId, Bytes)> {
         let piece = |index| body.slice(self.span(index).start as usize..self.span(index).end as usize);
         let mut pieces: Vec<_> =
             self.layout.data.iter().enumerate().map(|(index, &holder)| (holder, piece(index))).collect();
@@ -146,17 +146,17 @@ impl Stripe {
     }
 
     /// The seat of a holder that has been in the ring ever since it was given its piece.
-    pub(super) fn seat_of<'a>(&self, holder: MemberId, view: &'a View) -> Option<&'a Seat> {
+    pub(crate) fn seat_of<'a>(&self, holder: MemberId, view: &'a View) -> Option<&'a Seat> {
         view.seat(holder).filter(|seat| seat.joined <= self.epoch)
     }
 
     /// Whether the body can be put together from the holders that `has_piece`.
-    pub(super) fn is_whole(&self, has_piece: impl Fn(MemberId) -> bool) -> bool {
+    pub(crate) fn is_whole(&self, has_piece: impl Fn(MemberId) -> bool) -> bool {
         self.layout.line().filter(|&holder| has_piece(holder)).count() >= self.layout.data.len().max(1)
     }
 
     /// Whether a holder has gone, or is about to.
-    pub(super) fn is_degraded(&self, view: &View) -> bool {
+    pub(crate) fn is_degraded(&self, view: &View) -> bool {
         self.layout
             .holders()
             .any(|holder| self.seat_of(holder, view).is_none_or(|seat| seat.role != Role::Home))

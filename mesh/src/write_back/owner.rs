@@ -3,16 +3,15 @@
 use std::sync::Arc;
 
 use super::MAX_DELAYED_BYTES;
-use super::messages::{ClaimId, DirtyAnswer, DirtyAsk, Estate, Release};
+use super::WriteBack;
 use super::store::{Draft, Job};
-use super::stripe::Order;
-use crate::engine::Engine;
 use crate::memory::Share;
 use crate::origin::DelayedPut;
-use crate::records::Current;
 use crate::ring::Ring;
 use crate::spec::Coherence;
 use crate::view::Epoch;
+use crate::wire::stripe::Order;
+use crate::wire::write_back::{ClaimId, DirtyAnswer, DirtyAsk, Estate, Release};
 use crate::{Content, Delay, Moment, ObjectKey, Record, Unavailable};
 
 /// Room in the dirty budget for one PUT's body, until the last clone is dropped.
@@ -23,25 +22,25 @@ pub struct DelaySlot {
 
 /// One write's use of a claim. On drop the claim is handed back, unless it is to be kept.
 struct Turn {
-    engine: Arc<Engine>,
+    write_back: Arc<WriteBack>,
     claim: ClaimId,
     keep: bool,
 }
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        if self.engine.write_back.claims.lock().end(self.claim, self.keep) {
-            self.engine.hand_back(self.claim);
+        if self.write_back.claims.lock().end(self.claim, self.keep) {
+            self.write_back.hand_back(self.claim);
         }
-        self.engine.write_back.progress.notify_waiters();
+        self.write_back.progress.notify_waiters();
     }
 }
 
-impl Engine {
+impl WriteBack {
     fn may_delay(&self, ring: &Ring, key: &ObjectKey) -> bool {
         ring.view.delay_writes
-            && !self.write_back.pieces.lock().is_leaving()
-            && !self.write_back.troubles.lock().avoids(key.bucket(), self.host.now())
+            && !self.pieces.lock().is_leaving()
+            && !self.troubles.lock().avoids(key.bucket(), self.host.now())
     }
 
     pub fn reserve_delay(&self, key: &ObjectKey, size: u64) -> Option<DelaySlot> {
@@ -52,10 +51,9 @@ impl Engine {
         let fits =
             size <= MAX_DELAYED_BYTES.min(dirty.limit() / 4) && self.lay_out(ring, key, true, &[]).is_some();
         let Some(room) = fits.then(|| dirty.reserve(size)).flatten() else {
-            self.write_back.counters.written_through.bump();
+            self.counters.written_through.bump();
             return None;
         };
-        self.blocks.trim();
         Some(DelaySlot { _room: Arc::new(room) })
     }
 
@@ -67,10 +65,10 @@ impl Engine {
     ) -> Result<Delay, Unavailable> {
         // On a task of its own: if the app hangs up, the home must still learn of every piece.
         let (sender, receiver) = tokio::sync::oneshot::channel();
-        let (engine, key, put) = (self.clone(), key.clone(), put.clone());
+        let (write_back, key, put) = (self.clone(), key.clone(), put.clone());
         self.host.spawn(async move {
-            let result = engine.delay(&key, &put).await;
-            let counters = &engine.write_back.counters;
+            let result = write_back.delay(&key, &put).await;
+            let counters = &write_back.counters;
             match result {
                 Ok(Delay::Accepted) => counters.accepted.bump(),
                 Ok(Delay::WriteThrough) => counters.written_through.bump(),
@@ -82,10 +80,13 @@ impl Engine {
     }
 
     async fn delay(self: &Arc<Self>, key: &ObjectKey, put: &DelayedPut) -> Result<Delay, Unavailable> {
-        let queued =
-            self.host.runtime.before(self.after(self.timing().hold()), self.write_back.writing.lock(key));
+        let queued = self
+            .host
+            .runtime
+            .before(self.host.after(self.membership.timing().hold()), self.writing.lock(key));
         let _writing = queued.await.ok_or("earlier writes to the key are still held")?;
-        let Some((mut turn, job, grant)) = self.persist(|ring| self.own(key, ring)).await?.flatten() else {
+        let Some((mut turn, job, grant)) = self.membership.retry(|ring| self.own(key, ring)).await?.flatten()
+        else {
             return Ok(Delay::WriteThrough);
         };
         let spec = &job.ring.view.spec;
@@ -99,9 +100,9 @@ impl Engine {
             grant,
             is_own: true,
         };
-        let first_serial = self.write_back.claims.lock().next_number();
+        let first_serial = self.claims.lock().next_number();
         let estate = self.store_version(&job, draft).await;
-        let superseded = self.write_back.claims.lock().record(turn.claim, &estate);
+        let superseded = self.claims.lock().record(turn.claim, &estate);
 
         // From here on nothing is tried again: the write could then take effect twice.
         let delay = match &estate.latest {
@@ -139,27 +140,26 @@ impl Engine {
         let Some(home) = ring.home(key.key_hash()).filter(|_| self.may_delay(&ring, key)) else {
             return Ok(None);
         };
-        let (claim, is_owned) =
-            self.write_back.claims.lock().begin(key, ring.epoch()).ok_or("the view has changed")?;
-        let turn = Turn { engine: self.clone(), claim, keep: false };
+        let (claim, is_owned) = self.claims.lock().begin(key, ring.epoch()).ok_or("the view has changed")?;
+        let turn = Turn { write_back: self.clone(), claim, keep: false };
         if is_owned {
-            self.write_back.counters.repeats.bump();
+            self.counters.repeats.bump();
         } else {
-            let deadline = self.after(self.timing().at_home());
+            let deadline = self.host.after(self.membership.timing().at_home());
             match self
                 .ask_dirty(home, ring.epoch(), DirtyAsk::Own { key: key.clone(), claim }, deadline)
                 .await?
             {
-                DirtyAnswer::Owned(grant) => self.write_back.claims.lock().granted(claim, grant),
+                DirtyAnswer::Owned(grant) => self.claims.lock().granted(claim, grant),
                 _ => {
-                    self.write_back.claims.lock().forget(claim);
+                    self.claims.lock().forget(claim);
                     return Ok(None);
                 }
             }
         }
         // In this order: a view that voids the claim later finds the job, and its census waits.
         let job = self.start_job(Moment::NEVER)?;
-        let grant = self.write_back.claims.lock().grant(claim).ok_or("the key has moved to another home")?;
+        let grant = self.claims.lock().grant(claim).ok_or("the key has moved to another home")?;
         Ok(Some((turn, job, grant)))
     }
 
@@ -181,21 +181,19 @@ impl Engine {
         self.release(&job.ring, &estate.holders, &release).await
     }
 
-    /// The version of a key that this member owns, which it may read with no message.
-    pub fn owned_version(&self, key: &ObjectKey) -> Option<Current> {
-        self.leased().filter(|standing| standing.ring.view.spec.coherence == Coherence::Ownership)?;
-        self.write_back.claims.lock().latest(key).map(|manifest| manifest.current())
-    }
-
     /// Stops writing under a claim, and tells the home what it leaves.
     pub(super) async fn surrender(
         self: &Arc<Self>,
         epoch: Epoch,
         claim: ClaimId,
     ) -> Result<DirtyAnswer, Unavailable> {
-        let claims = &self.write_back.claims;
+        let claims = &self.claims;
         claims.lock().close(claim);
-        if !self.await_progress(self.after(self.timing().exchange()), || !claims.lock().is_busy(claim)).await
+        if !self
+            .await_progress(self.host.after(self.membership.timing().exchange()), || {
+                !claims.lock().is_busy(claim)
+            })
+            .await
         {
             return Err("the key's owner is in the middle of a write".into());
         }
@@ -218,12 +216,12 @@ impl Engine {
 
     /// Tells the home about a closed claim until it has heard, or a view voids the claim.
     fn hand_back(self: &Arc<Self>, claim: ClaimId) {
-        if !self.write_back.claims.lock().start_handing_back(claim) {
+        if !self.claims.lock().start_handing_back(claim) {
             return;
         }
-        let engine = self.clone();
+        let write_back = self.clone();
         self.host.spawn(async move {
-            let claims = &engine.write_back.claims;
+            let claims = &write_back.claims;
             for attempt in 0.. {
                 let (estate, ring) = {
                     let claims = claims.lock();
@@ -231,15 +229,15 @@ impl Engine {
                 };
                 let Some(((key, estate), ring)) = estate.zip(ring) else { return };
                 let Some(home) = ring.home(key.key_hash()) else { return };
-                let deadline = engine.after(engine.timing().exchange());
-                if engine
+                let deadline = write_back.host.after(write_back.membership.timing().exchange());
+                if write_back
                     .ask_dirty(home, ring.epoch(), DirtyAsk::HandBack { key, claim, estate }, deadline)
                     .await
                     .is_ok()
                 {
                     return claims.lock().forget(claim);
                 }
-                engine.back_off(attempt).await;
+                write_back.membership.back_off(attempt).await;
             }
         });
     }

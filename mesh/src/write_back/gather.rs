@@ -8,16 +8,16 @@ use bytes::Bytes;
 use futures::future::join_all;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::messages::{DirtyAnswer, DirtyAsk};
-use super::stripe::{Manifest, Stripe, xor};
-use crate::engine::Engine;
+use super::WriteBack;
 use crate::memory::{Allowance, Permit, Share};
 use crate::spec::Coherence;
+use crate::wire::stripe::{Manifest, Stripe, xor};
+use crate::wire::write_back::{DirtyAnswer, DirtyAsk};
 use crate::{Chunk, Content, MemberId, ObjectKey, Source, Unavailable};
 
-impl Engine {
+impl WriteBack {
     /// Part of a dirty version, for an app. `None` if its pieces are gone or out of reach.
-    pub async fn read_dirty(
+    pub(super) async fn read_dirty(
         self: &Arc<Self>,
         key: &ObjectKey,
         content: &Content,
@@ -30,8 +30,8 @@ impl Engine {
             return Some(Chunk { bytes, source: Source::Local });
         }
         let is_first_block = range == (0..content.block_len(0) as u32);
-        if is_first_block && self.spec().coherence != Coherence::SingleCopy {
-            match self.leased().and_then(|standing| Some(standing.ring.home(content.key)?.id)) {
+        if is_first_block && self.membership.spec().coherence != Coherence::SingleCopy {
+            match self.membership.leased().and_then(|standing| Some(standing.ring.home(content.key)?.id)) {
                 Some(home) if home != self.host.id => {
                     self.blocks.received_with_record(content.block(0), bytes.clone(), Source::Remote, home)
                 }
@@ -50,11 +50,10 @@ impl Engine {
         let permit = self
             .host
             .runtime
-            .before(self.after(self.timing().hold()), allowance.acquire(size as usize))
+            .before(self.host.after(self.membership.timing().hold()), allowance.acquire(size as usize))
             .await;
         let permit = permit.ok_or("too many bodies are waiting on the origin")?;
         let share = self.host.memory.gathered.overdraw(size.into());
-        self.blocks.trim();
         Ok((permit, share))
     }
 
@@ -91,7 +90,7 @@ impl Engine {
         index: usize,
         range: Range<u32>,
     ) -> Option<Bytes> {
-        let (holder, patience) = (stripe.layout.data[index], self.timing().exchange());
+        let (holder, patience) = (stripe.layout.data[index], self.membership.timing().exchange());
         let read = |holder, patience| self.read_piece(key, stripe, holder, range.clone(), patience);
         if stripe.layout.parity.is_some() {
             // Parity is quicker than waiting for a holder that may be dead.
@@ -101,7 +100,7 @@ impl Engine {
             let rest =
                 stripe.layout.line().filter(|&other| other != holder).map(|other| read(other, patience));
             if let Some(rest) = join_all(rest).await.into_iter().collect::<Option<Vec<Bytes>>>() {
-                self.write_back.counters.rebuilds.bump();
+                self.counters.rebuilds.bump();
                 return Some(xor(&rest, range.len()));
             }
         }
@@ -121,7 +120,7 @@ impl Engine {
         let expected = held.min(range.end as usize).saturating_sub(range.start as usize);
         let ask = DirtyAsk::Piece { key: key.clone(), order: stripe.order, range };
         match self
-            .send_dirty(ring.view.seat(holder)?, ring.epoch(), ask, Bytes::new(), self.after(patience))
+            .send_dirty(ring.view.seat(holder)?, ring.epoch(), ask, Bytes::new(), self.host.after(patience))
             .await
         {
             Ok((DirtyAnswer::Done, bytes)) if bytes.len() == expected => Some(bytes),

@@ -1,0 +1,74 @@
+//! An app's read: first the key's record, then that version's blocks, in order and with readahead.
+
+mod download;
+mod streams;
+
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+
+pub use self::download::{Chunk, Download};
+use self::streams::Streams;
+use crate::blocks::Blocks;
+use crate::membership::Membership;
+use crate::peers::Peers;
+use crate::records::Records;
+use crate::wire::stripe::Stripe;
+use crate::{Content, Freshness, Host, ObjectKey, ReadError, Want};
+
+/// Where the bytes of a version are that the origin does not have yet.
+pub trait DirtyBytes: Send + Sync {
+    /// `range` of the version that is stored as `stripe`. `None` if its pieces are gone or out of reach.
+    fn read<'a>(
+        self: Arc<Self>,
+        key: &'a ObjectKey,
+        content: &'a Content,
+        stripe: &'a Stripe,
+        range: Range<u64>,
+    ) -> BoxFuture<'a, Option<Chunk>>;
+}
+
+/// What all of one member's downloads share.
+pub struct Reader {
+    host: Arc<Host>,
+    membership: Arc<Membership>,
+    blocks: Arc<Blocks>,
+    records: Arc<Records>,
+    dirty: Weak<dyn DirtyBytes>,
+    streams: Mutex<Streams>,
+}
+
+impl Reader {
+    pub fn new(
+        peers: &Peers,
+        blocks: Arc<Blocks>,
+        records: Arc<Records>,
+        dirty: Weak<dyn DirtyBytes>,
+    ) -> Self {
+        let (host, membership) = (peers.host.clone(), peers.membership.clone());
+        Self { host, membership, blocks, records, dirty, streams: Mutex::default() }
+    }
+
+    /// Finds the current version of `key`, ready to stream.
+    pub async fn open(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        want: Want,
+        freshness: Freshness,
+    ) -> Result<Download, ReadError> {
+        let resolved = self.records.resolve(key, want, freshness).await?;
+        Ok(Download::new(self.clone(), key.clone(), resolved))
+    }
+
+    async fn read_pieces(
+        &self,
+        key: &ObjectKey,
+        content: &Content,
+        stripe: &Stripe,
+        range: Range<u64>,
+    ) -> Option<Chunk> {
+        self.dirty.upgrade()?.read(key, content, stripe, range).await
+    }
+}
