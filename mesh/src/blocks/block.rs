@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-pub(super) use crate::wire::blocks::{Chain, Kind, Nick, Tag};
+pub(super) use crate::wire::blocks::{Chain, Kind, ShortId, Tag};
 use crate::{BlockId, KeyHash, Source};
 
 /// What a block costs beside its bytes: its entry, its places in the index and the eviction order
@@ -32,7 +32,7 @@ impl Block {
 
 /// A block in the store, as it stood when it was looked at.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Held {
+pub(super) struct BlockInfo {
     pub id: BlockId,
     pub point: KeyHash,
     pub len: usize,

@@ -5,21 +5,21 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::block::Nick;
+use super::block::ShortId;
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::ring::Ring;
 use crate::view::Epoch;
 use crate::wire::{Answer, Ask, Request};
 
 /// How long a peer has to answer.
-const PATIENCE: Duration = Duration::from_millis(2500);
+const TIMEOUT: Duration = Duration::from_millis(2500);
 /// A call that fails within this time is cheap enough to make again.
 const QUICK: Duration = Duration::from_millis(100);
 /// How long a member waits for a view that a peer has already taken.
 const CATCH_UP: Duration = Duration::from_millis(500);
 
 /// A peer's answer about blocks.
-pub(super) struct Heard {
+pub(super) struct BlockReply {
     pub epoch: Epoch,
     pub answer: BlockAnswer,
     pub payload: Bytes,
@@ -27,7 +27,12 @@ pub(super) struct Heard {
 
 impl Blocks {
     /// Asks a member of `ring`, perhaps this one, with no payload either way.
-    pub(super) async fn ask(self: &Arc<Self>, ring: &Ring, to: Nick, ask: BlockAsk) -> Option<BlockAnswer> {
+    pub(super) async fn ask(
+        self: &Arc<Self>,
+        ring: &Ring,
+        to: ShortId,
+        ask: BlockAsk,
+    ) -> Option<BlockAnswer> {
         Some(self.call(ring, to, ask, Bytes::new()).await?.answer)
     }
 
@@ -35,29 +40,29 @@ impl Blocks {
     pub(super) async fn call(
         self: &Arc<Self>,
         ring: &Ring,
-        to: Nick,
+        to: ShortId,
         ask: BlockAsk,
         payload: Bytes,
-    ) -> Option<Heard> {
+    ) -> Option<BlockReply> {
         let epoch = ring.epoch();
         if to == self.me {
             let (answer, payload) = self.answer(to, epoch, ask, payload);
-            return Some(Heard { epoch, answer, payload });
+            return Some(BlockReply { epoch, answer, payload });
         }
-        let seat = ring.view.members.iter().find(|seat| Nick::from(seat.id) == to)?;
+        let seat = ring.view.members.iter().find(|seat| ShortId::from(seat.id) == to)?;
         if self.peers.is_silent(seat.id) {
             tracing::debug!(address = ?seat.address, "the peer is silent");
             return None;
         }
         let (request, sent) = (Request { epoch, ask: Ask::Block(ask), payload }, self.host.now());
-        let Ok(reply) = self.peers.call(seat, request, sent + PATIENCE).await else {
+        let Ok(reply) = self.peers.call(seat, request, sent + TIMEOUT).await else {
             if self.host.now().since(sent) > QUICK {
                 self.peers.mark_silent(seat);
             }
             return None;
         };
         let Answer::Block(answer) = reply.answer else { return None };
-        Some(Heard { epoch: reply.epoch, answer, payload: reply.payload })
+        Some(BlockReply { epoch: reply.epoch, answer, payload: reply.payload })
     }
 
     /// Waits a little for a view that a peer has shown. True if this member has it.

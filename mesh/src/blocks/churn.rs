@@ -10,8 +10,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 
-use super::block::{Block, Kind, Nick};
-use super::calls::Heard;
+use super::block::{Block, Kind, ShortId};
+use super::calls::BlockReply;
 use super::index::Entry;
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::memory::Allowance;
@@ -38,7 +38,7 @@ pub(super) struct Churn {
     sweep: u64,
     moving: bool,
     /// Previous homes that have nothing left to pass on.
-    drained: Set<Nick>,
+    drained: Set<ShortId>,
 }
 
 impl Blocks {
@@ -56,7 +56,7 @@ impl Blocks {
 
     pub(super) async fn sweep(self: Arc<Self>, sweep: u64) {
         let superseded = || self.churn.lock().sweep != sweep;
-        if !self.decide(|keeper| keeper.site.homes.contains(&self.me)) {
+        if !self.with_cache(|cache| cache.state.homes.contains(&self.me)) {
             self.host.runtime.sleep(HAND_OVER_GRACE).await;
         }
         let mut left = self.points();
@@ -66,16 +66,16 @@ impl Blocks {
                 if number > 0 {
                     self.host.runtime.sleep(BATCH_PAUSE).await;
                 }
-                while self.keeper.lock().outbox.is_congested() {
+                while self.cache.lock().outbox.is_congested() {
                     self.host.runtime.sleep(BATCH_PAUSE).await;
                 }
                 if superseded() {
                     return;
                 }
                 let review =
-                    |point| if superseded() { None } else { self.decide(|keeper| keeper.review(point)) };
+                    |point| if superseded() { None } else { self.with_cache(|cache| cache.review(point)) };
                 let (moved, failed) = self.move_home(batch, review).await;
-                self.counts.pushed.add(moved);
+                self.counters.pushed.add(moved);
                 stuck.extend(failed);
             }
             left = stuck;
@@ -98,38 +98,42 @@ impl Blocks {
             // A second pass catches what a change of view or a fill in flight left behind.
             for _ in 0..2 {
                 let (moved, _) = self.move_home(&self.hottest_first(), master).await;
-                self.counts.handed_over.add(moved);
+                self.counters.handed_over.add(moved);
             }
         };
         self.host.runtime.before(deadline, hand_over).await;
     }
 
     /// Asks the member that was home to a point before this one, while that can be of any use.
-    pub(super) async fn ask_previous_home(self: &Arc<Self>, point: KeyHash, ask: BlockAsk) -> Option<Heard> {
+    pub(super) async fn ask_previous_home(
+        self: &Arc<Self>,
+        point: KeyHash,
+        ask: BlockAsk,
+    ) -> Option<BlockReply> {
         let sweep = self.churn.lock().sweep;
-        let (ring, rules) = self.decide(|keeper| (keeper.site.ring.clone(), keeper.rules()));
+        let (ring, rules) = self.with_cache(|cache| (cache.state.ring.clone(), cache.rules()));
         if !rules.masters_at_home || !ring.is_home(self.host.id, point) {
             return None;
         }
-        let previous = Nick::from(ring.previous_home(point)?.id);
+        let previous = ShortId::from(ring.previous_home(point)?.id);
         if self.churn.lock().drained.contains(&previous) {
             return None;
         }
-        let heard = self.call(&ring, previous, ask, Bytes::new()).await?;
+        let reply = self.call(&ring, previous, ask, Bytes::new()).await?;
         let mut churn = self.churn.lock();
-        if matches!(heard.answer, BlockAnswer::Absent { moving: false }) && churn.sweep == sweep {
+        if matches!(reply.answer, BlockAnswer::Absent { moving: false }) && churn.sweep == sweep {
             churn.drained.insert(previous);
         }
-        Some(heard)
+        Some(reply)
     }
 
     fn points(&self) -> Vec<KeyHash> {
-        self.keeper.lock().site.store.points().collect()
+        self.cache.lock().state.store.points().collect()
     }
 
     fn hottest_first(&self) -> Vec<KeyHash> {
         let mut points = self.points();
-        let heat = |entry: &Entry| Some(entry.held()).map(|held| (held.uses, held.used_at));
+        let heat = |entry: &Entry| Some(entry.info()).map(|info| (info.uses, info.used_at));
         points.sort_by_cached_key(|&point| Reverse(self.index.peek(point, heat)));
         points
     }
@@ -164,7 +168,7 @@ impl Blocks {
         let block = Block { tag: Kind::Master.into(), ..block };
         match self.offer(&ring, &block, Stop { to, terms: Terms::AsHome }).await {
             Some(BlockAnswer::Kept { .. } | BlockAnswer::Declined) => {
-                self.decide(|keeper| keeper.discard(&block.id));
+                self.with_cache(|cache| cache.discard(&block.id));
                 Ok(())
             }
             _ => Err(point),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::block::Nick;
+use super::block::ShortId;
 use super::index::shrink_if_sparse;
 use crate::{KeyHash, Map, Moment};
 
@@ -12,7 +12,7 @@ const LISTING_COST: u64 = 256;
 /// How many duplicates one search looks at.
 const MAX_SEARCH: usize = 256;
 /// Ample time for every holder to announce its blocks.
-const ROLL_CALL: Duration = Duration::from_secs(60);
+const REFRESH_TIME: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct Directory {
@@ -24,13 +24,13 @@ pub(super) struct Directory {
     interval_began: u64,
     working_set: u64,
     /// When holders last began to announce all their blocks, and the clock then.
-    roll_call: Option<(Moment, u64)>,
+    last_refresh: Option<(Moment, u64)>,
 }
 
 #[derive(Default)]
 struct Listing {
     /// The most recent last.
-    holders: Vec<Nick>,
+    holders: Vec<ShortId>,
     stamp: u64,
 }
 
@@ -43,12 +43,12 @@ impl Directory {
         self.len() as u64 * LISTING_COST
     }
 
-    pub fn holders(&self, point: KeyHash) -> &[Nick] {
+    pub fn holders(&self, point: KeyHash) -> &[ShortId] {
         self.listings.get(&point).map_or(&[], |listing| &listing.holders)
     }
 
     /// Lists `holder` as the most recent of at most `width` holders.
-    pub fn add(&mut self, point: KeyHash, holder: Nick, width: usize) {
+    pub fn add(&mut self, point: KeyHash, holder: ShortId, width: usize) {
         let mut listing = self.take(point).unwrap_or_default();
         listing.holders.retain(|&other| other != holder);
         listing.holders.push(holder);
@@ -57,7 +57,7 @@ impl Directory {
         self.touch(point);
     }
 
-    pub fn remove(&mut self, point: KeyHash, holder: Nick) {
+    pub fn remove(&mut self, point: KeyHash, holder: ShortId) {
         if let Some(mut listing) = self.take(point) {
             listing.holders.retain(|&other| other != holder);
             self.put(point, listing);
@@ -86,13 +86,13 @@ impl Directory {
     }
 
     /// Each block and its most recent holder, the least recently used first.
-    pub fn oldest_first(&self) -> impl Iterator<Item = (KeyHash, Nick)> {
+    pub fn oldest_first(&self) -> impl Iterator<Item = (KeyHash, ShortId)> {
         self.by_age.values().filter_map(|&point| Some((point, *self.holders(point).last()?)))
     }
 
     /// Unlists and returns the least recently used copy of a block that has several, among the
     /// holders that are `eligible`.
-    pub fn take_duplicate(&mut self, eligible: impl Fn(Nick) -> bool) -> Option<(KeyHash, Nick)> {
+    pub fn take_duplicate(&mut self, eligible: impl Fn(ShortId) -> bool) -> Option<(KeyHash, ShortId)> {
         let (point, holder) = self.duplicated.values().take(MAX_SEARCH).find_map(|&point| {
             self.holders(point).iter().find(|&&holder| eligible(holder)).map(|&holder| (point, holder))
         })?;
@@ -101,16 +101,16 @@ impl Directory {
     }
 
     /// The homes have changed, so holders announce all their blocks again. A listing that the last
-    /// such roll call did not renew has another manager, and no notice will ever remove it.
-    pub fn begin_roll_call(&mut self, now: Moment) {
-        let (began, clock) = self.roll_call.unwrap_or((Moment::ZERO, 0));
-        if self.roll_call.is_some() && now.since(began) < ROLL_CALL {
+    /// such refresh did not renew has another manager, and no notice will ever remove it.
+    pub fn begin_refresh(&mut self, now: Moment) {
+        let (began, clock) = self.last_refresh.unwrap_or((Moment::ZERO, 0));
+        if self.last_refresh.is_some() && now.since(began) < REFRESH_TIME {
             return;
         }
         while let Some((_, &point)) = self.by_age.first_key_value().filter(|(stamp, _)| **stamp <= clock) {
             self.take(point);
         }
-        self.roll_call = Some((now, self.clock));
+        self.last_refresh = Some((now, self.clock));
     }
 
     /// Forgets the oldest listings until the rest fit in `bytes`.
@@ -149,12 +149,12 @@ mod tests {
     #[test]
     fn a_listing_that_misses_a_roll_call_is_dropped_at_the_next() {
         let (mut directory, [kept, stranded]) = (Directory::default(), [KeyHash(1), KeyHash(2)]);
-        [kept, stranded].into_iter().for_each(|point| directory.add(point, Nick(0), 1));
-        directory.begin_roll_call(Moment::ZERO);
-        directory.begin_roll_call(Moment::ZERO + ROLL_CALL / 2);
+        [kept, stranded].into_iter().for_each(|point| directory.add(point, ShortId(0), 1));
+        directory.begin_refresh(Moment::ZERO);
+        directory.begin_refresh(Moment::ZERO + REFRESH_TIME / 2);
         assert_eq!(directory.len(), 2);
-        directory.add(kept, Nick(0), 1);
-        directory.begin_roll_call(Moment::ZERO + ROLL_CALL);
+        directory.add(kept, ShortId(0), 1);
+        directory.begin_refresh(Moment::ZERO + REFRESH_TIME);
         assert_eq!([kept, stranded].map(|point| directory.holders(point).len()), [1, 0]);
     }
 }

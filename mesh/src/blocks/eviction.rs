@@ -1,10 +1,10 @@
-//! How the keeper makes room.
+//! How the cache makes room.
 
-use super::block::{Block, Held, Kind, cost};
-use super::keeper::Keeper;
+use super::block::{Block, BlockInfo, Kind, cost};
+use super::cache::Cache;
 use super::outbox::Route;
 use super::placement::Arrival;
-use super::store::{End, Lane};
+use super::store::{End, QueueId};
 use crate::KeyHash;
 use crate::wire::blocks::Notice;
 
@@ -13,21 +13,21 @@ const MAX_REORDERS: usize = 1024;
 /// A directory takes at most one part in this many of the room for blocks.
 const DIRECTORY_DIVISOR: u64 = 2;
 
-impl Keeper {
+impl Cache {
     /// Evicts until everything fits.
     pub fn trim(&mut self) {
-        self.site.directory.shrink_to(self.site.capacity / DIRECTORY_DIVISOR);
+        self.state.directory.shrink_to(self.state.capacity / DIRECTORY_DIVISOR);
         self.make_room(0, Arrival::Read);
     }
 
-    /// Evicts until each lane is within its quota, with `extra` bytes more in `lane`.
-    pub fn enforce_quotas(&mut self, extra: Option<(Lane, u64)>) {
-        for lane in self.site.store.lanes() {
-            let extra = extra.filter(|&(growing, _)| growing == lane).map_or(0, |(_, bytes)| bytes);
-            while self.site.store.bytes_in(lane) + extra > self.policy.quota(lane)
-                && let Some(first) = self.end_of(lane, End::Front)
+    /// Evicts until each queue is within its quota, with `extra` bytes more in `queue`.
+    pub fn enforce_quotas(&mut self, extra: Option<(QueueId, u64)>) {
+        for queue in self.state.store.queues() {
+            let extra = extra.filter(|&(growing, _)| growing == queue).map_or(0, |(_, bytes)| bytes);
+            while self.state.store.bytes_in(queue) + extra > self.policy.quota(queue)
+                && let Some(first) = self.end_of(queue, End::Front)
             {
-                if self.site.store.bytes_in(lane) + extra > self.policy.quota(lane) {
+                if self.state.store.bytes_in(queue) + extra > self.policy.quota(queue) {
                     self.evict(first.point, Arrival::Offered);
                 }
             }
@@ -36,74 +36,74 @@ impl Keeper {
 
     /// Makes room for a block and stores it. False if it can never fit.
     pub fn insert(&mut self, mut block: Block, arrival: Arrival) -> bool {
-        self.site.store.remove(block.id.point());
-        self.policy.admitting(&self.site, &mut block, arrival);
-        let rank = self.policy.rank(&self.site, &self.site.store.arriving(&block));
-        let (needed, quota) = (cost(block.bytes.len()), self.policy.quota(rank.lane));
-        if needed + self.site.used() - self.site.store.bytes() > self.site.capacity || needed > quota {
+        self.state.store.remove(block.id.point());
+        self.policy.admitting(&self.state, &mut block, arrival);
+        let rank = self.policy.rank(&self.state, &self.state.store.arriving(&block));
+        let (needed, quota) = (cost(block.bytes.len()), self.policy.quota(rank.queue));
+        if needed + self.state.used() - self.state.store.bytes() > self.state.capacity || needed > quota {
             return false;
         }
         if quota < u64::MAX {
-            self.enforce_quotas(Some((rank.lane, needed)));
+            self.enforce_quotas(Some((rank.queue, needed)));
         }
         self.make_room(needed, arrival);
-        self.site.store.insert(block, rank);
+        self.state.store.insert(block, rank);
         true
     }
 
     fn make_room(&mut self, needed: u64, arrival: Arrival) {
-        while self.site.used() + needed > self.site.capacity && self.site.store.bytes() > 0 {
-            // There may be none, if all blocks moved to new lanes as they were looked at.
+        while self.state.used() + needed > self.state.capacity && self.state.store.bytes() > 0 {
+            // There may be none, if all blocks moved to new queues as they were looked at.
             let candidates = self.candidates();
-            if let Some(victim) = self.policy.victim(&self.site, &candidates) {
+            if let Some(victim) = self.policy.victim(&self.state, &candidates) {
                 self.evict(victim.point, arrival);
             }
         }
     }
 
-    fn candidates(&mut self) -> Vec<Held> {
+    fn candidates(&mut self) -> Vec<BlockInfo> {
         let mut candidates = Vec::new();
-        for lane in self.site.store.lanes() {
-            candidates.extend(self.end_of(lane, End::Front));
-            if self.policy.weighs_newest(lane) {
-                candidates.extend(self.end_of(lane, End::Back));
+        for queue in self.state.store.queues() {
+            candidates.extend(self.end_of(queue, End::Front));
+            if self.policy.weighs_newest(queue) {
+                candidates.extend(self.end_of(queue, End::Back));
             }
         }
         candidates
     }
 
-    /// The block at one end of a lane, once those there that have been used are in their places.
-    fn end_of(&mut self, lane: Lane, end: End) -> Option<Held> {
+    /// The block at one end of a queue, once those there that have been used are in their places.
+    fn end_of(&mut self, queue: QueueId, end: End) -> Option<BlockInfo> {
         let mut reorders = 0;
         loop {
-            let (held, queued) = self.site.store.at(lane, end)?;
-            let rank = self.policy.rank(&self.site, &held);
+            let (info, queued) = self.state.store.at(queue, end)?;
+            let rank = self.policy.rank(&self.state, &info);
             if rank == queued || reorders == MAX_REORDERS {
-                return Some(held);
+                return Some(info);
             }
-            self.site.store.reorder(held.point, rank);
+            self.state.store.reorder(info.point, rank);
             reorders += 1;
         }
     }
 
     pub fn evict(&mut self, point: KeyHash, arrival: Arrival) {
-        let Some((held, mut block)) = self.site.store.remove(point) else { return };
-        match held.tag.kind {
-            Kind::Master => self.site.counts.master.bump(),
-            Kind::Copy => self.site.counts.copy.bump(),
+        let Some((info, mut block)) = self.state.store.remove(point) else { return };
+        match info.tag.kind {
+            Kind::Master => self.state.counters.master.bump(),
+            Kind::Copy => self.state.counters.copy.bump(),
         }
-        let route = self.policy.evicted(&mut self.site, &held, &mut block);
-        self.site.policy_bytes = self.policy.bytes();
+        let route = self.policy.evicted(&mut self.state, &info, &mut block);
+        self.state.policy_bytes = self.policy.bytes();
         let mut manager_is_asked = false;
         if let Some(route) = route.filter(|_| arrival == Arrival::Read) {
             let asks = matches!(route, Route::Ask(_));
             match self.outbox.forward(block, route, None) {
                 true => manager_is_asked = asks,
-                false => self.site.counts.skipped.bump(),
+                false => self.state.counters.skipped.bump(),
             }
         }
         if !manager_is_asked {
-            self.announce(&held.id, held.tag.kind, Notice::Dropped);
+            self.announce(&info.id, info.tag.kind, Notice::Dropped);
         }
     }
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use hashbrown::hash_map::Entry;
 use tokio::sync::oneshot;
 
-use super::block::{Block, Kind, Nick};
+use super::block::{Block, Kind, ShortId};
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::origin::OriginError;
 use crate::wire::blocks::Wanted;
@@ -23,7 +23,7 @@ pub(super) enum Purpose {
 
 /// One reader that waits for a fill.
 pub(super) struct Waiter {
-    reader: Nick,
+    reader: ShortId,
     purpose: Purpose,
     reply: oneshot::Sender<Filled>,
 }
@@ -34,14 +34,14 @@ impl Blocks {
     pub(super) fn fill(
         self: &Arc<Self>,
         wanted: &Wanted,
-        reader: Nick,
+        reader: ShortId,
         purpose: Purpose,
     ) -> impl Future<Output = Filled> + use<> {
         let (reply, filled) = oneshot::channel();
         let waiter = Waiter { reader, purpose, reply };
         match self.fills.lock().entry(wanted.id()) {
             Entry::Occupied(mut fill) => {
-                self.counts.merged.bump();
+                self.counters.merged.bump();
                 fill.get_mut().retain(|waiter| !waiter.reply.is_closed());
                 fill.get_mut().push(waiter);
             }
@@ -55,7 +55,7 @@ impl Blocks {
         }
     }
 
-    async fn run_fill(self: Arc<Self>, wanted: Wanted, first_reader: Nick) {
+    async fn run_fill(self: Arc<Self>, wanted: Wanted, first_reader: ShortId) {
         let id = wanted.id();
         let permit = self.host.memory.fetches.acquire(wanted.len()).await;
         if self.abandon_if_unwanted(&id) {
@@ -72,7 +72,7 @@ impl Blocks {
             let reader = if read_here { self.me } else { first_reader };
             let uses = waiters.iter().any(reads).into();
             let block = Block { uses, ..Block::new(id, bytes.clone(), Kind::Master) };
-            self.decide(|keeper| keeper.fetched(block, reader, Some(permit)));
+            self.with_cache(|cache| cache.fetched(block, reader, Some(permit)));
         }
         drop(fills);
         for waiter in waiters {
@@ -96,19 +96,19 @@ impl Blocks {
         // An earlier fill or a move may have brought the block since the miss, or does so while
         // the previous home is being asked.
         let arrived = || {
-            let parcel = || self.keeper.lock().outbox.parcel(&id).map(|block| block.bytes.clone());
-            self.local(&id, 0).or_else(parcel).filter(|bytes| bytes.len() == len)
+            let in_transit = || self.cache.lock().outbox.in_transit(&id).map(|block| block.bytes.clone());
+            self.local(&id, 0).or_else(in_transit).filter(|bytes| bytes.len() == len)
         };
         if let Some(bytes) = arrived() {
             return Ok((bytes, Source::Local));
         }
         let whole = BlockAsk::Peek { id, part: 0..len as u32 };
-        if let Some(heard) = self.ask_previous_home(id.point(), whole).await
-            && matches!(heard.answer, BlockAnswer::Bytes { .. })
-            && self.has_len(&heard.payload, len)
+        if let Some(reply) = self.ask_previous_home(id.point(), whole).await
+            && matches!(reply.answer, BlockAnswer::Bytes { .. })
+            && self.has_len(&reply.payload, len)
         {
-            self.counts.pulled.bump();
-            return Ok((heard.payload, Source::Remote));
+            self.counters.pulled.bump();
+            return Ok((reply.payload, Source::Remote));
         }
         if let Some(bytes) = arrived() {
             return Ok((bytes, Source::Local));

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::block::{BLOCK_OVERHEAD, Block, Held, Tag};
+use super::block::{BLOCK_OVERHEAD, Block, BlockInfo, Tag};
 use super::reuse::{Class, Reuses};
 use super::store::Rank;
 use crate::{BlockId, KeyHash, Map};
@@ -51,8 +51,8 @@ pub(super) struct Entry {
 const _: () = assert!(size_of::<Entry>() as u64 <= BLOCK_OVERHEAD / 2);
 
 impl Entry {
-    pub fn held(&self) -> Held {
-        Held {
+    pub fn info(&self) -> BlockInfo {
+        BlockInfo {
             id: self.id,
             point: self.id.point(),
             len: self.bytes.len(),

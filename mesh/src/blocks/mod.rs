@@ -2,19 +2,19 @@
 //!
 //! A hit touches only the `index`. A miss goes to the block's **manager**, which under most policies
 //! is its home (`read`). The manager answers from memory, names a holder, or fetches the block once
-//! for all who wait (`serve`, `fill`). What is kept where is decided by the synchronous `keeper`
-//! under one of the policies in `placement`, and the `courier` carries its decisions to peers.
+//! for all who wait (`serve`, `fill`, `origin`). The synchronous `cache` decides what is kept where,
+//! under one of the policies in `placement`, and leaves what peers must be sent in its `outbox`.
 
 mod block;
+mod cache;
 mod calls;
 mod churn;
-mod counts;
-mod courier;
+mod counters;
 mod directory;
 mod eviction;
 mod fill;
+mod forward;
 mod index;
-mod keeper;
 mod origin;
 mod outbox;
 mod placement;
@@ -23,7 +23,7 @@ mod read;
 mod repartition;
 mod reuse;
 mod serve;
-mod site;
+mod state;
 mod store;
 
 use std::sync::Arc;
@@ -33,11 +33,11 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 pub use self::block::BLOCK_OVERHEAD;
-use self::block::{Block, Kind, Nick};
-use self::counts::Counts;
+use self::block::{Block, Kind, ShortId};
+use self::cache::Cache;
+use self::counters::Counters;
 use self::index::Index;
-use self::keeper::Keeper;
-use self::site::Site;
+use self::state::State;
 use crate::counters::Sample;
 use crate::membership::Membership;
 use crate::memory::Evictor;
@@ -54,16 +54,16 @@ pub struct Blocks {
     host: Arc<Host>,
     membership: Arc<Membership>,
     peers: Arc<Peers>,
-    me: Nick,
+    me: ShortId,
     index: Arc<Index>,
-    keeper: Mutex<Keeper>,
-    /// The keeper's `used`, to be read without its lock.
+    cache: Mutex<Cache>,
+    /// The cache's `used`, to be read without its lock.
     used: AtomicU64,
     fills: Mutex<Map<BlockId, Vec<fill::Waiter>>>,
     churn: Mutex<churn::Churn>,
     /// Whether this member's repartition server is running.
     repartitioning: Mutex<bool>,
-    counts: Arc<Counts>,
+    counters: Arc<Counters>,
 }
 
 impl Blocks {
@@ -74,10 +74,10 @@ impl Blocks {
 
     pub(crate) fn new(peers: Arc<Peers>) -> Arc<Self> {
         let (host, membership) = (peers.host.clone(), peers.membership.clone());
-        let (index, counts) = (Arc::new(Index::new()), Arc::new(Counts::default()));
+        let (index, counters) = (Arc::new(Index::new()), Arc::new(Counters::default()));
         let blocks = Arc::new(Self {
             me: host.id.into(),
-            keeper: Mutex::new(Keeper::new(Site::new(&host, index.clone(), counts.clone()))),
+            cache: Mutex::new(Cache::new(State::new(&host, index.clone(), counters.clone()))),
             used: AtomicU64::new(0),
             fills: Mutex::default(),
             churn: Mutex::default(),
@@ -86,7 +86,7 @@ impl Blocks {
             membership,
             peers,
             index,
-            counts,
+            counters,
         });
         blocks.host.memory.evict_from(Arc::<Self>::downgrade(&blocks));
         blocks
@@ -94,9 +94,8 @@ impl Blocks {
 
     /// Follows a new view: its members, its placement and its coherence. Does not block.
     pub fn take_view(self: &Arc<Self>, ring: &Arc<Ring>) {
-        let follow =
-            |keeper: &mut Keeper| keeper.take_view(ring, self.host.now()).then(|| self.expect_sweep());
-        if let Some(sweep) = self.decide(follow) {
+        let follow = |cache: &mut Cache| cache.take_view(ring, self.host.now()).then(|| self.expect_sweep());
+        if let Some(sweep) = self.with_cache(follow) {
             self.host.spawn(self.clone().sweep(sweep));
         }
         self.start_repartitioning();
@@ -128,10 +127,10 @@ impl Blocks {
             return true;
         }
         let first = BlockId { key, version: VersionId([0; 2]), index: 0 };
-        let (ring, manager) = self.decide(|keeper| (keeper.site.ring.clone(), keeper.manager(&first)));
+        let (ring, manager) = self.with_cache(|cache| (cache.state.ring.clone(), cache.manager(&first)));
         let answer = match manager {
             Some(manager) if manager != self.me => self.ask(&ring, manager, BlockAsk::Listed(key)).await,
-            _ => self.ask_previous_home(key, BlockAsk::Listed(key)).await.map(|heard| heard.answer),
+            _ => self.ask_previous_home(key, BlockAsk::Listed(key)).await.map(|reply| reply.answer),
         };
         // The previous home may have moved it here meanwhile.
         matches!(answer, Some(BlockAnswer::Yes)) || self.holds_first(key)
@@ -144,10 +143,10 @@ impl Blocks {
 
     /// Block 0, to ride with its record to `reader`, a peer. `None` sends the reader to `get`.
     pub fn serve_with_record(self: &Arc<Self>, id: &BlockId, reader: MemberId) -> Option<Bytes> {
-        self.decide(|keeper| {
-            keeper.manager(id)?;
-            let delivery = keeper.serve(id, 0)?;
-            keeper.list_reader(id, reader.into());
+        self.with_cache(|cache| {
+            cache.manager(id)?;
+            let delivery = cache.serve(id, 0)?;
+            cache.list_reader(id, reader.into());
             Some(delivery.bytes)
         })
     }
@@ -158,13 +157,13 @@ impl Blocks {
         if bytes.is_empty() {
             return;
         }
-        self.decide(|keeper| match keeper.manager(&id) {
-            Some(home) if home != self.me && keeper.rules().masters_at_home => {
-                keeper.place(Block::new(id, bytes, Kind::Master), home, None);
+        self.with_cache(|cache| match cache.manager(&id) {
+            Some(home) if home != self.me && cache.rules().masters_at_home => {
+                cache.place(Block::new(id, bytes, Kind::Master), home, None);
             }
             _ => {
-                keeper.fetched(Block::new(id, bytes, Kind::Master), reader.into(), None);
-                keeper.list_reader(&id, reader.into());
+                cache.fetched(Block::new(id, bytes, Kind::Master), reader.into(), None);
+                cache.list_reader(&id, reader.into());
             }
         });
     }
@@ -174,14 +173,14 @@ impl Blocks {
         if bytes.is_empty() {
             return;
         }
-        let home = Nick::from(home);
+        let home = ShortId::from(home);
         let previous = [(source != Source::Miss).then_some(home), None];
-        self.decide(|keeper| keeper.received(id, bytes, previous, keeper.manager(&id) == Some(home)));
+        self.with_cache(|cache| cache.received(id, bytes, previous, cache.manager(&id) == Some(home)));
     }
 
     /// Under `Update`: keeps `new` if this member holds a copy of the `old` block 0, which it drops.
     pub fn replace_first(self: &Arc<Self>, old: &BlockId, new: BlockId, bytes: Bytes) {
-        self.decide(|keeper| keeper.replace(old, new, bytes));
+        self.with_cache(|cache| cache.replace(old, new, bytes));
     }
 
     /// The version has been overwritten. Frees those of its blocks that are cheap to find.
@@ -189,22 +188,22 @@ impl Blocks {
         let blocks =
             (0..=content.index_of(content.size).min(MAX_FORGOTTEN)).map(|index| content.block(index));
         for id in blocks.filter(|id| self.holds(id)) {
-            // A notice to the block's manager leaves with the next decision's errands.
-            self.keeper.lock().discard(&id);
+            // A notice to the block's manager leaves with the next change's outbox.
+            self.cache.lock().discard(&id);
         }
     }
 
     /// Evicts down to `Memory::block_capacity`, which the budget calls for whenever something else grows.
     pub fn trim(self: &Arc<Self>) {
         if self.used.load(Relaxed) > self.host.memory.block_capacity() {
-            self.decide(|_| ());
+            self.with_cache(|_| ());
         }
     }
 
     pub fn samples(&self) -> Vec<Sample> {
-        let mut samples = self.counts.samples();
-        let keeper = self.keeper.lock();
-        let Site { store, directory, .. } = &keeper.site;
+        let mut samples = self.counters.samples();
+        let cache = self.cache.lock();
+        let State { store, directory, .. } = &cache.state;
         let memory = |kind, bytes: u64| Sample {
             label: Some(("kind", kind)),
             ..Sample::gauge("block_bytes", "Memory that clean blocks take, by kind.", bytes as f64)
@@ -212,34 +211,34 @@ impl Blocks {
         samples.extend([
             memory("master", store.bytes_of(Kind::Master)),
             memory("copy", store.bytes_of(Kind::Copy)),
-            memory("bookkeeping", keeper.site.used() - store.bytes()),
+            memory("bookkeeping", cache.state.used() - store.bytes()),
             Sample::gauge("blocks", "Clean blocks in memory.", store.len() as f64),
             Sample::gauge("block_listings", "Blocks in this member's directory.", directory.len() as f64),
         ]);
         samples
     }
 
-    /// Lets the keeper decide something, brings it back within its capacity, and starts its errands.
-    fn decide<T>(self: &Arc<Self>, decision: impl FnOnce(&mut Keeper) -> T) -> T {
-        let mut keeper = self.keeper.lock();
-        keeper.site.capacity = self.host.memory.block_capacity();
-        let outcome = decision(&mut keeper);
-        keeper.trim();
-        debug_assert!(keeper.site.store.bytes() <= keeper.site.capacity, "blocks are over their budget");
-        self.used.store(keeper.site.used(), Relaxed);
-        let errands = keeper.outbox.take_errands();
-        drop(keeper);
-        errands.into_iter().for_each(|errand| self.dispatch(errand));
+    /// Changes the cache under its lock, evicts until it fits, and sends what that left in the outbox.
+    fn with_cache<T>(self: &Arc<Self>, decision: impl FnOnce(&mut Cache) -> T) -> T {
+        let mut cache = self.cache.lock();
+        cache.state.capacity = self.host.memory.block_capacity();
+        let outcome = decision(&mut cache);
+        cache.trim();
+        debug_assert!(cache.state.store.bytes() <= cache.state.capacity, "blocks are over their budget");
+        self.used.store(cache.state.used(), Relaxed);
+        let outgoing = cache.outbox.take_outgoing();
+        drop(cache);
+        outgoing.into_iter().for_each(|outgoing| self.dispatch(outgoing));
         outcome
     }
 
     fn ring(&self) -> Arc<Ring> {
-        self.keeper.lock().site.ring.clone()
+        self.cache.lock().state.ring.clone()
     }
 
     /// Whether some version of a block is here or in this member's directory.
     fn knows_of(&self, point: KeyHash) -> bool {
-        self.holds_first(point) || !self.keeper.lock().site.directory.holders(point).is_empty()
+        self.holds_first(point) || !self.cache.lock().state.directory.holders(point).is_empty()
     }
 }
 

@@ -18,7 +18,7 @@ impl Blocks {
         if bytes.len() != len {
             return Err(OriginError::Failed(format!("it sent {} bytes of a block of {len}", bytes.len())));
         }
-        self.counts.fetches.bump();
+        self.counters.fetches.bump();
         Ok(bytes)
     }
 

@@ -1,6 +1,6 @@
 //! What a member has yet to tell or send to its peers. It is bounded, and past its bounds it drops.
 
-use super::block::{Block, Nick};
+use super::block::{Block, ShortId};
 use crate::memory::{Allowance, Permit};
 use crate::wire::blocks::{Notice, Stop};
 use crate::{BlockId, KeyHash, Map};
@@ -8,7 +8,7 @@ use crate::{BlockId, KeyHash, Map};
 /// The bytes of evicted blocks that may be on their way at once.
 const FORWARDING_BYTES: u64 = 8 << 20;
 /// A small block counts as this much, which bounds how many are on their way.
-const SMALLEST_PARCEL: usize = 16 << 10;
+const MIN_CHARGE: usize = 16 << 10;
 /// The notices that may wait for one manager, and so the most in one message.
 const MAX_NOTICES: usize = 4096;
 
@@ -18,54 +18,54 @@ pub(super) enum Route {
     /// To the first of these that keeps it.
     Stops(Vec<Stop>),
     /// Wherever this manager says.
-    Ask(Nick),
+    Ask(ShortId),
 }
 
 /// Work for a background task.
 #[derive(Debug)]
-pub(super) enum Errand {
+pub(super) enum Outgoing {
     /// Forward the block, then call `forwarded`.
     Forward(Block, Route),
     /// Send `take_notices` to this manager until there are none.
-    Notify(Nick),
+    Notify(ShortId),
 }
 
 pub(super) struct Outbox {
     allowance: Allowance,
     /// Readers can still be served from these.
-    parcels: Map<KeyHash, (Block, Permit)>,
-    /// A manager has an entry for as long as it has an errand, so its notices arrive in order.
-    notices: Map<Nick, Vec<Notice>>,
-    errands: Vec<Errand>,
+    in_transit: Map<KeyHash, (Block, Permit)>,
+    /// A manager has an entry for as long as a task is sending to it, so its notices arrive in order.
+    notices: Map<ShortId, Vec<Notice>>,
+    outgoing: Vec<Outgoing>,
 }
 
 impl Outbox {
     pub fn new() -> Self {
         let allowance = Allowance::new(FORWARDING_BYTES);
-        Self { allowance, parcels: Map::default(), notices: Map::default(), errands: Vec::new() }
+        Self { allowance, in_transit: Map::default(), notices: Map::default(), outgoing: Vec::new() }
     }
 
     /// Sends a block on its way, under `permit` or else the outbox's own allowance. False if it cannot.
     pub fn forward(&mut self, block: Block, route: Route, permit: Option<Permit>) -> bool {
         let point = block.id.point();
-        let permit = permit.or_else(|| self.allowance.try_acquire(block.bytes.len().max(SMALLEST_PARCEL)));
-        let Some(permit) = permit.filter(|_| !self.parcels.contains_key(&point)) else { return false };
-        self.parcels.insert(point, (block.clone(), permit));
-        self.errands.push(Errand::Forward(block, route));
+        let permit = permit.or_else(|| self.allowance.try_acquire(block.bytes.len().max(MIN_CHARGE)));
+        let Some(permit) = permit.filter(|_| !self.in_transit.contains_key(&point)) else { return false };
+        self.in_transit.insert(point, (block.clone(), permit));
+        self.outgoing.push(Outgoing::Forward(block, route));
         true
     }
 
     pub fn forwarded(&mut self, point: KeyHash) {
-        self.parcels.remove(&point);
+        self.in_transit.remove(&point);
     }
 
-    pub fn parcel(&self, id: &BlockId) -> Option<&Block> {
-        self.parcels.get(&id.point()).map(|(block, _)| block).filter(|block| block.id == *id)
+    pub fn in_transit(&self, id: &BlockId) -> Option<&Block> {
+        self.in_transit.get(&id.point()).map(|(block, _)| block).filter(|block| block.id == *id)
     }
 
-    pub fn notify(&mut self, manager: Nick, notice: Notice) {
+    pub fn notify(&mut self, manager: ShortId, notice: Notice) {
         let waiting = self.notices.entry(manager).or_insert_with(|| {
-            self.errands.push(Errand::Notify(manager));
+            self.outgoing.push(Outgoing::Notify(manager));
             Vec::new()
         });
         if waiting.len() < MAX_NOTICES {
@@ -78,8 +78,8 @@ impl Outbox {
         self.notices.values().any(|waiting| waiting.len() > MAX_NOTICES / 2)
     }
 
-    /// The next message for a manager. `None` ends its errand.
-    pub fn take_notices(&mut self, manager: Nick) -> Option<Vec<Notice>> {
+    /// The next message for a manager. `None` ends the task that sends them.
+    pub fn take_notices(&mut self, manager: ShortId) -> Option<Vec<Notice>> {
         let waiting = std::mem::take(self.notices.get_mut(&manager)?);
         if waiting.is_empty() {
             self.notices.remove(&manager);
@@ -88,7 +88,7 @@ impl Outbox {
         Some(waiting)
     }
 
-    pub fn take_errands(&mut self) -> Vec<Errand> {
-        std::mem::take(&mut self.errands)
+    pub fn take_outgoing(&mut self) -> Vec<Outgoing> {
+        std::mem::take(&mut self.outgoing)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::block::Nick;
+use super::block::ShortId;
 use super::fill::Purpose;
 use super::{BlockAsk, Blocks};
 use crate::wire::blocks::Wanted;
@@ -14,11 +14,11 @@ impl Blocks {
     pub fn prefetch(self: &Arc<Self>, key: &ObjectKey, content: &Content, index: u32) {
         let wanted = Wanted { key: key.clone(), content: content.clone(), index };
         let id = wanted.id();
-        if !wanted.is_sound() || self.holds(&id) {
+        if !wanted.is_valid() || self.holds(&id) {
             return;
         }
         let (ring, manager, rules) =
-            self.decide(|keeper| (keeper.site.ring.clone(), keeper.manager(&id), keeper.rules()));
+            self.with_cache(|cache| (cache.state.ring.clone(), cache.manager(&id), cache.rules()));
         let blocks = self.clone();
         match manager.filter(|_| rules.reader_keeps != Some(super::Kind::Master)) {
             Some(manager) => {
@@ -40,9 +40,9 @@ impl Blocks {
     }
 
     /// As the block's manager.
-    pub(super) fn prefetch_for(self: &Arc<Self>, reader: Nick, wanted: Wanted) {
+    pub(super) fn prefetch_for(self: &Arc<Self>, reader: ShortId, wanted: Wanted) {
         let id = wanted.id();
-        let missing = wanted.is_sound() && !self.knows_of(id.point()) && self.keeper.lock().manages(&id);
+        let missing = wanted.is_valid() && !self.knows_of(id.point()) && self.cache.lock().manages(&id);
         if missing && self.host.memory.fetches.try_acquire(wanted.len()).is_some() {
             let fill = self.fill(&wanted, reader, Purpose::Prefetch);
             self.host.spawn(async move { drop(fill.await) });

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tracing::Instrument;
 
-use super::block::{Delivery, Nick};
+use super::block::{Delivery, ShortId};
 use super::fill::Purpose;
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::origin::OriginError;
@@ -16,9 +16,9 @@ use crate::wire::blocks::{Get, Wanted};
 use crate::{BlockId, Content, ObjectKey, Source};
 
 /// How long a reader waits on a manager that says it is still fetching.
-const FETCH_PATIENCE: Duration = Duration::from_secs(30);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 /// How often a reader follows a new view or a redirect before it turns to the origin.
-const MAX_DETOURS: usize = 5;
+const MAX_HOPS: usize = 5;
 
 impl Blocks {
     /// Exactly `part` of a block, from memory, a peer or the origin. Fails only if the origin does.
@@ -58,7 +58,7 @@ impl Blocks {
         }
 
         // A reader that keeps nothing moves only the bytes that it needs.
-        let keeps = self.keeper.lock().rules().reader_keeps.is_some();
+        let keeps = self.cache.lock().rules().reader_keeps.is_some();
         let asked = if keeps { 0..len } else { part.clone() };
         let mut get = Get {
             wanted: Wanted { key: key.clone(), content: content.clone(), index },
@@ -67,7 +67,7 @@ impl Blocks {
         };
         if let Some(Delivery { bytes, source, previous }) = self.ask_around(&mut get).await? {
             if keeps {
-                self.decide(|keeper| keeper.received(id, bytes.clone(), previous, true));
+                self.with_cache(|cache| cache.received(id, bytes.clone(), previous, true));
             }
             return Ok((bytes.slice(part.start - asked.start..part.end - asked.start), source));
         }
@@ -78,30 +78,30 @@ impl Blocks {
     /// The bytes from a peer. `None` if this member is to fetch the block itself.
     async fn ask_around(self: &Arc<Self>, get: &mut Get) -> Result<Option<Delivery>, OriginError> {
         let id = get.wanted.id();
-        let give_up = self.host.now() + FETCH_PATIENCE;
-        let (mut detours, mut waited) = (0, false);
-        while detours <= MAX_DETOURS && self.host.now() < give_up {
-            let (ring, manager) = self.decide(|keeper| (keeper.site.ring.clone(), keeper.manager(&id)));
+        let give_up = self.host.now() + FETCH_TIMEOUT;
+        let (mut hops, mut waited) = (0, false);
+        while hops <= MAX_HOPS && self.host.now() < give_up {
+            let (ring, manager) = self.with_cache(|cache| (cache.state.ring.clone(), cache.manager(&id)));
             let Some(manager) = manager else { return Ok(None) };
             let holder = if manager == self.me {
-                let holder = self.decide(|keeper| keeper.locate(&id, manager, &get.tried));
+                let holder = self.with_cache(|cache| cache.locate(&id, manager, &get.tried));
                 let Some(holder) = holder else { return Ok(None) };
                 holder
             } else {
-                let Some(heard) = self.call(&ring, manager, BlockAsk::Get(get.clone()), Bytes::new()).await
+                let Some(reply) = self.call(&ring, manager, BlockAsk::Get(get.clone()), Bytes::new()).await
                 else {
                     break;
                 };
-                match heard.answer {
+                match reply.answer {
                     BlockAnswer::Bytes { source, previous }
-                        if self.has_len(&heard.payload, get.part.len()) =>
+                        if self.has_len(&reply.payload, get.part.len()) =>
                     {
                         let fetched = waited || source == Source::Miss;
                         let (source, previous) = match fetched {
                             true => (Source::Miss, [None; 2]),
                             false => (Source::Remote, [Some(manager), previous]),
                         };
-                        return Ok(Some(Delivery { bytes: heard.payload, source, previous }));
+                        return Ok(Some(Delivery { bytes: reply.payload, source, previous }));
                     }
                     BlockAnswer::Elsewhere(holder) => holder,
                     BlockAnswer::Pending => {
@@ -109,9 +109,9 @@ impl Blocks {
                         continue;
                     }
                     BlockAnswer::NotMine
-                        if heard.epoch > ring.epoch() && self.catch_up(heard.epoch).await =>
+                        if reply.epoch > ring.epoch() && self.catch_up(reply.epoch).await =>
                     {
-                        detours += 1;
+                        hops += 1;
                         continue;
                     }
                     BlockAnswer::Failed(OriginError::Changed) => return Err(OriginError::Changed),
@@ -120,40 +120,40 @@ impl Blocks {
                 }
             };
             if let Some(delivery) = self.peek(&ring, holder, id, get.part.clone()).await {
-                self.counts.found.bump();
+                self.counters.found.bump();
                 return Ok(Some(if waited {
                     Delivery { source: Source::Miss, ..delivery }
                 } else {
                     delivery
                 }));
             }
-            self.counts.stale.bump();
+            self.counters.stale.bump();
             get.tried.push(holder);
-            detours += 1;
+            hops += 1;
         }
         tracing::debug!("no peer delivered the block, so this member fetches it");
-        self.counts.fallbacks.bump();
+        self.counters.fallbacks.bump();
         Ok(None)
     }
 
     async fn peek(
         self: &Arc<Self>,
         ring: &Ring,
-        holder: Nick,
+        holder: ShortId,
         id: BlockId,
         part: Range<u32>,
     ) -> Option<Delivery> {
         let len = part.len();
-        let heard = self.call(ring, holder, BlockAsk::Peek { id, part }, Bytes::new()).await?;
-        let BlockAnswer::Bytes { previous, .. } = heard.answer else { return None };
+        let reply = self.call(ring, holder, BlockAsk::Peek { id, part }, Bytes::new()).await?;
+        let BlockAnswer::Bytes { previous, .. } = reply.answer else { return None };
         let delivery =
-            Delivery { bytes: heard.payload, source: Source::Remote, previous: [Some(holder), previous] };
+            Delivery { bytes: reply.payload, source: Source::Remote, previous: [Some(holder), previous] };
         self.has_len(&delivery.bytes, len).then_some(delivery)
     }
 
     /// Whether a peer sent as many bytes as it should have.
     pub(super) fn has_len(&self, bytes: &Bytes, len: usize) -> bool {
-        self.counts.wrong_lengths.add((bytes.len() != len).into());
+        self.counters.wrong_lengths.add((bytes.len() != len).into());
         bytes.len() == len
     }
 }

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::block::{Delivery, Nick};
+use super::block::{Delivery, ShortId};
+use super::cache::Cache;
 use super::fill::Purpose;
-use super::keeper::Keeper;
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::wire::blocks::{Get, Terms};
 
@@ -18,14 +18,14 @@ use crate::{MemberId, Source};
 /// How long a request waits on the origin before the reader is told that this member is alive.
 const HOLD: Duration = Duration::from_secs(1);
 
-type Said = (BlockAnswer, Bytes);
+type Response = (BlockAnswer, Bytes);
 
-fn bare(answer: BlockAnswer) -> Said {
+fn bare(answer: BlockAnswer) -> Response {
     (answer, Bytes::new())
 }
 
 /// Part of a block, if it has that part.
-fn deliver(Delivery { bytes, source, previous }: Delivery, part: &Range<u32>) -> Said {
+fn deliver(Delivery { bytes, source, previous }: Delivery, part: &Range<u32>) -> Response {
     let part = part.start as usize..part.end as usize;
     match bytes.get(part.clone()) {
         Some(_) => (BlockAnswer::Bytes { source, previous: previous[0] }, bytes.slice(part)),
@@ -41,7 +41,7 @@ impl Blocks {
         epoch: Epoch,
         ask: BlockAsk,
         payload: Bytes,
-    ) -> Said {
+    ) -> Response {
         // A peek or a ping means the same under any view.
         if !matches!(ask, BlockAsk::Peek { .. } | BlockAsk::Ping) {
             self.catch_up(epoch).await;
@@ -52,26 +52,26 @@ impl Blocks {
         }
     }
 
-    async fn get_for(self: &Arc<Self>, reader: Nick, get: Get) -> Said {
+    async fn get_for(self: &Arc<Self>, reader: ShortId, get: Get) -> Response {
         let Get { wanted, part, tried } = get;
         let (id, len) = (wanted.id(), wanted.len());
-        if !wanted.is_sound() {
+        if !wanted.is_valid() {
             return bare(BlockAnswer::Declined);
         }
-        let known = self.decide(|keeper| {
+        let known = self.with_cache(|cache| {
             if let Some(delivery) =
-                keeper.serve(&id, part.start).filter(|delivery| delivery.bytes.len() == len)
+                cache.serve(&id, part.start).filter(|delivery| delivery.bytes.len() == len)
             {
-                keeper.list_reader(&id, reader);
+                cache.list_reader(&id, reader);
                 Some(deliver(delivery, &part))
-            } else if keeper.manages(&id) {
-                keeper.locate(&id, reader, &tried).map(|holder| bare(BlockAnswer::Elsewhere(holder)))
+            } else if cache.manages(&id) {
+                cache.locate(&id, reader, &tried).map(|holder| bare(BlockAnswer::Elsewhere(holder)))
             } else {
                 Some(bare(BlockAnswer::NotMine))
             }
         });
-        if let Some(said) = known {
-            return said;
+        if let Some(response) = known {
+            return response;
         }
         match self
             .host
@@ -80,7 +80,7 @@ impl Blocks {
             .await
         {
             Some(Ok((bytes, source))) => {
-                self.decide(|keeper| keeper.list_reader(&id, reader));
+                self.with_cache(|cache| cache.list_reader(&id, reader));
                 deliver(Delivery { bytes, source: source.max(Source::Remote), previous: [None; 2] }, &part)
             }
             Some(Err(error)) => bare(BlockAnswer::Failed(error)),
@@ -89,7 +89,13 @@ impl Blocks {
     }
 
     /// Answers, from memory, all that needs no waiting.
-    pub(super) fn answer(self: &Arc<Self>, from: Nick, epoch: Epoch, ask: BlockAsk, payload: Bytes) -> Said {
+    pub(super) fn answer(
+        self: &Arc<Self>,
+        from: ShortId,
+        epoch: Epoch,
+        ask: BlockAsk,
+        payload: Bytes,
+    ) -> Response {
         let absent = || BlockAnswer::Absent { moving: self.is_moving(epoch) };
         bare(match ask {
             BlockAsk::Get(_) => BlockAnswer::Declined,
@@ -98,7 +104,7 @@ impl Blocks {
                 self.prefetch_for(from, wanted);
                 BlockAnswer::Yes
             }
-            BlockAsk::Peek { id, part } => match self.decide(|keeper| keeper.serve(&id, part.start)) {
+            BlockAsk::Peek { id, part } => match self.with_cache(|cache| cache.serve(&id, part.start)) {
                 Some(delivery) => return deliver(delivery, &part),
                 None => absent(),
             },
@@ -109,26 +115,30 @@ impl Blocks {
                 if !asks_first && !self.has_len(&payload, offer.len as usize) {
                     return bare(BlockAnswer::Declined);
                 }
-                self.decide(|keeper| match offer.terms {
-                    Terms::AsHome if keeper.site.home(offer.id.point()) != Some(self.me) => {
+                self.with_cache(|cache| match offer.terms {
+                    Terms::AsHome if cache.state.home(offer.id.point()) != Some(self.me) => {
                         BlockAnswer::NotMine
                     }
-                    _ => keeper.offered(offer, payload),
+                    _ => cache.offered(offer, payload),
                 })
             }
             BlockAsk::Notices(notices) => {
-                self.decide(|keeper| notices.into_iter().for_each(|notice| keeper.hear(from, notice)));
+                self.with_cache(|cache| {
+                    notices.into_iter().for_each(|notice| cache.apply_notice(from, notice))
+                });
                 BlockAnswer::Yes
             }
-            BlockAsk::Evicted(point) => BlockAnswer::Route(self.decide(|keeper| keeper.steer(from, point))),
-            BlockAsk::Census => self.in_view(epoch, |keeper| keeper.census().map(BlockAnswer::Census)),
-            BlockAsk::Reassign(transfers) => self.in_view(epoch, |keeper| {
-                keeper.reassign(transfers);
+            BlockAsk::Evicted(point) => {
+                BlockAnswer::Route(self.with_cache(|cache| cache.route_evicted(from, point)))
+            }
+            BlockAsk::Census => self.in_view(epoch, |cache| cache.census().map(BlockAnswer::Census)),
+            BlockAsk::Reassign(transfers) => self.in_view(epoch, |cache| {
+                cache.reassign(transfers);
                 Some(BlockAnswer::Yes)
             }),
-            BlockAsk::Gained(holders) => self.in_view(epoch, |keeper| {
-                let gained = holders.into_iter().filter(|holder| keeper.site.homes.contains(holder));
-                keeper.policy.partitions()?.room_on.extend(gained);
+            BlockAsk::Gained(holders) => self.in_view(epoch, |cache| {
+                let gained = holders.into_iter().filter(|holder| cache.state.homes.contains(holder));
+                cache.policy.partitions()?.room_on.extend(gained);
                 Some(BlockAnswer::Yes)
             }),
         })
@@ -138,9 +148,9 @@ impl Blocks {
     fn in_view(
         self: &Arc<Self>,
         epoch: Epoch,
-        obey: impl FnOnce(&mut Keeper) -> Option<BlockAnswer>,
+        obey: impl FnOnce(&mut Cache) -> Option<BlockAnswer>,
     ) -> BlockAnswer {
-        self.decide(|keeper| if keeper.site.ring.epoch() == epoch { obey(keeper) } else { None })
+        self.with_cache(|cache| if cache.state.ring.epoch() == epoch { obey(cache) } else { None })
             .unwrap_or(BlockAnswer::NotMine)
     }
 }

@@ -3,17 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::block::{Block, Held, Kind, Tag, cost};
+use super::block::{Block, BlockInfo, Kind, Tag, cost};
 use super::index::{Entry, Index};
 use crate::KeyHash;
 
 /// One of the queues that a policy sorts blocks into.
-pub(super) type Lane = u32;
+pub(super) type QueueId = u32;
 
-/// A place in the eviction order. Within a lane, the lowest `order` goes first.
+/// A place in the eviction order. Within a queue, the lowest `order` goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Rank {
-    pub lane: Lane,
+    pub queue: QueueId,
     pub order: u64,
 }
 
@@ -32,26 +32,26 @@ struct Queue {
 /// The only writer of its [`Index`].
 pub(super) struct Store {
     index: Arc<Index>,
-    lanes: BTreeMap<Lane, Queue>,
+    queues: BTreeMap<QueueId, Queue>,
     master_bytes: u64,
     copy_bytes: u64,
 }
 
 impl Store {
     pub fn new(index: Arc<Index>) -> Self {
-        Self { index, lanes: BTreeMap::new(), master_bytes: 0, copy_bytes: 0 }
+        Self { index, queues: BTreeMap::new(), master_bytes: 0, copy_bytes: 0 }
     }
 
     pub fn index(&self) -> &Index {
         &self.index
     }
 
-    pub fn held(&self, point: KeyHash) -> Option<Held> {
-        self.index.peek(point, Entry::held)
+    pub fn info(&self, point: KeyHash) -> Option<BlockInfo> {
+        self.index.peek(point, Entry::info)
     }
 
     pub fn len(&self) -> usize {
-        self.lanes.values().map(|queue| queue.order.len()).sum()
+        self.queues.values().map(|queue| queue.order.len()).sum()
     }
 
     /// The memory charged for all blocks.
@@ -66,29 +66,29 @@ impl Store {
         }
     }
 
-    pub fn bytes_in(&self, lane: Lane) -> u64 {
-        self.lanes.get(&lane).map_or(0, |queue| queue.bytes)
+    pub fn bytes_in(&self, queue: QueueId) -> u64 {
+        self.queues.get(&queue).map_or(0, |queue| queue.bytes)
     }
 
-    /// The lanes that have blocks.
-    pub fn lanes(&self) -> Vec<Lane> {
-        self.lanes.keys().copied().collect()
+    /// The queues that have blocks.
+    pub fn queues(&self) -> Vec<QueueId> {
+        self.queues.keys().copied().collect()
     }
 
     pub fn points(&self) -> impl Iterator<Item = KeyHash> {
-        self.lanes.values().flat_map(|queue| &queue.order).map(|&(_, point)| point)
+        self.queues.values().flat_map(|queue| &queue.order).map(|&(_, point)| point)
     }
 
     /// One block in every `stride`.
-    pub fn sample(&self, stride: usize) -> impl Iterator<Item = Held> {
-        self.points().step_by(stride).filter_map(|point| self.held(point))
+    pub fn sample(&self, stride: usize) -> impl Iterator<Item = BlockInfo> {
+        self.points().step_by(stride).filter_map(|point| self.info(point))
     }
 
     /// How a block would stand if it were inserted at once.
-    pub fn arriving(&self, block: &Block) -> Held {
+    pub fn arriving(&self, block: &Block) -> BlockInfo {
         let Block { id, tag, uses, .. } = *block;
         let (len, used_at) = (block.bytes.len(), self.index.now());
-        Held { id, point: id.point(), len, tag, uses, reused: false, used_at }
+        BlockInfo { id, point: id.point(), len, tag, uses, reused: false, used_at }
     }
 
     pub fn insert(&mut self, block: Block, rank: Rank) {
@@ -103,11 +103,11 @@ impl Store {
         self.index.insert(point, entry);
     }
 
-    pub fn remove(&mut self, point: KeyHash) -> Option<(Held, Block)> {
+    pub fn remove(&mut self, point: KeyHash) -> Option<(BlockInfo, Block)> {
         let entry = self.index.remove(point)?;
         *self.account(entry.tag.kind) -= cost(entry.bytes.len());
         self.dequeue(point, entry.rank, entry.bytes.len());
-        Some((entry.held(), entry.block()))
+        Some((entry.info(), entry.block()))
     }
 
     /// Changes a block's tag. Follow it with `reorder`.
@@ -136,11 +136,11 @@ impl Store {
         });
     }
 
-    /// The block at one end of a lane, and the rank that put it there.
-    pub fn at(&self, lane: Lane, end: End) -> Option<(Held, Rank)> {
-        let order = &self.lanes.get(&lane)?.order;
+    /// The block at one end of a queue, and the rank that put it there.
+    pub fn at(&self, queue: QueueId, end: End) -> Option<(BlockInfo, Rank)> {
+        let order = &self.queues.get(&queue)?.order;
         let &(order, point) = if end == End::Front { order.first() } else { order.last() }?;
-        Some((self.held(point)?, Rank { lane, order }))
+        Some((self.info(point)?, Rank { queue, order }))
     }
 
     fn account(&mut self, kind: Kind) -> &mut u64 {
@@ -151,17 +151,17 @@ impl Store {
     }
 
     fn enqueue(&mut self, point: KeyHash, rank: Rank, len: usize) {
-        let queue = self.lanes.entry(rank.lane).or_default();
+        let queue = self.queues.entry(rank.queue).or_default();
         queue.order.insert((rank.order, point));
         queue.bytes += cost(len);
     }
 
     fn dequeue(&mut self, point: KeyHash, rank: Rank, len: usize) {
-        let Some(queue) = self.lanes.get_mut(&rank.lane) else { return };
+        let Some(queue) = self.queues.get_mut(&rank.queue) else { return };
         queue.order.remove(&(rank.order, point));
         queue.bytes -= cost(len);
         if queue.order.is_empty() {
-            self.lanes.remove(&rank.lane);
+            self.queues.remove(&rank.queue);
         }
     }
 }

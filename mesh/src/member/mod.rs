@@ -147,9 +147,10 @@ impl Member {
     /// Steps aside, then says goodbye. Keep serving peers until it returns.
     /// False if it takes dirty data with it, which to the ring is the same as a crash.
     pub async fn leave(&self, deadline: Moment) -> bool {
-        let farewell = self.layers.membership.timing().catch_up();
-        let is_clean = self.step_aside(deadline - farewell.min(deadline.since(self.host().now()) / 4)).await;
-        self.layers.membership.goodbye(deadline.min(self.layers.host.after(farewell))).await;
+        let for_goodbye = self.layers.membership.timing().catch_up();
+        let is_clean =
+            self.step_aside(deadline - for_goodbye.min(deadline.since(self.host().now()) / 4)).await;
+        self.layers.membership.goodbye(deadline.min(self.layers.host.after(for_goodbye))).await;
         is_clean
     }
 

@@ -25,10 +25,10 @@ impl Membership {
         let theirs = news.position;
         self.learn(news, Sender::Peer, None);
         self.heard_of(from, theirs.epoch);
-        let held = self.held.lock();
-        match (self.role(), held.as_ref()) {
+        let current = self.current.lock();
+        match (self.role(), current.as_ref()) {
             (None, _) => RingAnswer::Left,
-            (_, Some(held)) => RingAnswer::Mine(held.news_for(theirs)),
+            (_, Some(current)) => RingAnswer::Mine(current.news_for(theirs)),
             (_, None) => RingAnswer::Mine(News { position: Position::default(), view: None }),
         }
     }
@@ -37,7 +37,7 @@ impl Membership {
     async fn compare(&self, peer: &Seat, deadline: Moment) -> Option<Position> {
         let mine = News { position: self.position(), view: None };
         let theirs = self.tell(peer, mine, deadline).await?;
-        let news = self.held.lock().as_ref()?.news_for(theirs);
+        let news = self.current.lock().as_ref()?.news_for(theirs);
         if news.view.is_some() { self.tell(peer, news, deadline).await } else { Some(theirs) }
     }
 
@@ -94,7 +94,9 @@ impl Membership {
             }
             if !renewed && votes * 2 > homes {
                 renewed = true;
-                if self.update(|held| held.as_mut().is_some_and(|held| self.renew(held, mine, asked))) {
+                if self.update(|current| {
+                    current.as_mut().is_some_and(|current| self.renew(current, mine, asked))
+                }) {
                     self.counters.majority.bump();
                 }
             }
@@ -139,7 +141,7 @@ impl Membership {
     pub(super) async fn catch_up(self: Arc<Self>) {
         let term = self.term();
         self.host.runtime.before(self.host.now() + term.saturating_mul(8), self.behind.notified()).await;
-        let Some((epoch, peer)) = self.rumours.lock().ahead.take() else { return };
+        let Some((epoch, peer)) = self.observed.lock().ahead.take() else { return };
         let caught_up = |standing: &Standing| standing.ring.epoch() >= epoch;
         if self.wait_for(self.host.now() + term / 64, caught_up).await.is_none()
             && let Some(standing) = self.standing()
@@ -156,8 +158,8 @@ impl Membership {
         self.host.runtime.sleep(term / 2).await;
         let Some(standing) = self.standing() else { return };
         let view = &standing.ring.view;
-        let mut targets = self.rumours.lock().suspects.clone();
-        let doubted = self.rumours.lock().doubted.take().and_then(|peer| view.seat(peer));
+        let mut targets = self.observed.lock().suspects.clone();
+        let doubted = self.observed.lock().doubted.take().and_then(|peer| view.seat(peer));
         for seat in self.next_member(view).into_iter().chain(doubted) {
             if targets.iter().all(|target| target.id != seat.id) {
                 targets.push(seat.clone());
@@ -167,9 +169,9 @@ impl Membership {
         let deadline = self.host.now() + term;
         let answers = join_all(targets.iter().map(|seat| self.compare(seat, deadline))).await;
         let silent = targets.iter().zip(answers).filter(|(_, answer)| answer.is_none());
-        let mut rumours = self.rumours.lock();
-        rumours.unreachable = silent.map(|(seat, _)| seat.id).take(MAX_SUSPECTS).collect();
-        rumours
+        let mut observed = self.observed.lock();
+        observed.unreachable = silent.map(|(seat, _)| seat.id).take(MAX_SUSPECTS).collect();
+        observed
             .refused
             .retain(|&peer| view.seat(peer).is_some() || targets.iter().any(|seat| seat.id == peer));
     }

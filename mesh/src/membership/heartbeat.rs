@@ -44,7 +44,7 @@ impl Membership {
                 quiet: report.quiet,
                 drained: draining && report.clean && position.settled == position.epoch,
                 disbanded: self.is_disbanded(),
-                refused: self.rumours.lock().refused.iter().copied().collect(),
+                refused: self.observed.lock().refused.iter().copied().collect(),
             };
             let retry = if standing.is_some() { Duration::MAX } else { FIRST_RETRY * (1 << sequence.min(8)) };
             let interval = retry.min(self.term() / 3);
@@ -86,7 +86,7 @@ impl Membership {
             memory: self.host.memory.budget(),
             report: serde_json::to_string(&report).unwrap_or_default(),
             refused: awaited.refused.clone(),
-            unreachable: self.rumours.lock().unreachable.clone(),
+            unreachable: self.observed.lock().unreachable.clone(),
         }
     }
 
@@ -97,7 +97,7 @@ impl Membership {
         match self.ask_coordinator(ask, asked + self.term().saturating_mul(2)).await {
             Some(CoordinatorAnswer::Renewed { news, mut suspects }) => {
                 suspects.truncate(MAX_SUSPECTS);
-                self.rumours.lock().suspects = suspects;
+                self.observed.lock().suspects = suspects;
                 self.learn(news, Sender::Coordinator, Some(asked));
                 if is_last {
                     self.finish();
@@ -106,7 +106,7 @@ impl Membership {
             Some(CoordinatorAnswer::ShowView) => self.show_view().await,
             answer => {
                 self.counters.heartbeats_failed.bump();
-                self.rebuffed.notify_one();
+                self.heartbeat_failed.notify_one();
                 if let Some(CoordinatorAnswer::Refused(reason)) = answer
                     && (sequence.is_power_of_two() || (joined && sequence.is_multiple_of(32)))
                 {
@@ -122,7 +122,7 @@ impl Membership {
 
     /// Helps a coordinator that has lost its store to take up the ring where it was.
     async fn show_view(&self) {
-        let news = self.held.lock().as_ref().map(|held| held.news_for(Position::default()));
+        let news = self.current.lock().as_ref().map(|current| current.news_for(Position::default()));
         if let Some(news) = news {
             self.ask_coordinator(CoordinatorAsk::Show(news), self.host.now() + self.term()).await;
         }

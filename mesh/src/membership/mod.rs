@@ -17,7 +17,7 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use self::standing::Held;
+use self::standing::CurrentView;
 pub use self::standing::Standing;
 use crate::counters::Sample;
 use crate::ring::Ring;
@@ -53,7 +53,7 @@ pub struct Membership {
     host: Arc<Host>,
     listener: OnceLock<Weak<dyn ViewListener>>,
     /// Held while the listener takes a view, so nothing that the listener may call locks it.
-    held: Mutex<Option<Held>>,
+    current: Mutex<Option<CurrentView>>,
     /// Copies of what is held, for readers.
     standing: ArcSwapOption<Standing>,
     lease_until: AtomicU64,
@@ -65,13 +65,13 @@ pub struct Membership {
     finished: AtomicBool,
     /// It has been told that the cache does not exist.
     dismissed: AtomicBool,
-    rumours: Mutex<Rumours>,
+    observed: Mutex<Observations>,
     /// The standing has changed, or the member has finished.
     changed: Notify,
     /// There may be something to tell the coordinator.
     beat: Notify,
     /// A heartbeat has failed.
-    rebuffed: Notify,
+    heartbeat_failed: Notify,
     /// A peer is ahead.
     behind: Notify,
     counters: Counters,
@@ -79,7 +79,7 @@ pub struct Membership {
 
 /// What this member has noticed of others.
 #[derive(Default)]
-struct Rumours {
+struct Observations {
     ahead: Option<(Epoch, MemberId)>,
     refused: BTreeSet<MemberId>,
     /// A peer that has left a request unanswered since the last probe.
@@ -107,17 +107,17 @@ impl Membership {
             host,
             spec: ArcSwap::new(spec),
             listener: OnceLock::new(),
-            held: Mutex::new(None),
+            current: Mutex::new(None),
             standing: ArcSwapOption::empty(),
             lease_until: AtomicU64::new(0),
             stepping_down: AtomicBool::new(false),
             leaving: AtomicBool::new(false),
             finished: AtomicBool::new(false),
             dismissed: AtomicBool::new(false),
-            rumours: Mutex::default(),
+            observed: Mutex::default(),
             changed: Notify::new(),
             beat: Notify::new(),
-            rebuffed: Notify::new(),
+            heartbeat_failed: Notify::new(),
             behind: Notify::new(),
             counters: Counters::default(),
         })
@@ -213,26 +213,26 @@ impl Membership {
         tokio::select! {
             biased;
             _ = first_view => {}
-            () = self.rebuffed.notified() => {}
+            () = self.heartbeat_failed.notified() => {}
         }
     }
 
     /// A peer has shown that it is at `epoch`. Catches up in the background if that is newer.
     pub fn heard_of(&self, peer: MemberId, epoch: Epoch) {
         if epoch > self.position().epoch {
-            self.rumours.lock().ahead = Some((epoch, peer));
+            self.observed.lock().ahead = Some((epoch, peer));
             self.behind.notify_one();
         }
     }
 
     /// A peer has left a request unanswered, so it is worth a probe.
     pub fn doubt(&self, peer: MemberId) {
-        self.rumours.lock().doubted = Some(peer);
+        self.observed.lock().doubted = Some(peer);
     }
 
     /// A peer's port refused a connection, which on one machine is proof of its death.
     pub fn refused_by(&self, peer: MemberId) {
-        let refused = &mut self.rumours.lock().refused;
+        let refused = &mut self.observed.lock().refused;
         if refused.len() < MAX_SUSPECTS && refused.insert(peer) {
             self.beat.notify_one();
         }
@@ -301,14 +301,14 @@ impl Membership {
     }
 
     /// Changes what is held, and shows the result to readers before anyone else can change it.
-    fn update<T>(&self, change: impl FnOnce(&mut Option<Held>) -> T) -> T {
-        let mut held = self.held.lock();
-        let output = change(&mut held);
-        if let Some(held) = held.as_mut() {
+    fn update<T>(&self, change: impl FnOnce(&mut Option<CurrentView>) -> T) -> T {
+        let mut current = self.current.lock();
+        let output = change(&mut current);
+        if let Some(current) = current.as_mut() {
             if self.leaving.load(Ordering::SeqCst) {
-                held.standing.lease_until = Moment::ZERO;
+                current.standing.lease_until = Moment::ZERO;
             }
-            self.publish(held.standing.clone());
+            self.publish(current.standing.clone());
         }
         output
     }
@@ -327,13 +327,13 @@ impl Membership {
     /// with them if it was `asked` for.
     fn learn(&self, news: News, sender: Sender, asked: Option<Moment>) {
         let before = self.position();
-        self.update(|held| {
+        self.update(|current| {
             if let Some(json) = news.view {
-                self.take_view(held, news.position, json, sender);
+                self.take_view(current, news.position, json, sender);
             }
-            if let Some(held) = held {
-                held.raise(news.position);
-                if asked.is_some_and(|asked| self.renew(held, news.position, asked)) {
+            if let Some(current) = current {
+                current.raise(news.position);
+                if asked.is_some_and(|asked| self.renew(current, news.position, asked)) {
                     self.counters.leader.bump();
                 }
             }
@@ -343,22 +343,29 @@ impl Membership {
         }
     }
 
-    fn take_view(&self, held: &mut Option<Held>, position: Position, json: Arc<str>, sender: Sender) {
+    fn take_view(
+        &self,
+        current: &mut Option<CurrentView>,
+        position: Position,
+        json: Arc<str>,
+        sender: Sender,
+    ) {
         let mine = self.position();
-        let trusted = held.is_none() || sender == Sender::Coordinator || position.lineage == mine.lineage;
+        let trusted = current.is_none() || sender == Sender::Coordinator || position.lineage == mine.lineage;
         if position.epoch <= mine.epoch || !trusted {
             return;
         }
         let Some(listener) = self.listener() else { return };
         let ring = match serde_json::from_str::<View>(&json) {
-            Ok(view) if view.epoch == position.epoch && is_livable(&view) => Arc::new(Ring::new(view)),
+            Ok(view) if view.epoch == position.epoch && is_sane(&view) => Arc::new(Ring::new(view)),
             Ok(_) => return,
             Err(error) => {
                 return tracing::error!(%error, "cannot read the ring's view; upgrade this member");
             }
         };
         let me = self.host.id;
-        let was_seated = held.as_ref().is_some_and(|held| held.standing.ring.view.seat(me).is_some());
+        let was_seated =
+            current.as_ref().is_some_and(|current| current.standing.ring.view.seat(me).is_some());
         if was_seated && ring.view.seat(me).is_none() && !ring.view.disbanded && self.role().is_some() {
             tracing::warn!(epoch = ring.epoch(), "the ring took this member for lost; joining again");
             self.counters.unseated.bump();
@@ -371,13 +378,13 @@ impl Membership {
         self.host.origin.configure(&ring.view.spec.origin);
         self.spec.store(ring.view.spec.clone());
         listener.take_view(&ring);
-        *held = Some(Held::taking(held.as_ref(), me, ring, json));
+        *current = Some(CurrentView::taking(current.as_ref(), me, ring, json));
     }
 
-    fn renew(&self, held: &mut Held, granted: Position, asked: Moment) -> bool {
-        let ended = held.standing.lease_until;
-        let renewed = held.renew(self.host.id, granted, asked);
-        if ended != Moment::ZERO && (ended..held.standing.lease_until).contains(&self.host.now()) {
+    fn renew(&self, current: &mut CurrentView, granted: Position, asked: Moment) -> bool {
+        let ended = current.standing.lease_until;
+        let renewed = current.renew(self.host.id, granted, asked);
+        if ended != Moment::ZERO && (ended..current.standing.lease_until).contains(&self.host.now()) {
             self.counters.lapses.bump();
         }
         renewed
@@ -425,6 +432,6 @@ impl Membership {
 }
 
 /// A faulty peer's view must not make this member spin, or shut out every later view.
-fn is_livable(view: &View) -> bool {
+fn is_sane(view: &View) -> bool {
     view.epoch < Epoch::MAX / 2 && view.spec.lease_term() >= Duration::from_millis(10)
 }

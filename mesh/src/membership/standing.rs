@@ -32,7 +32,7 @@ impl Standing {
 
 /// A standing, with what it takes to work out the next one.
 #[derive(Clone)]
-pub(super) struct Held {
+pub(super) struct CurrentView {
     pub standing: Standing,
     /// The view as the coordinator wrote it, with any fields that this release does not know.
     json: Arc<str>,
@@ -40,24 +40,24 @@ pub(super) struct Held {
     asked: Moment,
 }
 
-impl Held {
+impl CurrentView {
     /// The state after taking `ring`.
     ///
     /// A lease carries over to a view that seats its holder, since views retire in order. It is cut
     /// to the new term, because that may be all that the coordinator waits for.
     pub fn taking(before: Option<&Self>, me: MemberId, ring: Arc<Ring>, json: Arc<str>) -> Self {
         let standing = Standing { ring, lease_until: Moment::ZERO, settled: 0, certain: 0 };
-        let mut held = Self { standing, json, asked: Moment::ZERO };
-        let view = &held.standing.ring.view;
+        let mut current = Self { standing, json, asked: Moment::ZERO };
+        let view = &current.standing.ring.view;
         if let Some(before) = before.filter(|before| before.standing.ring.view.lineage == view.lineage) {
             if view.seat(me).is_some() {
-                held.asked = before.asked;
-                held.standing.lease_until =
+                current.asked = before.asked;
+                current.standing.lease_until =
                     before.standing.lease_until.min(before.asked + view.spec.lease_term());
             }
-            held.raise(before.standing.position());
+            current.raise(before.standing.position());
         }
-        held
+        current
     }
 
     /// Takes on watermarks. They state facts that stay true, so anyone may pass them on.

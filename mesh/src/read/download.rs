@@ -31,7 +31,7 @@ pub struct Chunk {
 
 /// A record, and the means to stream its version. Holds no bytes until it is asked for some.
 pub struct Download {
-    subject: Arc<Subject>,
+    target: Arc<Target>,
     record_source: Source,
     fetched_first: bool,
     inline: Option<Inline>,
@@ -45,11 +45,11 @@ pub struct Download {
     /// The blocks past `ahead` that their managers have been asked to fetch.
     prefetched: Range<u32>,
     /// Covers the chunk that the app is being sent.
-    lent: Option<Permit>,
+    sending: Option<Permit>,
 }
 
 /// What the fetches of one download share.
-struct Subject {
+struct Target {
     reader: Arc<Reader>,
     key: ObjectKey,
     current: Current,
@@ -78,7 +78,7 @@ impl Part {
 impl Download {
     pub(super) fn new(reader: Arc<Reader>, key: ObjectKey, resolved: Resolved) -> Self {
         Self {
-            subject: Arc::new(Subject { reader, key, current: resolved.current }),
+            target: Arc::new(Target { reader, key, current: resolved.current }),
             record_source: resolved.source,
             fetched_first: resolved.fetched_first,
             inline: resolved.inline,
@@ -87,12 +87,12 @@ impl Download {
             ahead_until: 0,
             window: FIRST_WINDOW,
             prefetched: 0..0,
-            lent: None,
+            sending: None,
         }
     }
 
     pub fn record(&self) -> &Arc<Record> {
-        &self.subject.current.record
+        &self.target.current.record
     }
 
     /// Where the record came from: the `x-coopcache` of an answer that has no body.
@@ -102,7 +102,7 @@ impl Download {
 
     /// Chooses the bytes to stream. The range lies within the object.
     pub fn select(&mut self, range: Range<u64>) {
-        let Subject { reader, key, current } = &*self.subject;
+        let Target { reader, key, current } = &*self.target;
         let Some(content) = &current.record.content else { return };
         self.remaining = range.start..range.end.min(content.size);
         self.ahead.clear();
@@ -118,9 +118,9 @@ impl Download {
     /// The next chunk, or `None` at the end. It reads ahead. The chunk is counted against the
     /// member's allowance until the next call, or `pause`. Not cancel-safe.
     pub async fn next(&mut self) -> Result<Option<Chunk>, ReadError> {
-        self.lent = None;
-        let subject = self.subject.clone();
-        let Some(content) = subject.current.record.content.as_ref().filter(|_| !self.remaining.is_empty())
+        self.sending = None;
+        let target = self.target.clone();
+        let Some(content) = target.current.record.content.as_ref().filter(|_| !self.remaining.is_empty())
         else {
             return Ok(None);
         };
@@ -145,7 +145,7 @@ impl Download {
             Err(error) => {
                 self.pause(0);
                 drop(permit);
-                return Err(subject.explain(error).await);
+                return Err(target.explain(error).await);
             }
         };
         if (part.index == 0 && self.fetched_first) || self.prefetched.contains(&part.index) {
@@ -157,7 +157,7 @@ impl Download {
         debug_assert_eq!(chunk.bytes.len(), part.within.len(), "a chunk is not the part that was asked for");
         self.remaining.start += chunk.bytes.len() as u64;
         self.window = (self.window * 2).clamp(1, MAX_WINDOW);
-        self.lent = permit;
+        self.sending = permit;
         Ok(Some(chunk))
     }
 
@@ -166,7 +166,7 @@ impl Download {
     pub fn pause(&mut self, unsent: usize) {
         self.remaining.start = self.remaining.start.saturating_sub(unsent as u64);
         self.ahead.clear();
-        (self.inline, self.lent, self.window) = (None, None, 0);
+        (self.inline, self.sending, self.window) = (None, None, 0);
     }
 
     fn take_inline(&mut self, part: &Part) -> Option<Fetched> {
@@ -178,8 +178,8 @@ impl Download {
 
     /// Fetches the part that the app is waiting for, on the app's own task.
     async fn fetch_now(&mut self, content: &Content, part: &Part) -> Result<Fetched, ReadError> {
-        let subject = self.subject.clone();
-        let Subject { reader, key, .. } = &*subject;
+        let target = self.target.clone();
+        let Target { reader, key, .. } = &*target;
         let memory = &reader.host.memory;
         let is_small = part.block_len <= UNCOUNTED_BYTES as usize;
         let block = content.block(part.index);
@@ -188,7 +188,7 @@ impl Download {
             let permit = if is_small {
                 None
             } else {
-                Some(subject.patiently(memory.sends.acquire(part.block_len)).await?)
+                Some(target.await_permit(memory.sends.acquire(part.block_len)).await?)
             };
             if let Some(bytes) =
                 reader.blocks.local(&block, part.within.start).filter(|bytes| bytes.len() == part.block_len)
@@ -206,15 +206,15 @@ impl Download {
             // Permits held further ahead would otherwise wait on this one, which may wait on them.
             self.ahead.clear();
             self.ahead_until = self.remaining.start + part.within.len() as u64;
-            Some(subject.patiently(memory.downloads.acquire(key.bucket(), part.block_len)).await?)
+            Some(target.await_permit(memory.downloads.acquire(key.bucket(), part.block_len)).await?)
         };
         self.read_ahead(content);
-        Ok((subject.fetch(content, part).await, permit))
+        Ok((target.fetch(content, part).await, permit))
     }
 
     /// Starts on the blocks that follow, as far as the window and spare memory go.
     fn read_ahead(&mut self, content: &Content) {
-        let Subject { reader, key, .. } = &*self.subject;
+        let Target { reader, key, .. } = &*self.target;
         while self.ahead.len() < self.window && self.ahead_until < self.remaining.end {
             let part = Part::first_of(content, &(self.ahead_until..self.remaining.end));
             let len = part.within.len() as u64;
@@ -226,12 +226,12 @@ impl Download {
                     break;
                 };
                 let (mut sender, receiver) = oneshot::channel();
-                let (subject, content) = (self.subject.clone(), content.clone());
+                let (target, content) = (self.target.clone(), content.clone());
                 reader.host.spawn(async move {
                     tokio::select! {
                         biased;
                         () = sender.closed() => {}
-                        chunk = subject.fetch(&content, &part) => drop(sender.send((chunk, Some(permit)))),
+                        chunk = target.fetch(&content, &part) => drop(sender.send((chunk, Some(permit)))),
                     }
                 });
                 self.ahead.push_back(Some(receiver));
@@ -243,7 +243,7 @@ impl Download {
     /// A cold download that has the member's allowance to itself waits on the origin even so. The
     /// blocks' managers have allowances of their own, so they are set to fetch what comes next.
     fn prefetch_further(&mut self, content: &Content) {
-        let Subject { reader, key, current } = &*self.subject;
+        let Target { reader, key, current } = &*self.target;
         if self.ahead_until.saturating_sub(self.remaining.start) < LONE_LEAD || current.stripe.is_some() {
             return;
         }
@@ -257,7 +257,7 @@ impl Download {
     }
 }
 
-impl Subject {
+impl Target {
     async fn fetch(&self, content: &Content, part: &Part) -> Result<Chunk, OriginError> {
         match &self.current.stripe {
             Some(stripe) => Box::pin(self.fetch_dirty(content, part, stripe)).await,
@@ -310,7 +310,7 @@ impl Subject {
         current.stripe.filter(|_| current.record.content.as_ref() == Some(content))
     }
 
-    async fn patiently(&self, permit: impl Future<Output = Permit>) -> Result<Permit, ReadError> {
+    async fn await_permit(&self, permit: impl Future<Output = Permit>) -> Result<Permit, ReadError> {
         let deadline = self.reader.host.after(self.reader.membership.timing().hold());
         match self.reader.host.runtime.before(deadline, permit).await {
             Some(permit) => Ok(permit),

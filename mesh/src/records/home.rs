@@ -9,8 +9,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use super::groups::{Debt, Groups, Ticket};
-use super::shelf::{Shelf, Weigh};
+use super::clock_map::{ClockMap, Weigh};
+use super::groups::{Groups, HolderId, PendingRecall};
 use crate::host::{Safeguard, Safeguards};
 use crate::memory::Share;
 use crate::origin::OriginError;
@@ -26,7 +26,7 @@ const OPEN_WRITES_OVERDRAFT: u64 = 4 << 20;
 pub struct Home {
     id: MemberId,
     ring: Option<Arc<Ring>>,
-    entries: Shelf<ObjectKey, Entry>,
+    entries: ClockMap<ObjectKey, Entry>,
     groups: Groups,
     groups_charged: u64,
     safeguards: Safeguards,
@@ -41,7 +41,7 @@ struct Entry {
     /// A write has closed since `last` was seen.
     written: bool,
     hold: Option<Hold>,
-    group: Vec<Ticket>,
+    group: Vec<HolderId>,
     activity: Option<Box<Activity>>,
 }
 
@@ -60,7 +60,7 @@ struct Activity {
     /// Readers for whom that question was sent too early.
     queued: Vec<Waiter>,
     /// Under `Update`, those who lost their copies to the open writes.
-    audience: Vec<Ticket>,
+    to_update: Vec<HolderId>,
 }
 
 struct OpenWrite {
@@ -120,7 +120,7 @@ pub enum Hint {
 
 /// What became of the origin's answer.
 #[derive(Default)]
-pub struct Conclusion {
+pub struct CheckOutcome {
     pub cached: bool,
     /// The record that it supersedes.
     pub replaced: Option<Arc<Record>>,
@@ -133,7 +133,7 @@ impl Weigh for Entry {
     fn footprint(&self) -> u64 {
         let activity =
             self.activity.as_ref().map_or(0, |activity| size_of::<Activity>() + 64 * activity.writes.len());
-        let own = 32 + usize::from(self.key_len) + size_of::<Ticket>() * self.group.capacity() + activity;
+        let own = 32 + usize::from(self.key_len) + size_of::<HolderId>() * self.group.capacity() + activity;
         own as u64 + self.last.as_ref().map_or(0, Current::footprint)
     }
 }
@@ -170,7 +170,7 @@ impl Home {
         Self {
             id,
             ring: None,
-            entries: Shelf::new(share),
+            entries: ClockMap::new(share),
             groups: Groups::default(),
             groups_charged: 0,
             safeguards,
@@ -222,7 +222,7 @@ impl Home {
         }
         // An evicted record's group is not told at once: the recall rides on its next message.
         while let Some((evicted, entry)) =
-            self.entries.shed(|other, entry| other != key && entry.is_idle(now))
+            self.entries.evict(|other, entry| other != key && entry.is_idle(now))
         {
             self.groups.recall(evicted.key_hash(), &entry.group);
         }
@@ -294,20 +294,20 @@ impl Home {
         key: &ObjectKey,
         found: Option<&mut Current>,
         now: Moment,
-    ) -> (Conclusion, bool) {
+    ) -> (CheckOutcome, bool) {
         self.edit(key, now, |entry, groups| {
             let more = !entry.activity().queued.is_empty();
-            let Some(check) = entry.activity().check.take() else { return (Conclusion::default(), more) };
-            let mut conclusion = Conclusion { waiters: check.waiters, ..Conclusion::default() };
+            let Some(check) = entry.activity().check.take() else { return (CheckOutcome::default(), more) };
+            let mut outcome = CheckOutcome { waiters: check.waiters, ..CheckOutcome::default() };
             let Some(found) = found.filter(|_| entry.hold != Some(Hold::Dirty)) else {
-                return (conclusion, more);
+                return (outcome, more);
             };
             match entry.last.as_ref().filter(|last| **last == *found) {
                 // The same allocation, so that a grant can tell that it is of the cached record.
                 Some(same) => *found = same.clone(),
                 None => {
-                    conclusion.outside_change = entry.valid.is_some();
-                    conclusion.replaced = entry.last.replace(found.clone()).map(|last| last.record);
+                    outcome.outside_change = entry.valid.is_some();
+                    outcome.replaced = entry.last.replace(found.clone()).map(|last| last.record);
                     entry.void(key, groups);
                 }
             }
@@ -315,9 +315,9 @@ impl Home {
                 debug_assert!(entry.hold.is_none(), "the origin's record of a dirty key is being cached");
                 let version = entry.valid.map_or_else(|| groups.tick(), |valid| valid.version);
                 entry.valid = Some(Validity { version, checked_at: check.sent_at });
-                conclusion.cached = true;
+                outcome.cached = true;
             }
-            (conclusion, more)
+            (outcome, more)
         })
     }
 
@@ -345,10 +345,10 @@ impl Home {
             Coherence::Validate => None,
             Coherence::Invalidate | Coherence::Update | Coherence::Ownership => {
                 self.edit(key, now, |entry, groups| {
-                    let (ticket, renewal) = groups.renew(reader, now, lease_until);
-                    if !entry.group.contains(&ticket) {
-                        entry.group.retain(|&ticket| groups.knows(ticket));
-                        entry.group.push(ticket);
+                    let (holder_id, renewal) = groups.renew(reader, now, lease_until);
+                    if !entry.group.contains(&holder_id) {
+                        entry.group.retain(|&holder_id| groups.knows(holder_id));
+                        entry.group.push(holder_id);
                     }
                     Some(renewal)
                 })
@@ -373,9 +373,9 @@ impl Home {
     }
 
     /// Those who may still be using a recalled copy of one of `keys`.
-    pub fn debts(&self, keys: &[ObjectKey], now: Moment) -> Vec<Debt> {
+    pub fn pending_recalls(&self, keys: &[ObjectKey], now: Moment) -> Vec<PendingRecall> {
         let hashes: Vec<KeyHash> = keys.iter().map(ObjectKey::key_hash).collect();
-        self.groups.debts(Some(&hashes), now)
+        self.groups.pending_recalls(Some(&hashes), now)
     }
 
     /// Makes `keys` uncertain until the write closes, or `span` has passed.
@@ -394,14 +394,14 @@ impl Home {
             return Err(Blocked::Held(held));
         }
         let is_full = self.entries.share().excess() > OPEN_WRITES_OVERDRAFT;
-        if is_full && self.entries.shed(|_, entry| entry.is_idle(now) && entry.group.is_empty()).is_none() {
+        if is_full && self.entries.evict(|_, entry| entry.is_idle(now) && entry.group.is_empty()).is_none() {
             return Err(Blocked::Full);
         }
         for key in keys {
             self.edit(key, now, |entry, groups| {
                 if ring.view.spec.coherence == Coherence::Update {
                     let group = entry.group.clone();
-                    entry.activity().audience.extend(group);
+                    entry.activity().to_update.extend(group);
                 }
                 entry.void(key, groups);
                 let writes = &mut entry.activity().writes;
@@ -422,12 +422,12 @@ impl Home {
             if !activity.writes.is_empty() {
                 return Vec::new();
             }
-            activity.audience.drain(..).filter_map(|ticket| groups.member(ticket)).collect()
+            activity.to_update.drain(..).filter_map(|holder_id| groups.member(holder_id)).collect()
         })
     }
 
-    /// Forgets what the origin has said about `scope`. Returns all that anyone owes.
-    pub fn invalidate(&mut self, scope: &Scope, now: Moment) -> Vec<Debt> {
+    /// Forgets what the origin has said about `scope`. Returns every pending recall.
+    pub fn invalidate(&mut self, scope: &Scope, now: Moment) -> Vec<PendingRecall> {
         let keys: Vec<ObjectKey> = self.entries.keys().filter(|key| scope.covers(key)).cloned().collect();
         for key in keys {
             self.edit(&key, now, |entry, groups| {
@@ -436,7 +436,7 @@ impl Home {
                 }
             });
         }
-        self.groups.debts(None, now)
+        self.groups.pending_recalls(None, now)
     }
 
     /// Takes a key for a delayed write, unless a write through to the origin may still commit.
@@ -455,7 +455,7 @@ impl Home {
         if entry.has_open_write(now) {
             return Err(Blocked::OpenWrite);
         }
-        let group = entry.group.iter().filter_map(|&ticket| self.groups.member(ticket)).collect();
+        let group = entry.group.iter().filter_map(|&holder_id| self.groups.member(holder_id)).collect();
         self.set_hold(key, Some(Hold::Owned), None, now);
         Ok(group)
     }

@@ -8,7 +8,7 @@ use futures::future::join_all;
 use tracing::Instrument;
 
 use super::Records;
-use super::held::{Asked, Lapsed, Lease};
+use super::copies::{Asked, Expired, Lease};
 use crate::host::CallError;
 use crate::memory::{Permit, UNCOUNTED_BYTES};
 use crate::peers::out_of_reach;
@@ -39,7 +39,7 @@ pub struct Inline {
 }
 
 #[derive(Debug)]
-enum Setback {
+enum LookupError {
     /// Another try may do, under this view or a newer one.
     NotNow(Epoch),
     Bypass(Bypass),
@@ -47,7 +47,7 @@ enum Setback {
 
 impl Records {
     pub fn cached_record(&self, path: &str, now: Moment) -> Option<Arc<Record>> {
-        self.held.usable(path, now, || self.membership.lease_until(), |current| current.record.clone())
+        self.copies.usable(path, now, || self.membership.lease_until(), |current| current.record.clone())
     }
 
     /// Finds the current version of `key`, with block 0 if the read wants it and it is to hand.
@@ -78,24 +78,24 @@ impl Records {
         freshness: Freshness,
     ) -> Result<Resolved, ReadError> {
         let now = self.host.now();
-        let held = || self.held.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone);
-        let here = || held().or_else(|| self.delayed().ok()?.owned_version(key));
+        let copy = || self.copies.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone);
+        let here = || copy().or_else(|| self.delayed().ok()?.owned_version(key));
         if let Some(current) = (freshness == Freshness::Cached).then(here).flatten() {
             return Ok(Resolved { current, source: Source::Local, fetched_first: false, inline: None });
         }
         let timing = self.membership.timing();
         let mut attempt = 0;
         loop {
-            let setback = match self.ask_home(key, &want, freshness).await {
+            let error = match self.ask_home(key, &want, freshness).await {
                 Ok(resolved) => return Ok(resolved),
-                Err(setback) => setback,
+                Err(error) => error,
             };
-            tracing::debug!(attempt, ?setback, "the home gave no record");
+            tracing::debug!(attempt, ?error, "the home gave no record");
             // Under write-back the origin may be behind, unless the home has said that it is not.
             let must_wait = self.membership.may_be_dirty();
-            match setback {
-                Setback::Bypass(reason @ Bypass::Origin(_)) => return Err(ReadError::Bypass(reason)),
-                Setback::Bypass(reason) if !must_wait || self.is_clean_without_homes() => {
+            match error {
+                LookupError::Bypass(reason @ Bypass::Origin(_)) => return Err(ReadError::Bypass(reason)),
+                LookupError::Bypass(reason) if !must_wait || self.is_clean_without_homes() => {
                     return Err(ReadError::Bypass(reason));
                 }
                 _ if !must_wait && attempt >= MAX_ATTEMPTS => return Err(ReadError::Bypass(Bypass::NoHome)),
@@ -105,10 +105,10 @@ impl Records {
                     )
                     .into());
                 }
-                Setback::NotNow(epoch) => {
+                LookupError::NotNow(epoch) => {
                     drop(self.membership.leased_at(epoch, self.host.after(timing.catch_up())).await)
                 }
-                Setback::Bypass(_) => {}
+                LookupError::Bypass(_) => {}
             }
             self.membership.back_off(attempt).await;
             attempt = attempt.saturating_add(1);
@@ -120,22 +120,22 @@ impl Records {
         key: &ObjectKey,
         want: &Want,
         freshness: Freshness,
-    ) -> Result<Resolved, Setback> {
-        let standing = self.membership.leased().ok_or(Setback::Bypass(Bypass::NoLease))?;
+    ) -> Result<Resolved, LookupError> {
+        let standing = self.membership.leased().ok_or(LookupError::Bypass(Bypass::NoLease))?;
         let ring = &standing.ring;
-        let home = ring.home(key.key_hash()).ok_or(Setback::Bypass(Bypass::NoHome))?;
-        let lease = self.held.lease(home.id);
+        let home = ring.home(key.key_hash()).ok_or(LookupError::Bypass(Bypass::NoHome))?;
+        let lease = self.copies.lease(home.id);
         if self.peers.is_silent(home.id) {
-            return Err(Setback::Bypass(Bypass::NoHome));
+            return Err(LookupError::Bypass(Bypass::NoHome));
         }
-        let lapsed = self.held.lapsed(key);
+        let expired = self.copies.expired(key);
         let (room, permit) = self.room_for_first(ring, key, want);
         let get = Get {
             key: key.clone(),
             want: want.clone(),
             freshness,
-            have: lapsed.as_ref().filter(|lapsed| lapsed.home == home.id).map(|lapsed| lapsed.version),
-            first: self.first_block_here(key, lapsed.as_ref()),
+            have: expired.as_ref().filter(|expired| expired.home == home.id).map(|expired| expired.version),
+            first: self.first_block_here(key, expired.as_ref()),
             room,
             applied: lease.applied(),
         };
@@ -149,35 +149,35 @@ impl Records {
             tokio::select! {
                 biased;
                 answered = self.ask_record(home, asked.epoch, RecordAsk::Get(get), Moment::NEVER) => answered,
-                () = self.watch_over(home, &lease, deadline) => Err(CallError::TimedOut),
+                () = self.await_silence(home, &lease, deadline) => Err(CallError::TimedOut),
             }
         };
         match answered {
             Ok((RecordAnswer::Found(found), _, payload)) => self
-                .accept(key, found, (payload, permit), lapsed, &asked)
-                .ok_or(Setback::Bypass(Bypass::NoHome)),
-            Ok((RecordAnswer::OriginFailed(error), ..)) => Err(Setback::Bypass(Bypass::Origin(error))),
-            Ok((_, epoch, _)) => Err(Setback::NotNow(epoch)),
+                .accept(key, found, (payload, permit), expired, &asked)
+                .ok_or(LookupError::Bypass(Bypass::NoHome)),
+            Ok((RecordAnswer::OriginFailed(error), ..)) => Err(LookupError::Bypass(Bypass::Origin(error))),
+            Ok((_, epoch, _)) => Err(LookupError::NotNow(epoch)),
             Err(_) if self.membership.leased().is_some_and(|now| now.ring.epoch() > asked.epoch) => {
-                Err(Setback::NotNow(0))
+                Err(LookupError::NotNow(0))
             }
             Err(_) => {
                 self.counters.unreachable.bump();
-                Err(Setback::Bypass(Bypass::NoHome))
+                Err(LookupError::Bypass(Bypass::NoHome))
             }
         }
     }
 
     /// Returns at `deadline`, or sooner if a home that is slow to answer does not renew a lease
     /// either. That tells a silent home from a slow origin.
-    async fn watch_over(self: &Arc<Self>, home: &Seat, lease: &Lease, deadline: Moment) {
-        let patience = self.membership.timing().exchange() / 3;
+    async fn await_silence(self: &Arc<Self>, home: &Seat, lease: &Lease, deadline: Moment) {
+        let timeout = self.membership.timing().exchange() / 3;
         loop {
-            self.host.runtime.sleep_until(deadline.min(self.host.after(patience))).await;
+            self.host.runtime.sleep_until(deadline.min(self.host.after(timeout))).await;
             if self.host.now() >= deadline {
                 return;
             }
-            if !Box::pin(self.renew(lease, patience * 2)).await {
+            if !Box::pin(self.renew(lease, timeout * 2)).await {
                 return self.peers.mark_silent(home);
             }
         }
@@ -193,8 +193,8 @@ impl Records {
         (if permit.is_some() { block_size } else { UNCOUNTED_BYTES }, permit)
     }
 
-    fn first_block_here(&self, key: &ObjectKey, lapsed: Option<&Lapsed>) -> FirstBlock {
-        match lapsed.and_then(|lapsed| lapsed.current.record.content.as_ref()) {
+    fn first_block_here(&self, key: &ObjectKey, expired: Option<&Expired>) -> FirstBlock {
+        match expired.and_then(|expired| expired.current.record.content.as_ref()) {
             Some(content) if self.blocks.holds(&content.block(0)) => FirstBlock::Of(content.version),
             None if self.blocks.holds_first(key.key_hash()) => FirstBlock::OfSomeVersion,
             _ => FirstBlock::None,
@@ -207,19 +207,19 @@ impl Records {
         key: &ObjectKey,
         found: Found,
         payload: (Bytes, Option<Permit>),
-        lapsed: Option<Lapsed>,
+        expired: Option<Expired>,
         asked: &Asked,
     ) -> Option<Resolved> {
-        let lapsed = lapsed.map(|lapsed| lapsed.current);
-        let current = found.current.or_else(|| lapsed.clone())?;
-        if found.grant.is_some_and(|grant| !self.held.install(key, &current, &grant, asked)) {
+        let expired = expired.map(|expired| expired.current);
+        let current = found.current.or_else(|| expired.clone())?;
+        if found.grant.is_some_and(|grant| !self.copies.install(key, &current, &grant, asked)) {
             self.counters.overtaken.bump();
         }
         let is_home = asked.home == self.host.id;
         let content = current.record.content.as_ref();
-        let superseded = lapsed
+        let superseded = expired
             .as_ref()
-            .and_then(|lapsed| lapsed.record.content.as_ref())
+            .and_then(|expired| expired.record.content.as_ref())
             .filter(|&old| Some(old) != content);
         let (bytes, permit) = payload;
         let inline = found.inline_at.zip(content).and_then(|(offset, content)| {
@@ -251,7 +251,7 @@ impl Records {
 
     /// The origin has shown that `key`'s record is out of date. Has the home check and recall it.
     pub async fn report_changed(self: &Arc<Self>, key: &ObjectKey) {
-        self.held.distrust(key);
+        self.copies.expire(key);
         drop(self.ask_home(key, &Want::Record, Freshness::Revalidate).await);
     }
 
@@ -271,7 +271,7 @@ impl Records {
             let term = self.membership.timing().term;
             self.host.runtime.sleep(term / 4).await;
             self.home.lock().forget_departed(self.host.now());
-            for lease in self.held.due_for_renewal(self.host.after(term / 2)) {
+            for lease in self.copies.due_for_renewal(self.host.after(term / 2)) {
                 let records = self.clone();
                 self.host.spawn(async move {
                     _ = records.renew(&lease, records.membership.timing().exchange()).await
@@ -281,16 +281,16 @@ impl Records {
     }
 
     /// True if the home answered at all.
-    async fn renew(self: &Arc<Self>, lease: &Lease, patience: Duration) -> bool {
+    async fn renew(self: &Arc<Self>, lease: &Lease, timeout: Duration) -> bool {
         let Some(standing) = self.membership.standing() else { return false };
         let Some(home) = standing.ring.view.seat(lease.home) else { return false };
         let (ask, asked_at) = (RecordAsk::Renew { applied: lease.applied() }, self.host.now());
-        let Ok((answer, ..)) = self.ask_record(home, standing.ring.epoch(), ask, asked_at + patience).await
+        let Ok((answer, ..)) = self.ask_record(home, standing.ring.epoch(), ask, asked_at + timeout).await
         else {
             return false;
         };
         if let RecordAnswer::Renewed(renewal) = answer {
-            self.held.renew(lease, &renewal, asked_at);
+            self.copies.renew(lease, &renewal, asked_at);
         }
         true
     }

@@ -1,19 +1,19 @@
 //! Which version of a key is current. All of coherence is here.
 //!
 //! Three tables decide, synchronously: `home` (the records that this member is home to, with
-//! their `groups`), `held` (its copies of records, under leases) and `ledger` (its writes that
+//! their `groups`), `copies` (its copies of records, under leases) and `pending_writes` (its writes that
 //! may still commit). `lookup` and `write` carry an app's requests to a home, and `serve` and
 //! `recall` are the home's side of them.
 
+mod clock_map;
+mod copies;
 mod delayed;
 mod groups;
-mod held;
 mod home;
-mod ledger;
 mod lookup;
+mod pending_writes;
 mod recall;
 mod serve;
-mod shelf;
 #[cfg(test)]
 mod tests;
 mod write;
@@ -22,13 +22,13 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use self::copies::Copies;
 pub use self::delayed::DelayedWrites;
-use self::groups::Debt;
-use self::held::Held;
+use self::groups::PendingRecall;
 use self::home::Home;
 pub use self::home::{Blocked, Hold};
-use self::ledger::Ledger;
 pub use self::lookup::{Inline, Resolved};
+use self::pending_writes::PendingWrites;
 pub use self::serve::Need;
 pub use self::write::Write;
 use crate::blocks::Blocks;
@@ -65,8 +65,8 @@ pub struct Records {
     blocks: Arc<Blocks>,
     delayed: Weak<dyn DelayedWrites>,
     home: Mutex<Home>,
-    held: Held,
-    ledger: Mutex<Ledger>,
+    copies: Copies,
+    pending_writes: Mutex<PendingWrites>,
     counters: RecordCounters,
 }
 
@@ -76,8 +76,8 @@ impl Records {
         let share = host.memory.records.limit() / 3;
         Self {
             home: Mutex::new(Home::new(host.id, host.memory.records.share(2 * share), host.safeguards)),
-            held: Held::new(host.id, &host.memory.records, share, host.safeguards),
-            ledger: Mutex::default(),
+            copies: Copies::new(host.id, &host.memory.records, share, host.safeguards),
+            pending_writes: Mutex::default(),
             counters: RecordCounters::default(),
             host,
             membership,
@@ -95,19 +95,19 @@ impl Records {
 
     pub fn take_view(&self, ring: &Arc<Ring>) {
         self.home.lock().take_view(ring);
-        self.held.take_view(ring);
-        self.ledger.lock().take_view(ring);
+        self.copies.take_view(ring);
+        self.pending_writes.lock().take_view(ring);
     }
 
     /// See [`crate::membership::Report::quiet`].
     pub fn quiet(&self, now: Moment) -> Epoch {
-        self.ledger.lock().quiet(now)
+        self.pending_writes.lock().quiet(now)
     }
 
     pub fn samples(&self) -> Vec<Sample> {
         let mut samples = self.counters.samples();
         let help = "Records in memory, as their home or as a copy.";
-        for (role, count) in [("home", self.home.lock().count()), ("copy", self.held.count())] {
+        for (role, count) in [("home", self.home.lock().count()), ("copy", self.copies.count())] {
             samples
                 .push(Sample { label: Some(("role", role)), ..Sample::gauge("records", help, count as f64) });
         }

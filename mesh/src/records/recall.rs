@@ -1,4 +1,4 @@
-//! A home's side of writes: opening and closing them, and calling in the copies of their keys.
+//! A home's side of writes: opening and closing them, and recalling the copies of their keys.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 
 use super::Records;
-use super::{Blocked, Debt, Need};
+use super::{Blocked, Need, PendingRecall};
 use crate::host::Safeguard;
 use crate::timing::at_least;
 use crate::view::Epoch;
@@ -22,7 +22,7 @@ impl Records {
         span: Duration,
     ) -> Result<(), Unavailable> {
         let points: Vec<KeyHash> = keys.iter().map(ObjectKey::key_hash).collect();
-        let standing = self.stand_as_home(&points, epoch, Need::Write).await?;
+        let standing = self.await_authority(&points, epoch, Need::Write).await?;
         let open =
             || self.home.lock().open(write, keys, at_least(span), standing.ring.epoch(), self.host.now());
         let mut opened = open();
@@ -39,20 +39,20 @@ impl Records {
     }
 
     pub(super) async fn serve_close(self: &Arc<Self>, write: (MemberId, u64), keys: &[ObjectKey]) {
-        let audiences: Vec<_> = {
+        let updates: Vec<_> = {
             let (mut home, now) = (self.home.lock(), self.host.now());
             keys.iter().map(|key| (key, home.close(write, key, now))).collect()
         };
-        for (key, audience) in audiences {
-            self.send_update(key, &audience).await;
+        for (key, to_update) in updates {
+            self.send_update(key, &to_update).await;
         }
     }
 
     /// Under `Update`: gets the new version of `key` to those who held the old one.
-    pub async fn send_update(self: &Arc<Self>, key: &ObjectKey, audience: &[MemberId]) {
+    pub async fn send_update(self: &Arc<Self>, key: &ObjectKey, to_update: &[MemberId]) {
         let Some(standing) = self.membership.leased() else { return };
         let (ring, deadline) = (&standing.ring, self.host.after(self.membership.timing().catch_up()));
-        let seats = audience.iter().filter_map(|&holder| ring.view.seat(holder));
+        let seats = to_update.iter().filter_map(|&holder| ring.view.seat(holder));
         join_all(seats.map(|seat| self.tell(seat, ring.epoch(), RecordAsk::Update(key.clone()), deadline)))
             .await;
     }
@@ -62,20 +62,20 @@ impl Records {
         epoch: Epoch,
         scope: &Scope,
     ) -> Result<(), Unavailable> {
-        let standing = self.stand_as_home(&[], epoch, Need::Write).await?;
+        let standing = self.await_authority(&[], epoch, Need::Write).await?;
         if standing.ring.epoch() != epoch || standing.settled < epoch {
             return Err("the view is changing".into());
         }
-        let debts = self.home.lock().invalidate(scope, self.host.now());
-        join_all(debts.iter().map(|debt| self.collect(debt))).await;
+        let pending_recalls = self.home.lock().invalidate(scope, self.host.now());
+        join_all(pending_recalls.iter().map(|pending| self.await_recall(pending))).await;
         Ok(())
     }
 
     /// Returns once nobody can use a copy of `keys` that has been recalled.
     pub async fn recall(self: &Arc<Self>, keys: &[ObjectKey]) {
         if self.host.safeguards.keeps(Safeguard::Recall) {
-            let debts = self.home.lock().debts(keys, self.host.now());
-            join_all(debts.iter().map(|debt| self.collect(debt))).await;
+            let pending_recalls = self.home.lock().pending_recalls(keys, self.host.now());
+            join_all(pending_recalls.iter().map(|pending| self.await_recall(pending))).await;
         }
     }
 
@@ -85,21 +85,21 @@ impl Records {
     }
 
     /// Waits for one holder to answer, or for its lease to end.
-    async fn collect(self: &Arc<Self>, debt: &Debt) {
+    async fn await_recall(self: &Arc<Self>, pending: &PendingRecall) {
         let counters = &self.counters;
-        if debt.holder == self.host.id {
-            self.held.recall(debt.holder, &debt.notice);
-            return self.home.lock().acknowledge(debt.holder, debt.notice.stamp);
+        if pending.holder == self.host.id {
+            self.copies.recall(pending.holder, &pending.notice);
+            return self.home.lock().acknowledge(pending.holder, pending.notice.stamp);
         }
         let mut attempt = 0;
-        while self.host.now() < debt.lease_until {
+        while self.host.now() < pending.lease_until {
             let Some(standing) = self.membership.standing() else { break };
             let ring = &standing.ring;
-            match ring.view.seat(debt.holder) {
+            match ring.view.seat(pending.holder) {
                 Some(seat) => {
-                    let recall = RecordAsk::Recall(debt.notice.clone());
-                    if self.tell(seat, ring.epoch(), recall, debt.lease_until).await.is_ok() {
-                        self.home.lock().acknowledge(debt.holder, debt.notice.stamp);
+                    let recall = RecordAsk::Recall(pending.notice.clone());
+                    if self.tell(seat, ring.epoch(), recall, pending.lease_until).await.is_ok() {
+                        self.home.lock().acknowledge(pending.holder, pending.notice.stamp);
                         return counters.answered.bump();
                     }
                 }
@@ -107,7 +107,7 @@ impl Records {
                 None if standing.settled >= ring.epoch() => return counters.departed.bump(),
                 None => {}
             }
-            self.host.runtime.before(debt.lease_until, self.membership.back_off(attempt)).await;
+            self.host.runtime.before(pending.lease_until, self.membership.back_off(attempt)).await;
             attempt += 1;
         }
         counters.expired.bump();

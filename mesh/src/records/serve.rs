@@ -25,7 +25,7 @@ pub enum Need {
 
 /// The reader whose request started a check.
 #[derive(Clone, Copy)]
-struct Occasion {
+struct Trigger {
     reader: MemberId,
     wants_first: bool,
     has_first: bool,
@@ -42,7 +42,7 @@ impl Records {
             RecordAsk::Get(get) => return self.serve_get(from, epoch, get).await,
             RecordAsk::Renew { applied } => return (self.serve_renewal(from, applied), Bytes::new()),
             RecordAsk::Recall(notice) => {
-                self.held.recall(from, &notice);
+                self.copies.recall(from, &notice);
                 Ok(())
             }
             // Boxed, so that the future of a read does not grow to the size of a write's.
@@ -67,7 +67,7 @@ impl Records {
 
     /// Waits briefly until this member may act as the home of all `points`, under a view no older
     /// than the asker's.
-    pub async fn stand_as_home(
+    pub async fn await_authority(
         &self,
         points: &[KeyHash],
         epoch: Epoch,
@@ -151,7 +151,7 @@ impl Records {
         get: &Get,
     ) -> Result<(Checked, Source), Unavailable> {
         let key = &get.key;
-        let standing = self.stand_as_home(&[key.key_hash()], epoch, Need::Read).await?;
+        let standing = self.await_authority(&[key.key_hash()], epoch, Need::Read).await?;
         let mut reclaimed = false;
         loop {
             let lookup = {
@@ -165,9 +165,9 @@ impl Records {
                     if start {
                         let wants_first =
                             get.want.within(standing.ring.view.spec.block_size().get() as usize).is_some();
-                        let occasion =
-                            Occasion { reader, wants_first, has_first: get.first != FirstBlock::None };
-                        self.host.spawn(self.clone().run_checks(key.clone(), occasion));
+                        let trigger =
+                            Trigger { reader, wants_first, has_first: get.first != FirstBlock::None };
+                        self.host.spawn(self.clone().run_checks(key.clone(), trigger));
                     } else {
                         self.counters.joined.bump();
                     }
@@ -212,7 +212,7 @@ impl Records {
     }
 
     /// Asks the origin about `key` until no reader is left waiting.
-    async fn run_checks(self: Arc<Self>, key: ObjectKey, occasion: Occasion) {
+    async fn run_checks(self: Arc<Self>, key: ObjectKey, trigger: Trigger) {
         let counters = &self.counters;
         loop {
             let certain_at = self.membership.standing().and_then(|standing| {
@@ -225,32 +225,32 @@ impl Records {
                 (home.id == self.host.id && tenure <= known).then(|| standing.ring.epoch())
             });
             let (hint, was_certain) = self.home.lock().begin_check(&key, certain_at, self.host.now());
-            let with_first = occasion.wants_first
+            let with_first = trigger.wants_first
                 && match hint {
                     Hint::LikelyChanged => true,
                     Hint::LikelyUnchanged => false,
-                    Hint::None => !occasion.has_first && !self.blocks.may_have_first(key.key_hash()).await,
+                    Hint::None => !trigger.has_first && !self.blocks.may_have_first(key.key_hash()).await,
                 };
-            let mut checked = self.check(&key, with_first.then_some(occasion.reader)).await;
+            let mut checked = self.check(&key, with_first.then_some(trigger.reader)).await;
             let found = checked.as_mut().ok().map(|(current, _)| current);
-            let (conclusion, more) = self.home.lock().end_check(&key, found, self.host.now());
+            let (outcome, more) = self.home.lock().end_check(&key, found, self.host.now());
             match &checked {
                 Err(_) => counters.failed.bump(),
-                Ok(_) if conclusion.cached => counters.cached.bump(),
+                Ok(_) if outcome.cached => counters.cached.bump(),
                 Ok(_) if was_certain => counters.discarded.bump(),
                 Ok(_) => counters.uncertain.bump(),
             }
             if let (Some(old), Ok((new, _))) =
-                (conclusion.replaced.as_ref().and_then(|old| old.content.as_ref()), &checked)
+                (outcome.replaced.as_ref().and_then(|old| old.content.as_ref()), &checked)
                 && new.record.content.as_ref() != Some(old)
             {
                 self.blocks.forget(old);
             }
-            if conclusion.outside_change {
+            if outcome.outside_change {
                 counters.outside_changes.bump();
                 self.recall_in_background(&key);
             }
-            for waiter in conclusion.waiters {
+            for waiter in outcome.waiters {
                 drop(waiter.send(checked.clone()));
             }
             if !more {

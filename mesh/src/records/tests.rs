@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::held::{Asked, Held};
+use super::copies::{Asked, Copies};
 use super::home::{Home, Lookup};
 use crate::host::Safeguards;
 use crate::memory::Memory;
@@ -19,7 +19,7 @@ const WRITE: (MemberId, u64) = (MemberId { pod: crate::PodId(9), incarnation: 1 
 /// Member 0 is home to every key, and member 1 holds copies.
 struct Pair {
     home: Home,
-    held: Held,
+    copies: Copies,
     memory: Memory,
     now: Moment,
 }
@@ -37,10 +37,10 @@ impl Pair {
         let (memory, safeguards) = (Memory::new(1 << 20), Safeguards::default());
         let ring = Arc::new(Ring::new(view(&[1])));
         let mut home = Home::new(member(0), memory.records.share(64 << 10), safeguards);
-        let held = Held::new(member(1), &memory.records, 256 << 10, safeguards);
+        let copies = Copies::new(member(1), &memory.records, 256 << 10, safeguards);
         home.take_view(&ring);
-        held.take_view(&ring);
-        Self { home, held, memory, now: Moment(1) }
+        copies.take_view(&ring);
+        Self { home, copies, memory, now: Moment(1) }
     }
 
     fn look_up(&mut self, key: &ObjectKey) -> Lookup {
@@ -66,17 +66,17 @@ impl Pair {
     }
 
     fn install(&self, key: &ObjectKey, (current, grant): &(Current, Grant)) -> bool {
-        self.held.install(key, current, grant, &Asked { home: member(0), epoch: 1, at: self.now })
+        self.copies.install(key, current, grant, &Asked { home: member(0), epoch: 1, at: self.now })
     }
 
-    fn open(&mut self, key: &ObjectKey) -> Vec<super::Debt> {
+    fn open(&mut self, key: &ObjectKey) -> Vec<super::PendingRecall> {
         let keys = [key.clone()];
         self.home.open(WRITE, &keys, SETTLING, 1, self.now).unwrap();
-        self.home.debts(&keys, self.now)
+        self.home.pending_recalls(&keys, self.now)
     }
 
     fn is_usable(&self, key: &ObjectKey) -> bool {
-        self.held.usable(key.as_str(), self.now, || Moment::NEVER, |_| ()).is_some()
+        self.copies.usable(key.as_str(), self.now, || Moment::NEVER, |_| ()).is_some()
     }
 }
 
@@ -88,8 +88,8 @@ fn an_answer_that_a_write_overlapped_is_neither_cached_nor_shared_with_later_rea
     pair.home.close(WRITE, &key, pair.now);
     assert!(matches!(pair.look_up(&key), Lookup::Checking { start: false, .. }));
 
-    let (conclusion, more) = pair.home.end_check(&key, Some(&mut version("old")), pair.now);
-    assert_eq!((conclusion.cached, conclusion.waiters.len(), more), (false, 1, true));
+    let (outcome, more) = pair.home.end_check(&key, Some(&mut version("old")), pair.now);
+    assert_eq!((outcome.cached, outcome.waiters.len(), more), (false, 1, true));
 }
 
 #[test]
@@ -106,8 +106,8 @@ fn a_write_that_never_closes_keeps_its_key_uncertain_for_the_settling_time() {
 fn a_grant_that_its_own_recall_overtakes_is_not_kept() {
     let (mut pair, key) = (Pair::new(), key(0));
     let granted = pair.grant(&key);
-    let debts = pair.open(&key);
-    pair.held.recall(member(0), &debts[0].notice);
+    let pending_recalls = pair.open(&key);
+    pair.copies.recall(member(0), &pending_recalls[0].notice);
     assert!(!pair.install(&key, &granted));
     assert!(!pair.is_usable(&key));
 }
@@ -123,7 +123,7 @@ fn a_holder_that_missed_a_recall_gets_it_with_its_next_lease() {
     assert!(!pair.is_usable(&written) && !pair.is_usable(&other));
 
     let renewal = pair.home.renew(member(1), pair.now + TERM, pair.now);
-    pair.held.renew(&pair.held.lease(member(0)), &renewal, pair.now);
+    pair.copies.renew(&pair.copies.lease(member(0)), &renewal, pair.now);
     assert!(!pair.is_usable(&written) && pair.is_usable(&other));
 }
 
@@ -136,8 +136,8 @@ fn a_write_waits_for_the_holders_of_a_record_that_its_home_has_evicted() {
     assert!(pair.home.count() < 200 && pair.memory.records.used() < 66 << 10);
 
     assert!(pair.is_usable(&key(0)));
-    let debts = pair.open(&key(0));
-    pair.held.recall(member(0), &debts[0].notice);
+    let pending_recalls = pair.open(&key(0));
+    pair.copies.recall(member(0), &pending_recalls[0].notice);
     assert!(!pair.is_usable(&key(0)));
 }
 
@@ -150,8 +150,8 @@ fn a_holder_that_owes_too_many_recalls_is_told_to_drop_everything() {
         pair.grant(&key(number));
         pair.home.invalidate(&crate::Scope::Key(key(number)), pair.now);
     }
-    let debts = pair.open(&key(5000));
-    assert!(debts[0].notice.recalls.len() < 100 && pair.is_usable(&key(0)));
-    pair.held.recall(member(0), &debts[0].notice);
+    let pending_recalls = pair.open(&key(5000));
+    assert!(pending_recalls[0].notice.recalls.len() < 100 && pair.is_usable(&key(0)));
+    pair.copies.recall(member(0), &pending_recalls[0].notice);
     assert!(!pair.is_usable(&key(0)));
 }

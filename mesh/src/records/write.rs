@@ -5,16 +5,16 @@ use std::sync::Arc;
 use futures::future::join_all;
 
 use super::Records;
-use super::ledger::Announced;
+use super::pending_writes::Announced;
 use crate::ring::Ring;
 use crate::timing::at_least;
 use crate::wire::records::RecordAsk;
 use crate::{Moment, ObjectKey, Outcome, Unavailable};
 
-/// Leave to send one request's last byte to the origin, now. Dropping it is [`Outcome::Unknown`].
+/// Permission to send one request's last byte to the origin, now. Dropping it is [`Outcome::Unknown`].
 pub struct Write {
     records: Arc<Records>,
-    /// Its entry in the ledger. `None` once closed, or when there is no ring to tell.
+    /// Its entry among the pending writes. `None` once closed, or when there is no ring to tell.
     id: Option<u64>,
 }
 
@@ -23,7 +23,7 @@ impl Write {
     pub async fn close(mut self, outcome: Outcome) {
         // An unknown outcome closes nothing: the keys stay uncertain until it cannot commit.
         let Some(id) = self.id.take_if(|_| outcome == Outcome::Finished) else { return };
-        let homes = self.records.ledger.lock().strike(id);
+        let homes = self.records.pending_writes.lock().remove(id);
         self.records.counters.finished.bump();
         self.records.membership.report_soon();
         self.records.close_at(&homes, id).await;
@@ -34,7 +34,7 @@ impl Drop for Write {
     fn drop(&mut self) {
         let Some(id) = self.id else { return };
         let until = self.records.host.after(at_least(self.records.membership.timing().settling));
-        if self.records.ledger.lock().abandon(id, until) {
+        if self.records.pending_writes.lock().abandon(id, until) {
             self.records.counters.unknown.bump();
         }
     }
@@ -54,7 +54,7 @@ impl Records {
         ring: Arc<Ring>,
     ) -> Result<Write, Unavailable> {
         // Each attempt is a write of its own, so that a late close of one cannot end the next.
-        let id = self.ledger.lock().enter(keys, ring.epoch());
+        let id = self.pending_writes.lock().enter(keys, ring.epoch());
         let write = Write { records: self.clone(), id: Some(id) };
         let homes = by_home(&ring, keys);
         let deadline = self.host.after(self.membership.timing().at_home());
@@ -71,7 +71,7 @@ impl Records {
             {
                 return Err("the ring's last home has only just left".into());
             }
-            let is_cleared = self.ledger.lock().clear(id, keys, &homes, self.host.now());
+            let is_cleared = self.pending_writes.lock().clear(id, keys, &homes, self.host.now());
             if is_cleared { Ok(()) } else { Err("the key has moved to another home".into()) }
         });
         if opened.is_err() {
@@ -119,7 +119,7 @@ impl Records {
             self.host.runtime.sleep(interval).await;
             let Some(standing) = self.membership.leased() else { continue };
             let now = self.host.now();
-            let due = self.ledger.lock().due_for_announcement(now - interval, now);
+            let due = self.pending_writes.lock().due_for_announcement(now - interval, now);
             for (id, keys) in due {
                 let (records, ring) = (self.clone(), standing.ring.clone());
                 self.host.spawn(async move { records.announce_again(id, &keys, &ring).await });
@@ -129,7 +129,7 @@ impl Records {
 
     async fn announce_again(self: &Arc<Self>, id: u64, keys: &[ObjectKey], ring: &Ring) {
         let homes = by_home(ring, keys);
-        if self.ledger.lock().announced(id, &homes) {
+        if self.pending_writes.lock().announced(id, &homes) {
             self.counters.reannounced.bump();
             drop(self.open_at(&homes, id, ring, self.host.after(self.membership.timing().at_home())).await);
         }

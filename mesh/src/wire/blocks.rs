@@ -35,7 +35,7 @@ pub enum BlockAsk {
     /// From the repartition server: buffers on the receiver that change hands.
     Reassign(Vec<Transfer>),
     /// From the repartition server: the members on which the receiver's partition has grown.
-    Gained(Vec<Nick>),
+    Gained(Vec<ShortId>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,10 +43,10 @@ pub enum BlockAnswer {
     /// The payload is what was asked for. `previous` is where the sender's own copy came from.
     Bytes {
         source: Source,
-        previous: Option<Nick>,
+        previous: Option<ShortId>,
     },
     /// Peek at this member.
-    Elsewhere(Nick),
+    Elsewhere(ShortId),
     /// The origin is still sending it. Ask again.
     Pending,
     /// The origin failed.
@@ -87,7 +87,7 @@ impl Wanted {
     }
 
     /// Whether it names a block that can exist.
-    pub(crate) fn is_sound(&self) -> bool {
+    pub(crate) fn is_valid(&self) -> bool {
         self.content.key == self.key.key_hash() && (1..=MAX_BLOCK_SIZE as usize).contains(&self.len())
     }
 }
@@ -97,7 +97,7 @@ pub struct Get {
     pub wanted: Wanted,
     pub part: Range<u32>,
     /// Members that the reader was sent to in vain.
-    pub tried: Vec<Nick>,
+    pub tried: Vec<ShortId>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -134,7 +134,7 @@ impl Terms {
 /// A member to offer a block to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stop {
-    pub to: Nick,
+    pub to: ShortId,
     pub terms: Terms,
 }
 
@@ -146,9 +146,9 @@ pub enum Notice {
 
 /// A short name for a member, since directories hold very many. A clash costs only misses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Nick(pub u32);
+pub struct ShortId(pub u32);
 
-impl From<MemberId> for Nick {
+impl From<MemberId> for ShortId {
     fn from(id: MemberId) -> Self {
         Self(xxh3_64_with_seed(&id.pod.0.to_le_bytes(), id.incarnation) as u32)
     }
@@ -164,7 +164,7 @@ pub enum Kind {
 }
 
 /// The member that a copy came from, and the one that its copy came from.
-pub type Chain = [Option<Nick>; 2];
+pub type Chain = [Option<ShortId>; 2];
 
 /// What placement knows about one copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -189,13 +189,13 @@ pub struct Census {
     /// How many blocks the origin delivered to its partition.
     pub fetched: u64,
     /// How many of the buffers on this member each partition has.
-    pub buffers: Vec<(Nick, u32)>,
+    pub buffers: Vec<(ShortId, u32)>,
 }
 
 /// Buffers on one member that pass from one partition to another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Transfer {
-    pub from: Nick,
-    pub to: Nick,
+    pub from: ShortId,
+    pub to: ShortId,
     pub buffers: u32,
 }

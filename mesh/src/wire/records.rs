@@ -93,7 +93,7 @@ impl Current {
     }
 }
 
-/// Leave to keep a copy of a record.
+/// Permission to keep a copy of a record.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Grant {
     /// The view that it was given under.

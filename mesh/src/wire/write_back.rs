@@ -23,7 +23,7 @@ pub enum DirtyAsk {
     HandBack {
         key: ObjectKey,
         claim: ClaimId,
-        estate: Estate,
+        estate: Stored,
     },
     /// Home to owner: stop writing, and say what you leave.
     Surrender {
@@ -68,14 +68,14 @@ pub enum DirtyAnswer {
     /// The key is the asker's. Its versions take this order, with a serial of its own.
     Owned(Order),
     WriteThrough,
-    Surrendered(Estate),
+    Surrendered(Stored),
     Census(CensusPage),
     Tally(u64),
 }
 
 /// What a writer's attempts have left in the ring.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Estate {
+pub struct Stored {
     /// The newest version that every holder stored.
     pub latest: Option<Arc<Manifest>>,
     /// Everyone who may hold a piece.

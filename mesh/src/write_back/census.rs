@@ -12,7 +12,7 @@ use futures::future::try_join_all;
 
 use super::WriteBack;
 use super::claims::add_members;
-use super::custody::Ward;
+use super::dirty_keys::DirtyKey;
 use crate::ring::Ring;
 use crate::view::{Epoch, Seat, View};
 use crate::wire::stripe::{Manifest, Order};
@@ -21,13 +21,13 @@ use crate::{MemberId, Moment, ObjectKey, Unavailable};
 
 /// What the members hold of one key.
 #[derive(Default)]
-struct Findings {
+struct Holdings {
     /// Each version, and who has a piece of it.
     versions: BTreeMap<Order, (Arc<Manifest>, Vec<MemberId>)>,
     guards: Vec<Guard>,
 }
 
-impl Findings {
+impl Holdings {
     fn add(&mut self, holder: MemberId, holding: Holding) {
         for manifest in holding.manifests {
             self.versions.entry(manifest.order()).or_insert_with(|| (manifest, Vec::new())).1.push(holder);
@@ -35,36 +35,36 @@ impl Findings {
         self.guards.extend(holding.guards);
     }
 
-    /// Makes the newest version that can be put together the ward's.
-    fn settle(mut self, ward: &mut Ward, view: &View, now: Moment) {
-        if let Some(known) = ward.version.take() {
+    /// Makes the newest version that can be put together the key's current one.
+    fn settle(mut self, dirty: &mut DirtyKey, view: &View, now: Moment) {
+        if let Some(known) = dirty.version.take() {
             self.versions.entry(known.order()).or_insert((known, Vec::new()));
         }
         add_members(
-            &mut ward.holders,
+            &mut dirty.holders,
             self.versions.values().flat_map(|(_, holders)| holders.iter().copied()),
         );
-        self.guards.into_iter().for_each(|guard| ward.guards.set(guard, now));
+        self.guards.into_iter().for_each(|guard| dirty.guards.set(guard, now));
         let unflushed = self
             .versions
             .into_values()
             .rev()
-            .take_while(|(manifest, _)| Some(manifest.order()) > ward.flushed);
+            .take_while(|(manifest, _)| Some(manifest.order()) > dirty.flushed);
         for (manifest, holders) in unflushed {
             let stripe = &manifest.stripe;
             let lacks = |holder: &MemberId| !holders.contains(holder);
             if stripe.is_whole(|holder| !lacks(&holder)) {
-                ward.is_incomplete = stripe.layout.holders().any(|holder| lacks(&holder));
-                ward.version = Some(manifest);
+                dirty.is_incomplete = stripe.layout.holders().any(|holder| lacks(&holder));
+                dirty.version = Some(manifest);
                 break;
             }
             // A holder that is still here and lacks its piece never had it, or was told to drop it.
             // So the version was not acknowledged, or has been flushed.
             if stripe.layout.holders().filter(lacks).all(|holder| stripe.seat_of(holder, view).is_none()) {
-                ward.missing.get_or_insert(manifest);
+                dirty.missing.get_or_insert(manifest);
             }
         }
-        (ward.owner, ward.flush_at, ward.litter_before) = (None, now, Some(view.epoch));
+        (dirty.owner, dirty.flush_at, dirty.stale_pieces_before) = (None, now, Some(view.epoch));
     }
 }
 
@@ -72,9 +72,9 @@ impl WriteBack {
     /// Waits until, under the view `epoch`, this member knows of every dirty key whose tenure began
     /// no later than `tenure`.
     pub(super) async fn await_census(&self, tenure: Epoch, epoch: Epoch, deadline: Moment) -> bool {
-        let custody = &self.custody;
-        self.await_progress(deadline, || custody.lock().recovered >= tenure).await
-            && custody.lock().has_recovered(tenure, epoch)
+        let dirty_keys = &self.dirty_keys;
+        self.await_progress(deadline, || dirty_keys.lock().recovered >= tenure).await
+            && dirty_keys.lock().has_recovered(tenure, epoch)
     }
 
     pub(super) async fn quiesce(&self, epoch: Epoch) -> Result<(), Unavailable> {
@@ -86,7 +86,7 @@ impl WriteBack {
 
     /// False if one is still due.
     pub(super) async fn take_due_census(self: &Arc<Self>) -> bool {
-        let Some(ring) = self.custody.lock().census_due() else { return true };
+        let Some(ring) = self.dirty_keys.lock().census_due() else { return true };
         self.membership
             .leased_at(ring.epoch(), self.host.after(self.membership.timing().term))
             .await
@@ -95,11 +95,11 @@ impl WriteBack {
     }
 
     async fn take_census(self: &Arc<Self>, ring: &Ring) -> Result<(), Unavailable> {
-        let (epoch, members, patience) =
+        let (epoch, members, timeout) =
             (ring.epoch(), &ring.view.members, self.membership.timing().exchange());
         let settled = self
             .membership
-            .wait_for(self.host.after(patience), |standing| {
+            .wait_for(self.host.after(timeout), |standing| {
                 standing.settled >= epoch || standing.ring.epoch() > epoch
             })
             .await;
@@ -107,11 +107,11 @@ impl WriteBack {
         try_join_all(
             members
                 .iter()
-                .map(|seat| self.ask_dirty(seat, epoch, DirtyAsk::Quiesce, self.host.after(patience))),
+                .map(|seat| self.ask_dirty(seat, epoch, DirtyAsk::Quiesce, self.host.after(timeout))),
         )
         .await?;
 
-        let mut found: BTreeMap<ObjectKey, Findings> = BTreeMap::new();
+        let mut found: BTreeMap<ObjectKey, Holdings> = BTreeMap::new();
         for (seat, holdings) in members
             .iter()
             .zip(try_join_all(members.iter().map(|seat| self.list_holdings(seat, epoch))).await?)
@@ -122,7 +122,7 @@ impl WriteBack {
         }
         self.adopt(ring, found)?;
         self.progress.notify_waiters();
-        self.mend_wanted.notify_one();
+        self.repair_wanted.notify_one();
         self.flush_wanted.notify_one();
         self.membership.report_soon();
         Ok(())
@@ -146,34 +146,38 @@ impl WriteBack {
         }
     }
 
-    /// Takes the inherited and the orphaned keys into custody. Findings about others are out of date already.
-    fn adopt(&self, ring: &Ring, mut found: BTreeMap<ObjectKey, Findings>) -> Result<(), Unavailable> {
+    /// Enters the keys that it has inherited, or whose owner has left. What was found of others is out of date.
+    fn adopt(&self, ring: &Ring, mut found: BTreeMap<ObjectKey, Holdings>) -> Result<(), Unavailable> {
         let (now, counters) = (self.host.now(), &self.counters);
         // Only a member that has itself taken the view in full may fill its table of records.
         self.membership
             .standing()
             .filter(|standing| standing.ring.epoch() == ring.epoch())
             .ok_or("the view has changed")?;
-        let mut custody = self.custody.lock();
-        custody.ring.as_ref().filter(|taken| taken.epoch() == ring.epoch()).ok_or("the view has changed")?;
+        let mut dirty_keys = self.dirty_keys.lock();
+        dirty_keys
+            .ring
+            .as_ref()
+            .filter(|taken| taken.epoch() == ring.epoch())
+            .ok_or("the view has changed")?;
         if ring.view.homes().next().is_none() && !found.is_empty() {
             return Err("there are unflushed writes, and no home to flush them".into());
         }
-        let orphans = custody.select(|ward| ward.owner.is_some_and(|owner| owner.has_left(&ring.view)));
+        let orphans = dirty_keys.select(|dirty| dirty.owner.is_some_and(|owner| owner.has_left(&ring.view)));
         let is_inherited = |key: &&ObjectKey| {
-            ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure > custody.recovered)
+            ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure > dirty_keys.recovered)
         };
         let inherited: Vec<ObjectKey> = found.keys().filter(is_inherited).cloned().collect();
         counters.bailouts.add(orphans.len() as u64);
         counters.recovered.add(inherited.len() as u64);
         for key in orphans.iter().chain(&inherited) {
-            let ward = custody.keys.entry(key.clone()).or_insert_with(|| {
-                Ward::new(self.host.memory.dirty.overdraw(Ward::footprint(key)), now, now)
+            let dirty = dirty_keys.keys.entry(key.clone()).or_insert_with(|| {
+                DirtyKey::new(self.host.memory.dirty.overdraw(DirtyKey::footprint(key)), now, now)
             });
-            found.remove(key).unwrap_or_default().settle(ward, &ring.view, now);
-            self.publish(&mut custody, key);
+            found.remove(key).unwrap_or_default().settle(dirty, &ring.view, now);
+            self.publish(&mut dirty_keys, key);
         }
-        custody.recovered = ring.epoch();
+        dirty_keys.recovered = ring.epoch();
         Ok(())
     }
 
@@ -185,16 +189,16 @@ impl WriteBack {
         epoch: Epoch,
     ) -> Result<(), Unavailable> {
         let settled = self.membership.standing().map_or(0, |standing| standing.settled);
-        let missing = self.edit_ward(key, epoch, |ward, ring| {
+        let missing = self.edit_key(key, epoch, |dirty, ring| {
             let is_gone = |version: &mut Arc<Manifest>| {
                 let stripe = &version.stripe;
                 settled >= ring.epoch()
                     && !stripe.is_whole(|holder| stripe.seat_of(holder, &ring.view).is_some())
             };
-            if let Some(gone) = ward.version.take_if(is_gone) {
-                ward.missing.get_or_insert(gone);
+            if let Some(gone) = dirty.version.take_if(is_gone) {
+                dirty.missing.get_or_insert(gone);
             }
-            ward.missing.clone().map(|missing| (missing, ward.guards.until()))
+            dirty.missing.clone().map(|missing| (missing, dirty.guards.until()))
         })?;
         let Some((missing, guarded_until)) = missing.flatten() else { return Ok(()) };
         if self.host.now() < guarded_until {
@@ -204,12 +208,12 @@ impl WriteBack {
         self.records.recall(std::slice::from_ref(key)).await;
         let at_origin = self.etag_at_origin(key).await.map_err(|error| Unavailable(error.to_string()))?;
         let was_flushed = at_origin.as_ref() == missing.etag();
-        self.edit_ward(key, epoch, |ward, _| {
-            ward.missing = None;
+        self.edit_key(key, epoch, |dirty, _| {
+            dirty.missing = None;
             if was_flushed {
-                ward.version = None;
-                ward.flushed = ward.flushed.max(Some(missing.order()));
-            } else if ward.version.as_ref().is_none_or(|version| version.etag() != missing.etag()) {
+                dirty.version = None;
+                dirty.flushed = dirty.flushed.max(Some(missing.order()));
+            } else if dirty.version.as_ref().is_none_or(|version| version.etag() != missing.etag()) {
                 self.counters.lost.bump();
                 tracing::error!(key = ?key.as_str(), bytes = missing.stripe.size, "a delayed write was lost with its holders");
             }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::ring::Ring;
 use crate::view::Epoch;
 use crate::wire::stripe::{Manifest, Order};
-use crate::wire::write_back::{ClaimId, Estate};
+use crate::wire::write_back::{ClaimId, Stored};
 use crate::{Map, MemberId, Moment, ObjectKey};
 
 pub struct Claims {
@@ -26,8 +26,8 @@ struct Claim {
     key: ObjectKey,
     epoch: Epoch,
     grant: Option<Order>,
-    estate: Estate,
-    /// A write is under way, so the estate is not final.
+    stored: Stored,
+    /// A write is under way, so `stored` is not final.
     is_busy: bool,
     is_handing_back: bool,
 }
@@ -77,7 +77,7 @@ impl Claims {
             key: key.clone(),
             epoch,
             grant: None,
-            estate: Estate::default(),
+            stored: Stored::default(),
             is_busy: true,
             is_handing_back: false,
         };
@@ -98,11 +98,11 @@ impl Claims {
     }
 
     /// Adds a write's traces to its claim. Returns the version that it supersedes.
-    pub fn record(&mut self, id: ClaimId, left: &Estate) -> Option<Arc<Manifest>> {
-        let estate = &mut self.claims.get_mut(&id)?.estate;
-        add_members(&mut estate.holders, left.holders.iter().copied());
-        estate.doubted = estate.doubted.max(left.doubted);
-        estate.latest.replace(left.latest.clone()?)
+    pub fn record(&mut self, id: ClaimId, left: &Stored) -> Option<Arc<Manifest>> {
+        let stored = &mut self.claims.get_mut(&id)?.stored;
+        add_members(&mut stored.holders, left.holders.iter().copied());
+        stored.doubted = stored.doubted.max(left.doubted);
+        stored.latest.replace(left.latest.clone()?)
     }
 
     /// Ends a write. True if the claim is closed, by this or earlier, and so is to be handed back.
@@ -127,8 +127,8 @@ impl Claims {
         self.claims.get(&id).is_some_and(|claim| claim.is_busy)
     }
 
-    pub fn estate(&self, id: ClaimId) -> Option<(ObjectKey, Estate)> {
-        self.claims.get(&id).map(|claim| (claim.key.clone(), claim.estate.clone()))
+    pub fn stored(&self, id: ClaimId) -> Option<(ObjectKey, Stored)> {
+        self.claims.get(&id).map(|claim| (claim.key.clone(), claim.stored.clone()))
     }
 
     /// True for the one caller that is to hand the claim back.
@@ -136,7 +136,7 @@ impl Claims {
         self.claims.get_mut(&id).is_some_and(|claim| !std::mem::replace(&mut claim.is_handing_back, true))
     }
 
-    /// The home has the claim's estate.
+    /// The home knows what was stored under the claim.
     pub fn forget(&mut self, id: ClaimId) {
         self.close(id);
         self.claims.remove(&id);
@@ -144,7 +144,7 @@ impl Claims {
 
     /// The newest version of a key that this member owns.
     pub fn latest(&self, key: &ObjectKey) -> Option<Arc<Manifest>> {
-        self.claims.get(self.open.get(key)?)?.estate.latest.clone()
+        self.claims.get(self.open.get(key)?)?.stored.latest.clone()
     }
 
     pub fn keys(&self) -> impl Iterator<Item = ObjectKey> {
@@ -152,9 +152,9 @@ impl Claims {
     }
 
     /// Notes work that starts now. Returns its id, and the view that it is to act under.
-    pub fn start_job(&mut self, patience_until: Moment) -> Option<(u64, Arc<Ring>)> {
+    pub fn start_job(&mut self, blocks_census_until: Moment) -> Option<(u64, Arc<Ring>)> {
         let (ring, id) = (self.ring.clone()?, self.next_number());
-        self.jobs.insert(id, (ring.epoch(), patience_until));
+        self.jobs.insert(id, (ring.epoch(), blocks_census_until));
         Some((id, ring))
     }
 
@@ -165,7 +165,10 @@ impl Claims {
     /// Whether this member has taken the view `epoch`, and has ended its work under older ones.
     pub fn is_quiescent(&self, epoch: Epoch, now: Moment) -> bool {
         self.ring.as_ref().is_some_and(|ring| ring.epoch() >= epoch)
-            && self.jobs.values().all(|&(begun, patience_until)| begun >= epoch || patience_until <= now)
+            && self
+                .jobs
+                .values()
+                .all(|&(begun, blocks_census_until)| begun >= epoch || blocks_census_until <= now)
     }
 }
 

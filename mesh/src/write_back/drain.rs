@@ -14,7 +14,7 @@ impl WriteBack {
     fn involved_keys(&self) -> Vec<ObjectKey> {
         let mut keys = self.pieces.lock().keys();
         keys.extend(self.claims.lock().keys());
-        keys.extend(self.custody.lock().select(|_| true));
+        keys.extend(self.dirty_keys.lock().select(|_| true));
         // An order of its own, so that members that leave together do not queue for the same keys.
         keys.sort_by_cached_key(|key| (key.key_hash().0 ^ self.host.seed, key.clone()));
         keys.dedup();
@@ -28,7 +28,7 @@ impl WriteBack {
             let bucket = key.bucket().to_owned();
             // A bucket that refuses must not use up the time of the others.
             let has_failed = failures.lock().get(&bucket).is_some_and(|&count| count >= CONCURRENT_FLUSHES);
-            if has_failed && self.troubles.lock().avoids(&bucket, self.host.now()) {
+            if has_failed && self.flush_errors.lock().avoids(&bucket, self.host.now()) {
                 return;
             }
             let is_flushed = match self.membership.leased() {
@@ -77,7 +77,7 @@ impl WriteBack {
     }
 
     async fn try_to_drain(self: &Arc<Self>) -> bool {
-        let is_counted = self.custody.lock().census_due().is_none();
+        let is_counted = self.dirty_keys.lock().census_due().is_none();
         let is_homeless =
             self.membership.leased().is_some_and(|standing| standing.ring.view.homes().next().is_none());
         !self.membership.may_be_dirty()
@@ -92,7 +92,7 @@ impl WriteBack {
     /// After stepping down with dirty data: waits until the homes have flushed it or stored it elsewhere.
     /// False if they have not by `deadline`.
     pub async fn await_release(self: &Arc<Self>, deadline: Moment) -> bool {
-        // The homes mend and flush by themselves, since the view shows a holder that is leaving.
+        // The homes repair and flush by themselves, since the view shows a holder that is leaving.
         while !self.holds_no_piece() {
             if self.host.now() >= deadline {
                 let bytes = self.dirty_bytes();

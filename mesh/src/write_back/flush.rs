@@ -77,7 +77,7 @@ impl WriteBack {
             Scope::Prefix(prefix) => self.flush_prefix(prefix, epoch).await,
             Scope::Key(key) => {
                 let epoch =
-                    self.records.stand_as_home(&[key.key_hash()], epoch, Need::Read).await?.ring.epoch();
+                    self.records.await_authority(&[key.key_hash()], epoch, Need::Read).await?.ring.epoch();
                 self.flush_key(key, epoch).await?;
                 drop(self.release_key(key, epoch).await);
                 Ok(())
@@ -87,18 +87,18 @@ impl WriteBack {
 
     async fn flush_prefix(self: &Arc<Self>, prefix: &str, epoch: Epoch) -> Result<(), Unavailable> {
         // Every home must answer under the one view, or a key that is moving could be missed.
-        let standing = self.records.stand_as_home(&[], epoch, Need::Read).await?;
+        let standing = self.records.await_authority(&[], epoch, Need::Read).await?;
         if !self.await_census(epoch, epoch, self.host.after(self.membership.timing().catch_up())).await {
             return Err("a new home has not yet heard from every member about unflushed writes".into());
         }
         let keys = {
-            let custody = self.custody.lock();
-            custody
+            let dirty_keys = self.dirty_keys.lock();
+            dirty_keys
                 .ring
                 .as_ref()
                 .filter(|ring| ring.epoch() == epoch && standing.ring.epoch() == epoch)
                 .ok_or("the view has changed")?;
-            custody.dirty_under(prefix)
+            dirty_keys.dirty_under(prefix)
         };
         let flush = |key: ObjectKey| async move { self.flush_key(&key, epoch).await };
         let flushed = stream::iter(keys).map(flush).buffer_unordered(CONCURRENT_FLUSHES);
@@ -108,7 +108,7 @@ impl WriteBack {
         results.into_iter().collect()
     }
 
-    /// Ends the custody of `keys`, so that they can be written through.
+    /// Flushes `keys` and releases their pieces, so that they can be written through.
     pub(super) async fn make_clean(
         self: &Arc<Self>,
         keys: &[ObjectKey],
@@ -116,10 +116,10 @@ impl WriteBack {
     ) -> Result<(), Unavailable> {
         let clean = |key: ObjectKey| async move {
             let until = self.host.after(self.membership.timing().exchange());
-            self.edit_ward(&key, epoch, |ward, _| ward.wanted_clean_until = until)?;
+            self.edit_key(&key, epoch, |dirty, _| dirty.wanted_clean_until = until)?;
             self.flush_key(&key, epoch).await?;
             self.release_key(&key, epoch).await?;
-            match self.edit_ward(&key, epoch, |ward, _| self.host.now() < ward.guards.until())? {
+            match self.edit_key(&key, epoch, |dirty, _| self.host.now() < dirty.guards.until())? {
                 Some(true) => {
                     Err("a flush of the key with an unknown outcome may still reach the origin".into())
                 }
@@ -147,7 +147,8 @@ impl WriteBack {
         let (manifest, body) = loop {
             let handling = self.handling.lock(key).await;
             self.reclaim(key, epoch).await?;
-            let Some(manifest) = self.edit_ward(key, epoch, |ward, _| ward.version.clone())?.flatten() else {
+            let Some(manifest) = self.edit_key(key, epoch, |dirty, _| dirty.version.clone())?.flatten()
+            else {
                 return Ok(());
             };
             if manifest.stripe.size <= room {
@@ -163,16 +164,16 @@ impl WriteBack {
         // Holding a census up for a moment spares the next home a guard.
         let _job = self.start_job(self.host.after(self.membership.timing().catch_up() / 2))?;
         let etag = self.put_at_origin(&manifest, &body, epoch).await?;
-        self.edit_ward(key, epoch, |ward, ring| {
-            (ward.flushed, ward.failures) = (Some(manifest.order()), 0);
-            ward.version.take_if(|version| version.order() == manifest.order());
+        self.edit_key(key, epoch, |dirty, ring| {
+            (dirty.flushed, dirty.failures) = (Some(manifest.order()), 0);
+            dirty.version.take_if(|version| version.order() == manifest.order());
             // What is still dirty was written during the flush, and gets an interval of its own.
-            let interval = if ward.is_dirty() && ring.view.delay_writes {
+            let interval = if dirty.is_dirty() && ring.view.delay_writes {
                 ring.view.spec.sync_interval()
             } else {
                 Duration::ZERO
             };
-            (ward.dirty_since, ward.flush_at) = (began, began + interval);
+            (dirty.dirty_since, dirty.flush_at) = (began, began + interval);
         })?;
         // The copies' headers were provisional.
         self.records.recall_in_background(key);
@@ -190,12 +191,12 @@ impl WriteBack {
     /// An older version must not outlive all trace of the one that is flushed: a census would find it
     /// and flush it over the newer. A holder of both shows the census which is which.
     async fn release_older(self: &Arc<Self>, manifest: &Manifest, epoch: Epoch) -> Result<(), Unavailable> {
-        let plan = self.edit_ward(&manifest.key, epoch, |ward, ring| {
+        let plan = self.edit_key(&manifest.key, epoch, |dirty, ring| {
             let holds_it =
-                |holder| !ward.is_incomplete && manifest.stripe.layout.line().any(|it| it == holder);
+                |holder| !dirty.is_incomplete && manifest.stripe.layout.line().any(|it| it == holder);
             (
                 ring.clone(),
-                ward.holders.iter().copied().filter(|&holder| !holds_it(holder)).collect::<Vec<_>>(),
+                dirty.holders.iter().copied().filter(|&holder| !holds_it(holder)).collect::<Vec<_>>(),
             )
         })?;
         let Some((ring, holders)) = plan else { return Ok(()) };
@@ -263,19 +264,19 @@ impl WriteBack {
         let id = (self.host.id, self.claims.lock().next_number());
         let guard =
             Guard { id, order: manifest.order(), base, lasts: timing.exchange() * 2 + timing.settling };
-        let raised = self.edit_ward(key, epoch, |ward, ring| {
+        let raised = self.edit_key(key, epoch, |dirty, ring| {
             let would_revive =
                 |other: Guard| other.order != guard.order && other.base.as_ref() == manifest.etag();
-            if ward.guards.live(now).any(would_revive) {
+            if dirty.guards.live(now).any(would_revive) {
                 return None;
             }
-            ward.guards.set(guard.clone(), now);
+            dirty.guards.set(guard.clone(), now);
             Some(ring.clone())
         })?;
         let ring = raised.flatten().ok_or("an older flush of the key may still reach the origin")?;
         let is_recorded = self.tell_of_guard(&ring, manifest, &guard).await;
         let is_home =
-            || self.membership.leased().is_some() && self.custody.lock().ring_for(key, epoch).is_some();
+            || self.membership.leased().is_some() && self.dirty_keys.lock().ring_for(key, epoch).is_some();
         if is_recorded && is_home() && self.host.now() < now + timing.exchange() * 2 {
             return Ok(guard);
         }
@@ -285,7 +286,9 @@ impl WriteBack {
 
     async fn lower_guard(self: &Arc<Self>, manifest: &Manifest, guard: Guard, epoch: Epoch) {
         let guard = Guard { lasts: Duration::ZERO, ..guard };
-        drop(self.edit_ward(&manifest.key, epoch, |ward, _| ward.guards.set(guard.clone(), self.host.now())));
+        drop(
+            self.edit_key(&manifest.key, epoch, |dirty, _| dirty.guards.set(guard.clone(), self.host.now())),
+        );
         if let Some(standing) = self.membership.standing() {
             self.tell_of_guard(&standing.ring, manifest, &guard).await;
         }
@@ -316,18 +319,21 @@ impl WriteBack {
     ) -> Result<(), Unavailable> {
         let _handling = self.handling.lock(key).await;
         let job = self.start_job(self.host.after(self.membership.timing().catch_up() / 2))?;
-        let newest = self.custody.lock().next_order();
-        let plan = self.edit_ward(key, epoch, |ward, _| {
-            let (end, fences) = match ward.is_dirty() {
+        let newest = self.dirty_keys.lock().next_order();
+        let plan = self.edit_key(key, epoch, |dirty, _| {
+            let (end, fences) = match dirty.is_dirty() {
                 // It has been written again since the flush.
                 true => {
-                    (ward.flushed.map(|it| Order { serial: it.serial.saturating_add(1), ..it })?, Vec::new())
+                    (dirty.flushed.map(|it| Order { serial: it.serial.saturating_add(1), ..it })?, Vec::new())
                 }
-                false => (newest, ward.doubts.iter().map(|(&writer, &serial)| (writer, serial)).collect()),
+                false => (
+                    newest,
+                    dirty.unanswered_stores.iter().map(|(&writer, &serial)| (writer, serial)).collect(),
+                ),
             };
             let release =
-                Release { key: key.clone(), orders: Order::default()..end, except: ward.flushed, fences };
-            Some((ward.holders.clone(), release, ward.is_dirty()))
+                Release { key: key.clone(), orders: Order::default()..end, except: dirty.flushed, fences };
+            Some((dirty.holders.clone(), release, dirty.is_dirty()))
         })?;
         let Some((holders, release, is_dirty)) = plan.flatten() else { return Ok(()) };
         let released_until = release.orders.end.epoch;
@@ -336,11 +342,11 @@ impl WriteBack {
         if release.except.is_some() {
             self.release(&job.ring, &holders, &Release { except: None, ..release }).await?;
         }
-        self.edit_ward(key, epoch, |ward, _| {
-            ward.litter_before.take_if(|before| *before <= released_until);
+        self.edit_key(key, epoch, |dirty, _| {
+            dirty.stale_pieces_before.take_if(|before| *before <= released_until);
             if !is_dirty {
-                ward.holders.clear();
-                ward.doubts.clear();
+                dirty.holders.clear();
+                dirty.unanswered_stores.clear();
             }
         })?;
         if self.is_clean() {

@@ -90,21 +90,21 @@ impl WriteBack {
         index: usize,
         range: Range<u32>,
     ) -> Option<Bytes> {
-        let (holder, patience) = (stripe.layout.data[index], self.membership.timing().exchange());
-        let read = |holder, patience| self.read_piece(key, stripe, holder, range.clone(), patience);
+        let (holder, timeout) = (stripe.layout.data[index], self.membership.timing().exchange());
+        let read = |holder, timeout| self.read_piece(key, stripe, holder, range.clone(), timeout);
         if stripe.layout.parity.is_some() {
             // Parity is quicker than waiting for a holder that may be dead.
-            if let Some(bytes) = read(holder, patience / 4).await {
+            if let Some(bytes) = read(holder, timeout / 4).await {
                 return Some(bytes);
             }
             let rest =
-                stripe.layout.line().filter(|&other| other != holder).map(|other| read(other, patience));
+                stripe.layout.line().filter(|&other| other != holder).map(|other| read(other, timeout));
             if let Some(rest) = join_all(rest).await.into_iter().collect::<Option<Vec<Bytes>>>() {
                 self.counters.rebuilds.bump();
                 return Some(xor(&rest, range.len()));
             }
         }
-        read(holder, patience).await
+        read(holder, timeout).await
     }
 
     async fn read_piece(
@@ -113,14 +113,14 @@ impl WriteBack {
         stripe: &Stripe,
         holder: MemberId,
         range: Range<u32>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Option<Bytes> {
         let ring = self.membership.standing()?.ring.clone();
         let held = stripe.len_at(holder)?;
         let expected = held.min(range.end as usize).saturating_sub(range.start as usize);
         let ask = DirtyAsk::Piece { key: key.clone(), order: stripe.order, range };
         match self
-            .send_dirty(ring.view.seat(holder)?, ring.epoch(), ask, Bytes::new(), self.host.after(patience))
+            .send_dirty(ring.view.seat(holder)?, ring.epoch(), ask, Bytes::new(), self.host.after(timeout))
             .await
         {
             Ok((DirtyAnswer::Done, bytes)) if bytes.len() == expected => Some(bytes),

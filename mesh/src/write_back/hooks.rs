@@ -28,7 +28,7 @@ impl DelayedWrites for WriteBack {
         else {
             return false;
         };
-        self.custody.lock().has_recovered(standing.ring.epoch(), standing.ring.epoch())
+        self.dirty_keys.lock().has_recovered(standing.ring.epoch(), standing.ring.epoch())
     }
 
     fn await_recovery(&self, tenure: Epoch, epoch: Epoch, deadline: Moment) -> BoxFuture<'_, bool> {

@@ -1,27 +1,28 @@
 //! Write-back: writes that have been acknowledged, but that the origin does not have yet.
 //!
-//! A writer takes the key from its home (`owner`, `transfer`), stores the body as a `stripe` of
-//! `pieces` on several nodes (`store`), acknowledges, and hands the key back. Under `Ownership` it
-//! keeps the key until someone else needs it. The home has the key in `custody` until a `flush`
-//! has reached the origin and every piece is released. A home that inherits keys learns of them
-//! by a `census` of all members, and the `syncer` runs that, `mend`s stripes and flushes in the
-//! background.
+//! A writer takes the key from its home (`owner`, `transfer`), stores the body as a stripe of `pieces`
+//! on several nodes (`store`), acknowledges, and hands the key back. Under `Ownership` it keeps the key
+//! until someone else needs it. The home lists the key in `dirty_keys` until a `flush` has reached the
+//! origin and every piece is released. A home that inherits keys learns of them by a `census`: it asks
+//! every member what pieces it holds. The `syncer` runs censuses, `repair`s and flushes in the background.
+//!
+//! Locks are taken in this order: a key's `flushing`, its `handling`, `dirty_keys`, then those of records.
 
 mod census;
 mod claims;
-mod custody;
+mod dirty_keys;
 mod drain;
 mod flush;
+mod flush_errors;
 mod gather;
 mod hooks;
 mod key_locks;
-mod mend;
 mod owner;
 mod pieces;
+mod repair;
 mod store;
 mod syncer;
 mod transfer;
-mod troubles;
 
 use std::sync::Arc;
 
@@ -30,11 +31,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use self::claims::Claims;
-use self::custody::Custody;
+use self::dirty_keys::DirtyKeys;
+use self::flush_errors::FlushErrors;
 use self::key_locks::KeyLocks;
 pub use self::owner::DelaySlot;
 use self::pieces::Pieces;
-use self::troubles::Troubles;
 use crate::blocks::Blocks;
 use crate::counters::Sample;
 use crate::host::CallError;
@@ -77,8 +78,8 @@ pub struct WriteBack {
     records: Arc<Records>,
     claims: Mutex<Claims>,
     pieces: Mutex<Pieces>,
-    custody: Mutex<Custody>,
-    troubles: Mutex<Troubles>,
+    dirty_keys: Mutex<DirtyKeys>,
+    flush_errors: Mutex<FlushErrors>,
     /// Orders this member's own delayed writes to a key.
     writing: KeyLocks,
     /// Orders what a home does with a key.
@@ -87,11 +88,11 @@ pub struct WriteBack {
     flushing: KeyLocks,
     /// Bodies on their way to the origin, and to new holders.
     flush_buffers: Allowance,
-    mend_buffers: Allowance,
+    repair_buffers: Allowance,
     /// A write or a flush has ended, or a census has.
     progress: Notify,
     census_wanted: Notify,
-    mend_wanted: Notify,
+    repair_wanted: Notify,
     flush_wanted: Notify,
     counters: DirtyCounters,
 }
@@ -102,16 +103,16 @@ impl WriteBack {
         Self {
             claims: Mutex::new(Claims::new(host.id)),
             pieces: Mutex::new(Pieces::new(host.id)),
-            custody: Mutex::new(Custody::new(host.id)),
-            troubles: Mutex::default(),
+            dirty_keys: Mutex::new(DirtyKeys::new(host.id)),
+            flush_errors: Mutex::default(),
             writing: KeyLocks::default(),
             handling: KeyLocks::default(),
             flushing: KeyLocks::default(),
             flush_buffers: Allowance::new(MAX_DELAYED_BYTES),
-            mend_buffers: Allowance::new(MAX_DELAYED_BYTES),
+            repair_buffers: Allowance::new(MAX_DELAYED_BYTES),
             progress: Notify::new(),
             census_wanted: Notify::new(),
-            mend_wanted: Notify::new(),
+            repair_wanted: Notify::new(),
             flush_wanted: Notify::new(),
             counters: DirtyCounters::default(),
             host,
@@ -129,15 +130,15 @@ impl WriteBack {
     pub fn take_view(&self, ring: &Arc<Ring>) {
         self.claims.lock().take_view(ring);
         self.pieces.lock().take_view(ring);
-        self.custody.lock().take_view(ring, self.host.now());
+        self.dirty_keys.lock().take_view(ring, self.host.now());
         self.census_wanted.notify_one();
-        self.mend_wanted.notify_one();
+        self.repair_wanted.notify_one();
         self.flush_wanted.notify_one();
     }
 
     /// See [`crate::membership::Report::clean`].
     pub fn is_clean(&self) -> bool {
-        self.custody.lock().is_drained()
+        self.dirty_keys.lock().is_drained()
     }
 
     /// The bytes of unflushed objects that this member holds, parity aside.
@@ -146,12 +147,12 @@ impl WriteBack {
     }
 
     pub fn flush_error(&self, now: Moment) -> Option<String> {
-        self.troubles.lock().last_error(now)
+        self.flush_errors.lock().last_error(now)
     }
 
     pub fn samples(&self) -> Vec<Sample> {
         let tally = self.pieces.lock().tally();
-        let (keys, oldest) = self.custody.lock().backlog(self.host.now());
+        let (keys, oldest) = self.dirty_keys.lock().backlog(self.host.now());
         let mut samples = self.counters.samples();
         samples.extend([
             Sample::gauge(
@@ -188,8 +189,8 @@ impl WriteBack {
         let pieces = &self.pieces;
         let answer = match ask {
             DirtyAsk::Own { key, claim } => self.serve_own(from, epoch, &key, claim).await,
-            DirtyAsk::HandBack { key, claim, estate } => {
-                self.take_back(&key, (from, claim), estate);
+            DirtyAsk::HandBack { key, claim, estate: stored } => {
+                self.take_back(&key, (from, claim), stored);
                 Ok(DirtyAnswer::Done)
             }
             DirtyAsk::Surrender { claim } => self.surrender(epoch, claim).await,
@@ -206,7 +207,7 @@ impl WriteBack {
             }
             DirtyAsk::Flush(scope) => self.serve_flush(epoch, &scope).await.map(done),
             DirtyAsk::Refusing { bucket, lasts } => {
-                self.troubles.lock().avoid(bucket, now, lasts);
+                self.flush_errors.lock().avoid(bucket, now, lasts);
                 Ok(DirtyAnswer::Done)
             }
             DirtyAsk::Tally => Ok(DirtyAnswer::Tally(self.dirty_bytes())),

@@ -11,7 +11,7 @@ use crate::ring::Ring;
 use crate::spec::Coherence;
 use crate::view::Epoch;
 use crate::wire::stripe::Order;
-use crate::wire::write_back::{ClaimId, DirtyAnswer, DirtyAsk, Estate, Release};
+use crate::wire::write_back::{ClaimId, DirtyAnswer, DirtyAsk, Release, Stored};
 use crate::{Content, Delay, Moment, ObjectKey, Record, Unavailable};
 
 /// Room in the dirty budget for one PUT's body, until the last clone is dropped.
@@ -21,13 +21,13 @@ pub struct DelaySlot {
 }
 
 /// One write's use of a claim. On drop the claim is handed back, unless it is to be kept.
-struct Turn {
+struct ClaimUse {
     write_back: Arc<WriteBack>,
     claim: ClaimId,
     keep: bool,
 }
 
-impl Drop for Turn {
+impl Drop for ClaimUse {
     fn drop(&mut self) {
         if self.write_back.claims.lock().end(self.claim, self.keep) {
             self.write_back.hand_back(self.claim);
@@ -40,7 +40,7 @@ impl WriteBack {
     fn may_delay(&self, ring: &Ring, key: &ObjectKey) -> bool {
         ring.view.delay_writes
             && !self.pieces.lock().is_leaving()
-            && !self.troubles.lock().avoids(key.bucket(), self.host.now())
+            && !self.flush_errors.lock().avoids(key.bucket(), self.host.now())
     }
 
     pub fn reserve_delay(&self, key: &ObjectKey, size: u64) -> Option<DelaySlot> {
@@ -48,8 +48,8 @@ impl WriteBack {
         if !self.may_delay(ring, key) {
             return None;
         }
-        let fits =
-            size <= MAX_DELAYED_BYTES.min(dirty.limit() / 4) && self.lay_out(ring, key, true, &[]).is_some();
+        let fits = size <= MAX_DELAYED_BYTES.min(dirty.limit() / 4)
+            && self.choose_layout(ring, key, true, &[]).is_some();
         let Some(room) = fits.then(|| dirty.reserve(size)).flatten() else {
             self.counters.written_through.bump();
             return None;
@@ -85,7 +85,8 @@ impl WriteBack {
             .runtime
             .before(self.host.after(self.membership.timing().hold()), self.writing.lock(key));
         let _writing = queued.await.ok_or("earlier writes to the key are still held")?;
-        let Some((mut turn, job, grant)) = self.membership.retry(|ring| self.own(key, ring)).await?.flatten()
+        let Some((mut in_use, job, grant)) =
+            self.membership.retry(|ring| self.own(key, ring)).await?.flatten()
         else {
             return Ok(Delay::WriteThrough);
         };
@@ -101,11 +102,11 @@ impl WriteBack {
             is_own: true,
         };
         let first_serial = self.claims.lock().next_number();
-        let estate = self.store_version(&job, draft).await;
-        let superseded = self.claims.lock().record(turn.claim, &estate);
+        let stored = self.store_version(&job, draft).await;
+        let superseded = self.claims.lock().record(in_use.claim, &stored);
 
         // From here on nothing is tried again: the write could then take effect twice.
-        let delay = match &estate.latest {
+        let delay = match &stored.latest {
             Some(latest) => {
                 if let Some(old) = superseded {
                     let holders = old.stripe.layout.holders().collect();
@@ -116,11 +117,11 @@ impl WriteBack {
                         Order::default()..latest.order(),
                     );
                 }
-                turn.keep = spec.coherence == Coherence::Ownership;
+                in_use.keep = spec.coherence == Coherence::Ownership;
                 Delay::Accepted
             }
             None => {
-                self.undo(&job, key, &estate, Order { serial: first_serial, ..grant }).await?;
+                self.undo(&job, key, &stored, Order { serial: first_serial, ..grant }).await?;
                 Delay::WriteThrough
             }
         };
@@ -136,12 +137,12 @@ impl WriteBack {
         self: &Arc<Self>,
         key: &ObjectKey,
         ring: Arc<Ring>,
-    ) -> Result<Option<(Turn, Job<'_>, Order)>, Unavailable> {
+    ) -> Result<Option<(ClaimUse, Job<'_>, Order)>, Unavailable> {
         let Some(home) = ring.home(key.key_hash()).filter(|_| self.may_delay(&ring, key)) else {
             return Ok(None);
         };
         let (claim, is_owned) = self.claims.lock().begin(key, ring.epoch()).ok_or("the view has changed")?;
-        let turn = Turn { write_back: self.clone(), claim, keep: false };
+        let in_use = ClaimUse { write_back: self.clone(), claim, keep: false };
         if is_owned {
             self.counters.repeats.bump();
         } else {
@@ -160,7 +161,7 @@ impl WriteBack {
         // In this order: a view that voids the claim later finds the job, and its census waits.
         let job = self.start_job(Moment::NEVER)?;
         let grant = self.claims.lock().grant(claim).ok_or("the key has moved to another home")?;
-        Ok(Some((turn, job, grant)))
+        Ok(Some((in_use, job, grant)))
     }
 
     /// Removes every trace of a write that could not be stored, so that it may be written through.
@@ -168,17 +169,17 @@ impl WriteBack {
         self: &Arc<Self>,
         job: &Job<'_>,
         key: &ObjectKey,
-        estate: &Estate,
+        stored: &Stored,
         from: Order,
     ) -> Result<(), Unavailable> {
-        let fences = estate.doubted.map(|serial| (self.host.id, serial)).into_iter().collect();
+        let fences = stored.doubted.map(|serial| (self.host.id, serial)).into_iter().collect();
         let release = Release {
             key: key.clone(),
             orders: from..Order { serial: u64::MAX, ..from },
             except: None,
             fences,
         };
-        self.release(&job.ring, &estate.holders, &release).await
+        self.release(&job.ring, &stored.holders, &release).await
     }
 
     /// Stops writing under a claim, and tells the home what it leaves.
@@ -197,18 +198,18 @@ impl WriteBack {
         {
             return Err("the key's owner is in the middle of a write".into());
         }
-        let (estate, ring) = {
+        let (stored, ring) = {
             let claims = claims.lock();
-            (claims.estate(claim), claims.ring())
+            (claims.stored(claim), claims.ring())
         };
-        match estate {
-            Some((_, estate)) => {
+        match stored {
+            Some((_, stored)) => {
                 self.hand_back(claim);
-                Ok(DirtyAnswer::Surrendered(estate))
+                Ok(DirtyAnswer::Surrendered(stored))
             }
             // Under the home's own view, a claim is forgotten only once it has nothing more to tell.
             None if ring.is_some_and(|ring| ring.epoch() == epoch) => {
-                Ok(DirtyAnswer::Surrendered(Estate::default()))
+                Ok(DirtyAnswer::Surrendered(Stored::default()))
             }
             None => Err("the key's owner is under another view".into()),
         }
@@ -223,15 +224,20 @@ impl WriteBack {
         self.host.spawn(async move {
             let claims = &write_back.claims;
             for attempt in 0.. {
-                let (estate, ring) = {
+                let (stored, ring) = {
                     let claims = claims.lock();
-                    (claims.estate(claim), claims.ring())
+                    (claims.stored(claim), claims.ring())
                 };
-                let Some(((key, estate), ring)) = estate.zip(ring) else { return };
+                let Some(((key, stored), ring)) = stored.zip(ring) else { return };
                 let Some(home) = ring.home(key.key_hash()) else { return };
                 let deadline = write_back.host.after(write_back.membership.timing().exchange());
                 if write_back
-                    .ask_dirty(home, ring.epoch(), DirtyAsk::HandBack { key, claim, estate }, deadline)
+                    .ask_dirty(
+                        home,
+                        ring.epoch(),
+                        DirtyAsk::HandBack { key, claim, estate: stored },
+                        deadline,
+                    )
                     .await
                     .is_ok()
                 {

@@ -14,7 +14,7 @@ use crate::ring::Ring;
 use crate::spec::{Coherence, FaultTolerance};
 use crate::view::{Epoch, Seat};
 use crate::wire::stripe::{Layout, Manifest, Order, Stripe, candidates};
-use crate::wire::write_back::{DirtyAnswer, DirtyAsk, Estate, Release};
+use crate::wire::write_back::{DirtyAnswer, DirtyAsk, Release, Stored};
 use crate::{MemberId, Moment, ObjectKey, Record, Unavailable};
 
 /// How many layouts are tried, each without the holders that failed in the one before.
@@ -57,13 +57,14 @@ impl Job<'_> {
 }
 
 impl WriteBack {
-    pub(super) fn start_job(&self, patience_until: Moment) -> Result<Job<'_>, Unavailable> {
-        let (id, ring) = self.claims.lock().start_job(patience_until).ok_or("this member has not joined")?;
+    pub(super) fn start_job(&self, blocks_census_until: Moment) -> Result<Job<'_>, Unavailable> {
+        let (id, ring) =
+            self.claims.lock().start_job(blocks_census_until).ok_or("this member has not joined")?;
         Ok(Job { write_back: self, id, ring })
     }
 
     /// Where the spec's level puts a version, leaving out `failed`. `None` if it cannot be met.
-    pub(super) fn lay_out(
+    pub(super) fn choose_layout(
         &self,
         ring: &Ring,
         key: &ObjectKey,
@@ -100,14 +101,14 @@ impl WriteBack {
         }
     }
 
-    /// Stores a version. It is safe at its level if the estate has it as `latest`.
-    pub(super) async fn store_version(self: &Arc<Self>, job: &Job<'_>, draft: Draft<'_>) -> Estate {
+    /// Stores a version. It is safe at its level if the result has it as `latest`.
+    pub(super) async fn store_version(self: &Arc<Self>, job: &Job<'_>, draft: Draft<'_>) -> Stored {
         let (ring, checksum) = (&job.ring, xxh3_64(draft.body));
-        let mut estate = Estate::default();
+        let mut stored = Stored::default();
         let mut failed = self.peers.silent();
         let mut first_order = None;
         for _ in 0..MAX_LAYOUTS {
-            let Some(layout) = self.lay_out(ring, draft.key, draft.is_own, &failed) else { break };
+            let Some(layout) = self.choose_layout(ring, draft.key, draft.is_own, &failed) else { break };
             let order = Order { serial: self.claims.lock().next_number(), ..draft.grant };
             let stripe = Arc::new(Stripe {
                 order,
@@ -120,15 +121,15 @@ impl WriteBack {
             let manifest = Arc::new(Manifest { key: draft.key.clone(), record, request_headers, stripe });
             let pieces = manifest.stripe.split(draft.body);
             let failures_before = failed.len();
-            for (holder, stored) in
+            for (holder, outcome) in
                 join_all(pieces.into_iter().map(|piece| self.store_piece(ring, &manifest, piece))).await
             {
-                match stored {
-                    Ok(true) => add_members(&mut estate.holders, [holder]),
+                match outcome {
+                    Ok(true) => add_members(&mut stored.holders, [holder]),
                     Ok(false) | Err(CallError::Refused) => failed.push(holder),
                     Err(_) => {
-                        add_members(&mut estate.holders, [holder]);
-                        estate.doubted = Some(order.serial);
+                        add_members(&mut stored.holders, [holder]);
+                        stored.doubted = Some(order.serial);
                         failed.push(holder);
                         ring.view.seat(holder).inspect(|seat| self.peers.mark_silent(seat));
                     }
@@ -137,13 +138,13 @@ impl WriteBack {
             let abandoned = *first_order.get_or_insert(order)..order;
             if failed.len() == failures_before {
                 if !abandoned.is_empty() {
-                    self.release_in_background(ring.clone(), draft.key, estate.holders.clone(), abandoned);
+                    self.release_in_background(ring.clone(), draft.key, stored.holders.clone(), abandoned);
                 }
-                estate.latest = Some(manifest);
+                stored.latest = Some(manifest);
                 break;
             }
         }
-        estate
+        stored
     }
 
     async fn store_piece(

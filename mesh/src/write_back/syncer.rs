@@ -1,4 +1,4 @@
-//! The background loops of write-back: censuses, mending, and flushes that are due.
+//! The background loops of write-back: censuses, repairs, and flushes that are due.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use futures::{StreamExt, stream};
 use tokio::sync::Notify;
 
 use super::WriteBack;
-use super::custody::Ward;
+use super::dirty_keys::DirtyKey;
 use super::flush::CONCURRENT_FLUSHES;
 use crate::view::Epoch;
 use crate::{Moment, ObjectKey, Unavailable};
@@ -19,8 +19,8 @@ impl WriteBack {
     /// Each has a loop of its own, so that a slow origin holds up neither of the first two.
     pub async fn run(self: &Arc<Self>) {
         let censuses = self.whenever(&self.census_wanted, || self.take_due_census());
-        let mending = self.whenever(&self.mend_wanted, || self.mend_all());
-        join3(censuses, mending, self.keep_flushing()).await;
+        let repairs = self.whenever(&self.repair_wanted, || self.repair_all());
+        join3(censuses, repairs, self.keep_flushing()).await;
     }
 
     /// Runs `work` each time it is `wanted`, and again until it succeeds.
@@ -55,10 +55,11 @@ impl WriteBack {
             let now = self.host.now();
             self.pieces.lock().tidy(now);
             let is_pressed = self.is_under_pressure() || self.pieces.lock().is_leaving();
-            let is_due = |ward: &Ward| {
-                ward.flush_at <= now || (is_pressed || ward.litter_before.is_some()) && ward.failures == 0
+            let is_due = |dirty: &DirtyKey| {
+                dirty.flush_at <= now
+                    || (is_pressed || dirty.stale_pieces_before.is_some()) && dirty.failures == 0
             };
-            let due = self.custody.lock().select(is_due);
+            let due = self.dirty_keys.lock().select(is_due);
             let sync = |key: ObjectKey| self.sync_key(key, standing.ring.epoch());
             stream::iter(due).map(sync).buffer_unordered(CONCURRENT_FLUSHES).count().await;
             if self.is_under_pressure() && !self.flush_held().await {
@@ -76,14 +77,14 @@ impl WriteBack {
         };
         let failure = synced.await.err();
         let term = self.membership.timing().term;
-        drop(self.edit_ward(&key, epoch, |ward, _| match failure {
+        drop(self.edit_key(&key, epoch, |dirty, _| match failure {
             Some(Unavailable(reason)) => {
                 tracing::debug!(key = ?key.as_str(), reason, "a flush will be tried again");
-                ward.flush_at =
-                    self.host.after((term / 8 * (1 << ward.failures.min(8))).min(term * MAX_RETRY_TERMS));
-                ward.failures = ward.failures.saturating_add(1);
+                dirty.flush_at =
+                    self.host.after((term / 8 * (1 << dirty.failures.min(8))).min(term * MAX_RETRY_TERMS));
+                dirty.failures = dirty.failures.saturating_add(1);
             }
-            None if !ward.is_dirty() => ward.flush_at = ward.flush_at.max(ward.guards.until()),
+            None if !dirty.is_dirty() => dirty.flush_at = dirty.flush_at.max(dirty.guards.until()),
             None => {}
         }));
     }

@@ -3,9 +3,9 @@
 //! goes back along that chain, or, if it came from the origin, to the least loaded member.
 
 use super::{Keep, Policy, Rules};
-use crate::blocks::block::{Block, Held, Kind, Nick};
+use crate::blocks::block::{Block, BlockInfo, Kind, ShortId};
 use crate::blocks::outbox::Route;
-use crate::blocks::site::Site;
+use crate::blocks::state::State;
 use crate::blocks::store::Rank;
 use crate::wire::blocks::{Stop, Terms};
 
@@ -16,38 +16,47 @@ impl Policy for Hscc {
         Rules { reader_keeps: Some(Kind::Master), listed: 1, masters_at_home: false, newest_is_master: true }
     }
 
-    fn fetched(&mut self, site: &mut Site, block: &Block, reader: Nick) -> Keep {
-        if reader != site.me && site.has_room(block.bytes.len()) { Keep::Here(Kind::Copy) } else { Keep::No }
+    fn fetched(&mut self, state: &mut State, block: &Block, reader: ShortId) -> Keep {
+        if reader != state.me && state.has_room(block.bytes.len()) {
+            Keep::Here(Kind::Copy)
+        } else {
+            Keep::No
+        }
     }
 
-    /// One LRU order, in a lane for each home, which counts what is held on its behalf.
-    fn rank(&self, site: &Site, held: &Held) -> Rank {
-        Rank { lane: site.home(held.point).map_or(0, |home| home.0), order: held.used_at }
+    /// One LRU order, in a queue for each home, which counts what is held on its behalf.
+    fn rank(&self, state: &State, info: &BlockInfo) -> Rank {
+        Rank { queue: state.home(info.point).map_or(0, |home| home.0), order: info.used_at }
     }
 
-    fn evicted(&mut self, site: &mut Site, held: &Held, block: &mut Block) -> Option<Route> {
-        if held.tag.kind == Kind::Copy {
+    fn evicted(&mut self, state: &mut State, info: &BlockInfo, block: &mut Block) -> Option<Route> {
+        if info.tag.kind == Kind::Copy {
             return None;
         }
         block.tag = Kind::Master.into();
         let if_room = |to| Stop { to, terms: Terms::IfRoom };
-        let mut stops = match held.tag.previous {
+        let mut stops = match info.tag.previous {
             // The chain is followed to a depth of two, where the block stays whatever it displaces.
             [Some(previous), Some(earlier)] => {
                 vec![if_room(previous), Stop { to: earlier, terms: Terms::IfMissing }]
             }
             [Some(previous), None] => vec![if_room(previous)],
             [None, _] => {
-                [least_loaded(site), site.home(held.point)].into_iter().flatten().map(if_room).collect()
+                [least_loaded(state), state.home(info.point)].into_iter().flatten().map(if_room).collect()
             }
         };
-        stops.retain(|stop| stop.to != site.me);
+        stops.retain(|stop| stop.to != state.me);
         stops.dedup();
         Some(Route::Stops(stops))
     }
 }
 
 /// The home on whose behalf this member holds the least.
-fn least_loaded(site: &Site) -> Option<Nick> {
-    site.homes.iter().copied().filter(|&home| home != site.me).min_by_key(|home| site.store.bytes_in(home.0))
+fn least_loaded(state: &State) -> Option<ShortId> {
+    state
+        .homes
+        .iter()
+        .copied()
+        .filter(|&home| home != state.me)
+        .min_by_key(|home| state.store.bytes_in(home.0))
 }

@@ -2,8 +2,8 @@
 
 use super::{Policy, Rules};
 use crate::BlockId;
-use crate::blocks::block::{Kind, Nick};
-use crate::blocks::site::Site;
+use crate::blocks::block::{Kind, ShortId};
+use crate::blocks::state::State;
 
 pub struct Isolated;
 
@@ -12,7 +12,7 @@ impl Policy for Isolated {
         Rules { reader_keeps: Some(Kind::Copy), listed: 0, masters_at_home: false, newest_is_master: false }
     }
 
-    fn manager(&self, _site: &Site, _id: &BlockId) -> Option<Nick> {
+    fn manager(&self, _state: &State, _id: &BlockId) -> Option<ShortId> {
         None
     }
 }

@@ -3,9 +3,9 @@
 //! data is kept outside the store, so every block here is clean.
 
 use super::{Keep, Policy, Rules};
-use crate::blocks::block::{Block, Held, Kind, Nick};
+use crate::blocks::block::{Block, BlockInfo, Kind, ShortId};
 use crate::blocks::outbox::Route;
-use crate::blocks::site::Site;
+use crate::blocks::state::State;
 
 const MAX_MIGRATIONS: u8 = 2;
 /// How many members are asked whether they have room.
@@ -18,15 +18,15 @@ impl Policy for Migrate {
         Rules { reader_keeps: Some(Kind::Copy), listed: 1, masters_at_home: true, newest_is_master: false }
     }
 
-    fn fetched(&mut self, _site: &mut Site, _block: &Block, _reader: Nick) -> Keep {
+    fn fetched(&mut self, _state: &mut State, _block: &Block, _reader: ShortId) -> Keep {
         Keep::Here(Kind::Master)
     }
 
-    fn evicted(&mut self, site: &mut Site, held: &Held, block: &mut Block) -> Option<Route> {
-        if held.tag.kind == Kind::Copy || held.tag.hops >= MAX_MIGRATIONS {
+    fn evicted(&mut self, state: &mut State, info: &BlockInfo, block: &mut Block) -> Option<Route> {
+        if info.tag.kind == Kind::Copy || info.tag.hops >= MAX_MIGRATIONS {
             return None;
         }
         block.tag.hops += 1;
-        Some(Route::Stops(site.search_for_room(ASKED, site.me)))
+        Some(Route::Stops(state.search_for_room(ASKED, state.me)))
     }
 }

@@ -1,6 +1,6 @@
 //! Where to look for a block, where to keep it, and what to do when it is evicted.
 //!
-//! A policy only decides. The keeper applies its decisions to the store and the directory, and
+//! A policy only decides. The cache applies its decisions to the store and the directory, and
 //! sees to it that a block displaced by a forwarded one goes no further.
 
 mod adaptive;
@@ -13,11 +13,11 @@ mod n_chance_dist;
 mod pg_lru;
 mod seda;
 
-use super::block::{Block, Held, Kind, Nick};
+use super::block::{Block, BlockInfo, Kind, ShortId};
 use super::outbox::Route;
 use super::repartition::Partitions;
-use super::site::Site;
-use super::store::{Lane, Rank};
+use super::state::State;
+use super::store::{QueueId, Rank};
 use crate::BlockId;
 use crate::spec::Placement;
 use crate::wire::blocks::Stop;
@@ -39,7 +39,7 @@ pub(super) struct Rules {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Keep {
     Here(Kind),
-    At(Nick),
+    At(ShortId),
     No,
 }
 
@@ -57,53 +57,53 @@ pub(super) trait Policy: Send {
     fn rules(&self) -> Rules;
 
     /// The member that knows where a block is, and fetches it if it is nowhere.
-    fn manager(&self, site: &Site, id: &BlockId) -> Option<Nick> {
-        site.home(id.point())
+    fn manager(&self, state: &State, id: &BlockId) -> Option<ShortId> {
+        state.home(id.point())
     }
 
     /// This member, as its manager, has fetched a block for `reader`, which may be itself.
-    fn fetched(&mut self, _site: &mut Site, _block: &Block, _reader: Nick) -> Keep {
+    fn fetched(&mut self, _state: &mut State, _block: &Block, _reader: ShortId) -> Keep {
         Keep::No
     }
 
-    /// A block's place in the eviction order. A use must not move it forward within its lane.
-    fn rank(&self, _site: &Site, held: &Held) -> Rank {
-        Rank { lane: 0, order: held.used_at }
+    /// A block's place in the eviction order. A use must not move it forward within its queue.
+    fn rank(&self, _state: &State, info: &BlockInfo) -> Rank {
+        Rank { queue: 0, order: info.used_at }
     }
 
-    /// Whether the last block of a lane is a candidate for eviction, as the first always is.
-    fn weighs_newest(&self, _lane: Lane) -> bool {
+    /// Whether the last block of a queue is a candidate for eviction, as the first always is.
+    fn weighs_newest(&self, _queue: QueueId) -> bool {
         false
     }
 
     /// Which of the candidates to evict.
-    fn victim(&mut self, _site: &Site, candidates: &[Held]) -> Option<Held> {
-        candidates.iter().min_by_key(|held| held.used_at).copied()
+    fn victim(&mut self, _state: &State, candidates: &[BlockInfo]) -> Option<BlockInfo> {
+        candidates.iter().min_by_key(|info| info.used_at).copied()
     }
 
     /// A block is about to be admitted. The policy may add what it remembers of its uses.
-    fn admitting(&mut self, _site: &Site, _block: &mut Block, _arrival: Arrival) {}
+    fn admitting(&mut self, _state: &State, _block: &mut Block, _arrival: Arrival) {}
 
     /// A block that is held has been offered again, and is about to count as just used.
-    fn refreshing(&mut self, _site: &Site, _held: &Held) {}
+    fn refreshing(&mut self, _state: &State, _info: &BlockInfo) {}
 
     /// Where an evicted block should go. The policy may change the tag that goes with it.
-    fn evicted(&mut self, _site: &mut Site, _held: &Held, _block: &mut Block) -> Option<Route> {
+    fn evicted(&mut self, _state: &mut State, _info: &BlockInfo, _block: &mut Block) -> Option<Route> {
         None
     }
 
     /// As its manager: where the last copy of a block should go, which `from` has evicted.
-    fn steer(&mut self, _site: &mut Site, _from: Nick) -> Vec<Stop> {
+    fn route_evicted(&mut self, _state: &mut State, _from: ShortId) -> Vec<Stop> {
         Vec::new()
     }
 
-    /// Whether a block like `held` would fit without displacing anything.
-    fn has_room(&self, site: &Site, held: &Held) -> bool {
-        site.has_room(held.len)
+    /// Whether a block like `info` would fit without displacing anything.
+    fn has_room(&self, state: &State, info: &BlockInfo) -> bool {
+        state.has_room(info.len)
     }
 
-    /// The most bytes that a lane may hold.
-    fn quota(&self, _lane: Lane) -> u64 {
+    /// The most bytes that a queue may hold.
+    fn quota(&self, _queue: QueueId) -> u64 {
         u64::MAX
     }
 
@@ -113,7 +113,7 @@ pub(super) trait Policy: Send {
     }
 
     /// The homes have changed.
-    fn homes_changed(&mut self, _site: &Site) {}
+    fn homes_changed(&mut self, _state: &State) {}
 
     /// The buffers that the repartition server moves, if the policy has any.
     fn partitions(&mut self) -> Option<&mut Partitions> {
@@ -121,9 +121,9 @@ pub(super) trait Policy: Send {
     }
 }
 
-/// The policy that the site's view asks for.
-pub(super) fn policy(site: &Site) -> Box<dyn Policy> {
-    match site.spec().placement() {
+/// The policy that the view asks for.
+pub(super) fn policy(state: &State) -> Box<dyn Policy> {
+    match state.spec().placement() {
         Placement::Adaptive => Box::<adaptive::Adaptive>::default(),
         Placement::Isolated => Box::new(isolated::Isolated),
         Placement::Hash => Box::new(hash::Hash),
@@ -132,6 +132,6 @@ pub(super) fn policy(site: &Site) -> Box<dyn Policy> {
         Placement::SeDa => Box::new(seda::SeDa),
         Placement::Hscc => Box::new(hscc::Hscc),
         Placement::Migrate => Box::new(migrate::Migrate),
-        Placement::PgLru => Box::new(pg_lru::PgLru::new(site)),
+        Placement::PgLru => Box::new(pg_lru::PgLru::new(state)),
     }
 }

@@ -4,9 +4,9 @@
 
 use super::{Policy, Rules};
 use crate::BlockId;
-use crate::blocks::block::{Block, Held, Kind, Nick};
+use crate::blocks::block::{Block, BlockInfo, Kind, ShortId};
 use crate::blocks::outbox::Route;
-use crate::blocks::site::Site;
+use crate::blocks::state::State;
 use crate::wire::blocks::{Stop, Terms};
 
 /// The N of N-Chance.
@@ -23,24 +23,24 @@ impl Policy for NChance {
         RULES
     }
 
-    fn manager(&self, site: &Site, _id: &BlockId) -> Option<Nick> {
-        site.central()
+    fn manager(&self, state: &State, _id: &BlockId) -> Option<ShortId> {
+        state.central()
     }
 
-    fn evicted(&mut self, site: &mut Site, held: &Held, block: &mut Block) -> Option<Route> {
-        take_chance(site.central()?, held, block)
+    fn evicted(&mut self, state: &mut State, info: &BlockInfo, block: &mut Block) -> Option<Route> {
+        take_chance(state.central()?, info, block)
     }
 
-    fn steer(&mut self, site: &mut Site, from: Nick) -> Vec<Stop> {
-        let Some(to) = site.random_homes(1, from).pop() else { return Vec::new() };
-        let duplicate = site.directory.take_duplicate(|holder| holder == to);
+    fn route_evicted(&mut self, state: &mut State, from: ShortId) -> Vec<Stop> {
+        let Some(to) = state.random_homes(1, from).pop() else { return Vec::new() };
+        let duplicate = state.directory.take_duplicate(|holder| holder == to);
         vec![Stop { to, terms: Terms::Displace(duplicate.map(|(point, _)| point)) }]
     }
 }
 
 /// Spends one of a block's chances on asking its manager. A use gives them all back.
-pub fn take_chance(manager: Nick, held: &Held, block: &mut Block) -> Option<Route> {
-    let spent = if held.reused { 0 } else { held.tag.hops };
+pub fn take_chance(manager: ShortId, info: &BlockInfo, block: &mut Block) -> Option<Route> {
+    let spent = if info.reused { 0 } else { info.tag.hops };
     block.tag.hops = spent.saturating_add(1);
-    (held.tag.kind == Kind::Master && spent < CHANCES).then_some(Route::Ask(manager))
+    (info.tag.kind == Kind::Master && spent < CHANCES).then_some(Route::Ask(manager))
 }

@@ -3,9 +3,9 @@
 
 use super::n_chance::{RULES, take_chance};
 use super::{Policy, Rules};
-use crate::blocks::block::{Block, Held, Nick};
+use crate::blocks::block::{Block, BlockInfo, ShortId};
 use crate::blocks::outbox::Route;
-use crate::blocks::site::Site;
+use crate::blocks::state::State;
 use crate::wire::blocks::{Stop, Terms};
 
 pub struct NChanceDist;
@@ -15,23 +15,23 @@ impl Policy for NChanceDist {
         RULES
     }
 
-    fn evicted(&mut self, site: &mut Site, held: &Held, block: &mut Block) -> Option<Route> {
-        take_chance(site.home(held.point)?, held, block)
+    fn evicted(&mut self, state: &mut State, info: &BlockInfo, block: &mut Block) -> Option<Route> {
+        take_chance(state.home(info.point)?, info, block)
     }
 
-    fn steer(&mut self, site: &mut Site, from: Nick) -> Vec<Stop> {
-        steer_in_hops(site, from, 1)
+    fn route_evicted(&mut self, state: &mut State, from: ShortId) -> Vec<Stop> {
+        steer_in_hops(state, from, 1)
     }
 }
 
 /// In place of a duplicate if this manager lists one. Failing that, to the first of `hops` random
 /// members that has room, the last of which makes room.
-pub fn steer_in_hops(site: &mut Site, from: Nick, hops: usize) -> Vec<Stop> {
-    let Site { directory, homes, .. } = site;
+pub fn steer_in_hops(state: &mut State, from: ShortId, hops: usize) -> Vec<Stop> {
+    let State { directory, homes, .. } = state;
     if let Some((point, to)) = directory.take_duplicate(|holder| holder != from && homes.contains(&holder)) {
         return vec![Stop { to, terms: Terms::Displace(Some(point)) }];
     }
-    let mut stops = site.search_for_room(hops, from);
+    let mut stops = state.search_for_room(hops, from);
     if let Some(last) = stops.last_mut() {
         last.terms = Terms::Displace(None);
     }

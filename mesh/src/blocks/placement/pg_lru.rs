@@ -2,15 +2,15 @@
 //! members, and each block is in one buffer. A new block replaces one on its reader's member if the
 //! oldest 5% of the partition has one there, and the oldest otherwise.
 //!
-//! The owner's directory is its partition's LRU list. A member sorts what it holds into a lane for
-//! each owner, and keeps each lane within the buffers that its ledger gives that owner.
+//! The owner's directory is its partition's LRU list. A member sorts what it holds into a queue for
+//! each owner, and keeps each queue within the buffers that `BufferOwners` gives that owner.
 
 use super::{Arrival, Keep, Policy, Rules};
 use crate::BlockId;
-use crate::blocks::block::{Block, Held, Nick, cost};
+use crate::blocks::block::{Block, BlockInfo, ShortId, cost};
 use crate::blocks::repartition::Partitions;
-use crate::blocks::site::Site;
-use crate::blocks::store::{Lane, Rank};
+use crate::blocks::state::State;
+use crate::blocks::store::{QueueId, Rank};
 
 /// The queue-tip is the oldest one in this many.
 const TIP_DIVISOR: usize = 20;
@@ -22,13 +22,13 @@ pub struct PgLru {
 }
 
 impl PgLru {
-    pub fn new(site: &Site) -> Self {
-        Self { partitions: Partitions::dealt(site) }
+    pub fn new(state: &State) -> Self {
+        Self { partitions: Partitions::new_split(state) }
     }
 
-    fn free_buffer(&self, site: &Site, reader: Nick) -> Option<Nick> {
+    fn free_buffer(&self, state: &State, reader: ShortId) -> Option<ShortId> {
         let with_room = &self.partitions.room_on;
-        with_room.get(&reader).or_else(|| with_room.range(site.me..).chain(with_room).next()).copied()
+        with_room.get(&reader).or_else(|| with_room.range(state.me..).chain(with_room).next()).copied()
     }
 }
 
@@ -36,20 +36,20 @@ impl PgLru {
 ///
 /// The holder evicts its own oldest block of this partition and says so. That is another block if
 /// its apps have read this one, which the owner does not see, so the listing moves to the back.
-fn replace(site: &mut Site, reader: Nick) -> Option<Nick> {
-    let tip = site.directory.len().div_ceil(TIP_DIVISOR).min(MAX_TIP);
-    let on_reader = site.directory.oldest_first().take(tip).find(|&(_, holder)| holder == reader);
-    let (point, holder) = on_reader.or_else(|| site.directory.oldest_first().next())?;
-    if site.homes.contains(&holder) {
-        site.directory.renew(point);
+fn replace(state: &mut State, reader: ShortId) -> Option<ShortId> {
+    let tip = state.directory.len().div_ceil(TIP_DIVISOR).min(MAX_TIP);
+    let on_reader = state.directory.oldest_first().take(tip).find(|&(_, holder)| holder == reader);
+    let (point, holder) = on_reader.or_else(|| state.directory.oldest_first().next())?;
+    if state.homes.contains(&holder) {
+        state.directory.renew(point);
         return Some(holder);
     }
-    site.directory.remove(point, holder);
+    state.directory.remove(point, holder);
     None
 }
 
-fn owner_lane(site: &Site, id: &BlockId) -> Lane {
-    site.home(id.key).map_or(0, |owner| owner.0)
+fn owner_lane(state: &State, id: &BlockId) -> QueueId {
+    state.home(id.key).map_or(0, |owner| owner.0)
 }
 
 impl Policy for PgLru {
@@ -57,39 +57,39 @@ impl Policy for PgLru {
         Rules { reader_keeps: None, listed: 1, masters_at_home: false, newest_is_master: false }
     }
 
-    fn manager(&self, site: &Site, id: &BlockId) -> Option<Nick> {
-        site.home(id.key)
+    fn manager(&self, state: &State, id: &BlockId) -> Option<ShortId> {
+        state.home(id.key)
     }
 
-    fn fetched(&mut self, site: &mut Site, _block: &Block, reader: Nick) -> Keep {
+    fn fetched(&mut self, state: &mut State, _block: &Block, reader: ShortId) -> Keep {
         self.partitions.count_fetch();
-        Keep::At(self.free_buffer(site, reader).or_else(|| replace(site, reader)).unwrap_or(site.me))
+        Keep::At(self.free_buffer(state, reader).or_else(|| replace(state, reader)).unwrap_or(state.me))
     }
 
-    fn rank(&self, site: &Site, held: &Held) -> Rank {
-        Rank { lane: owner_lane(site, &held.id), order: held.used_at }
+    fn rank(&self, state: &State, info: &BlockInfo) -> Rank {
+        Rank { queue: owner_lane(state, &info.id), order: info.used_at }
     }
 
-    fn admitting(&mut self, site: &Site, block: &mut Block, _arrival: Arrival) {
-        let lane = owner_lane(site, &block.id);
-        if site.store.bytes_in(lane) + cost(block.bytes.len()) > self.quota(lane) {
-            let claimed = self.partitions.ledger.claim(Nick(lane));
-            site.counts.reassigned.add(claimed.into());
+    fn admitting(&mut self, state: &State, block: &mut Block, _arrival: Arrival) {
+        let queue = owner_lane(state, &block.id);
+        if state.store.bytes_in(queue) + cost(block.bytes.len()) > self.quota(queue) {
+            let claimed = self.partitions.owners.claim(ShortId(queue));
+            state.counters.reassigned.add(claimed.into());
         }
     }
 
-    fn has_room(&self, site: &Site, held: &Held) -> bool {
-        let lane = owner_lane(site, &held.id);
-        let within_quota = site.store.bytes_in(lane) + cost(held.len) <= self.quota(lane);
-        self.partitions.ledger.is_owed(Nick(lane)) || (within_quota && site.has_room(held.len))
+    fn has_room(&self, state: &State, info: &BlockInfo) -> bool {
+        let queue = owner_lane(state, &info.id);
+        let within_quota = state.store.bytes_in(queue) + cost(info.len) <= self.quota(queue);
+        self.partitions.owners.is_owed(ShortId(queue)) || (within_quota && state.has_room(info.len))
     }
 
-    fn quota(&self, lane: Lane) -> u64 {
-        self.partitions.quota(Nick(lane))
+    fn quota(&self, queue: QueueId) -> u64 {
+        self.partitions.quota(ShortId(queue))
     }
 
-    fn homes_changed(&mut self, site: &Site) {
-        self.partitions.follow_homes(site);
+    fn homes_changed(&mut self, state: &State) {
+        self.partitions.follow_homes(state);
     }
 
     fn partitions(&mut self) -> Option<&mut Partitions> {

@@ -4,9 +4,9 @@
 use super::n_chance::{RULES, take_chance};
 use super::n_chance_dist::steer_in_hops;
 use super::{Policy, Rules};
-use crate::blocks::block::{Block, Held, Nick};
+use crate::blocks::block::{Block, BlockInfo, ShortId};
 use crate::blocks::outbox::Route;
-use crate::blocks::site::Site;
+use crate::blocks::state::State;
 use crate::blocks::store::Rank;
 use crate::wire::blocks::Stop;
 
@@ -20,15 +20,15 @@ impl Policy for SeDa {
     }
 
     /// By uses, and among equals by age.
-    fn rank(&self, _site: &Site, held: &Held) -> Rank {
-        Rank { lane: 0, order: u64::from(held.uses) << 56 | held.used_at }
+    fn rank(&self, _state: &State, info: &BlockInfo) -> Rank {
+        Rank { queue: 0, order: u64::from(info.uses) << 56 | info.used_at }
     }
 
-    fn evicted(&mut self, site: &mut Site, held: &Held, block: &mut Block) -> Option<Route> {
-        take_chance(site.home(held.point)?, held, block)
+    fn evicted(&mut self, state: &mut State, info: &BlockInfo, block: &mut Block) -> Option<Route> {
+        take_chance(state.home(info.point)?, info, block)
     }
 
-    fn steer(&mut self, site: &mut Site, from: Nick) -> Vec<Stop> {
-        steer_in_hops(site, from, HOPS)
+    fn route_evicted(&mut self, state: &mut State, from: ShortId) -> Vec<Stop> {
+        steer_in_hops(state, from, HOPS)
     }
 }

@@ -4,15 +4,15 @@
 //! message can lose a buffer or give it two owners. The server keeps nothing between rounds, so it
 //! is simply whichever member the view makes central.
 
-mod ledger;
+mod owners;
 mod plan;
 mod server;
 
 use std::collections::BTreeSet;
 
-use self::ledger::{Ledger, Weighed};
-use super::block::{Nick, cost};
-use super::site::Site;
+use self::owners::{BufferOwners, Weighed};
+use super::block::{ShortId, cost};
+use super::state::State;
 use crate::spec::Repartition;
 use crate::wire::blocks::{Census, Transfer};
 
@@ -21,44 +21,44 @@ const FETCHES_BETWEEN_RETRIES: u64 = 32;
 
 /// One member's two parts: it holds buffers for every partition, and it owns one partition.
 pub(super) struct Partitions {
-    pub ledger: Ledger,
+    pub owners: BufferOwners,
     /// A buffer takes one full block, or as many small ones as fit.
     buffer_bytes: u64,
     /// The members on which its own partition is thought to have a free buffer.
-    pub room_on: BTreeSet<Nick>,
+    pub room_on: BTreeSet<ShortId>,
     /// Blocks fetched for its own partition in this interval.
     fetched: u64,
     fetched_ever: u64,
     /// Those that had room until they failed to answer.
-    silent: BTreeSet<Nick>,
+    silent: BTreeSet<ShortId>,
 }
 
 impl Partitions {
     /// A partition for each of the view's homes.
-    pub fn dealt(site: &Site) -> Self {
-        let buffer_bytes = cost(site.spec().block_size().get() as usize);
-        let buffers = u32::try_from(site.budget / buffer_bytes).unwrap_or(u32::MAX).max(1);
-        let ledger = Ledger::dealt(buffers, &owners(site), site.me);
-        let room_on = site.homes.iter().copied().collect();
-        Self { ledger, buffer_bytes, room_on, fetched: 0, fetched_ever: 0, silent: BTreeSet::new() }
+    pub fn new_split(state: &State) -> Self {
+        let buffer_bytes = cost(state.spec().block_size().get() as usize);
+        let buffers = u32::try_from(state.budget / buffer_bytes).unwrap_or(u32::MAX).max(1);
+        let owners = BufferOwners::new_split(buffers, &owners(state), state.me);
+        let room_on = state.homes.iter().copied().collect();
+        Self { owners, buffer_bytes, room_on, fetched: 0, fetched_ever: 0, silent: BTreeSet::new() }
     }
 
     /// Keeps what repartitioning has gained. Where there is none, rounding must not build up.
-    pub fn follow_homes(&mut self, site: &Site) {
-        let before = std::mem::replace(self, Self::dealt(site));
-        if site.spec().repartition() != Repartition::Fixed && !before.ledger.entries().is_empty() {
-            self.ledger = before.ledger;
-            self.ledger.regroup(&owners(site), site.me);
+    pub fn follow_homes(&mut self, state: &State) {
+        let before = std::mem::replace(self, Self::new_split(state));
+        if state.spec().repartition() != Repartition::Fixed && !before.owners.entries().is_empty() {
+            self.owners = before.owners;
+            self.owners.regroup(&owners(state), state.me);
         }
     }
 
     /// The bytes that a partition may hold on this member.
-    pub fn quota(&self, owner: Nick) -> u64 {
-        u64::from(self.ledger.owned_by(owner)) * self.buffer_bytes
+    pub fn quota(&self, owner: ShortId) -> u64 {
+        u64::from(self.owners.owned_by(owner)) * self.buffer_bytes
     }
 
     /// A holder has said whether this member's partition has more room there, or has not answered.
-    pub fn set_room(&mut self, holder: Nick, room: Option<bool>) {
+    pub fn set_room(&mut self, holder: ShortId, room: Option<bool>) {
         self.silent.extend(room.is_none().then_some(holder));
         match room {
             Some(true) => self.room_on.insert(holder),
@@ -76,6 +76,6 @@ impl Partitions {
     }
 }
 
-fn owners(site: &Site) -> Vec<Weighed> {
-    site.ring.view.homes().map(|seat| (seat.id.into(), seat.memory.max(1))).collect()
+fn owners(state: &State) -> Vec<Weighed> {
+    state.ring.view.homes().map(|seat| (seat.id.into(), seat.memory.max(1))).collect()
 }

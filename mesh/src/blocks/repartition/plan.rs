@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 
 use super::{Census, Transfer};
-use crate::blocks::block::Nick;
+use crate::blocks::block::ShortId;
 use crate::spec::Repartition;
 
 /// A partition loses at most one buffer in this many in a round.
 const LOSS_DIVISOR: u64 = 10;
 
 /// The transfers on each holder. Members that did not report neither gain nor lose.
-pub fn plan(policy: Repartition, reports: &[(Nick, Census)]) -> BTreeMap<Nick, Vec<Transfer>> {
-    let mut transfers: BTreeMap<Nick, Vec<Transfer>> = BTreeMap::new();
+pub fn plan(policy: Repartition, reports: &[(ShortId, Census)]) -> BTreeMap<ShortId, Vec<Transfer>> {
+    let mut transfers: BTreeMap<ShortId, Vec<Transfer>> = BTreeMap::new();
     let working_sets: Vec<u64> = reports.iter().map(|(_, census)| census.working_set).collect();
     if policy == Repartition::Fixed || working_sets.iter().all(|&blocks| blocks == 0) {
         return transfers;
@@ -43,8 +43,8 @@ pub fn plan(policy: Repartition, reports: &[(Nick, Census)]) -> BTreeMap<Nick, V
 }
 
 /// For each owner, how many buffers it has on each holder. Both are in the order of `reports`.
-fn spreads(reports: &[(Nick, Census)]) -> Vec<Vec<u64>> {
-    let positions: BTreeMap<Nick, usize> = reports.iter().map(|&(member, _)| member).zip(0..).collect();
+fn spreads(reports: &[(ShortId, Census)]) -> Vec<Vec<u64>> {
+    let positions: BTreeMap<ShortId, usize> = reports.iter().map(|&(member, _)| member).zip(0..).collect();
     let mut spreads = vec![vec![0; reports.len()]; reports.len()];
     for (holder, (_, census)) in reports.iter().enumerate() {
         for (owner, buffers) in &census.buffers {
@@ -82,9 +82,9 @@ mod tests {
 
     /// What each of three partitions of 300 buffers gains, given its working set and its fetches.
     fn changes(policy: Repartition, loads: [(u64, u64); 3]) -> [i64; 3] {
-        let buffers: Vec<_> = (0..3).map(|owner| (Nick(owner), 100)).collect();
+        let buffers: Vec<_> = (0..3).map(|owner| (ShortId(owner), 100)).collect();
         let report = |(member, (working_set, fetched))| {
-            (Nick(member), Census { working_set, fetched, buffers: buffers.clone() })
+            (ShortId(member), Census { working_set, fetched, buffers: buffers.clone() })
         };
         let mut changes = [0; 3];
         for transfer in

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::blocks::block::{Held, Kind};
+use crate::blocks::block::{BlockInfo, Kind};
 use crate::blocks::index::shrink_if_sparse;
 use crate::blocks::reuse::Class;
 use crate::{KeyHash, Map};
@@ -28,9 +28,9 @@ impl Ghost {
     }
 }
 
-impl From<&Held> for Ghost {
-    fn from(held: &Held) -> Self {
-        Self { kind: held.tag.kind, uses: held.uses, used_at: held.used_at }
+impl From<&BlockInfo> for Ghost {
+    fn from(info: &BlockInfo) -> Self {
+        Self { kind: info.tag.kind, uses: info.uses, used_at: info.used_at }
     }
 }
 
@@ -50,9 +50,9 @@ impl Ghosts {
         self.len() as u64 * GHOST_COST
     }
 
-    pub fn add(&mut self, held: &Held) {
-        self.by_point.insert(held.point, held.into());
-        self.queue.push_back((held.point, held.used_at));
+    pub fn add(&mut self, info: &BlockInfo) {
+        self.by_point.insert(info.point, info.into());
+        self.queue.push_back((info.point, info.used_at));
     }
 
     pub fn take(&mut self, point: KeyHash) -> Option<Ghost> {

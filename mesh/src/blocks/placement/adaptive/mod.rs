@@ -11,11 +11,11 @@ mod ghosts;
 use self::forecast::Forecast;
 use self::ghosts::{Ghost, Ghosts};
 use super::{Arrival, Keep, Policy, Rules};
-use crate::blocks::block::{Block, Held, Kind, Nick};
+use crate::blocks::block::{Block, BlockInfo, Kind, ShortId};
 use crate::blocks::outbox::Route;
 use crate::blocks::reuse::Class;
-use crate::blocks::site::Site;
-use crate::blocks::store::{Lane, Rank};
+use crate::blocks::state::State;
+use crate::blocks::store::{QueueId, Rank};
 use crate::wire::blocks::{Stop, Terms};
 
 /// What a local hit saves, as a share of what a hit anywhere in the ring saves.
@@ -39,31 +39,31 @@ pub struct Adaptive {
     newcomers: usize,
 }
 
-fn class(held: &Held) -> Class {
-    Class::of(held.tag.kind, held.uses)
+fn class(info: &BlockInfo) -> Class {
+    Class::of(info.tag.kind, info.uses)
 }
 
 impl Adaptive {
     /// Brings the forecast up to date, twice for each turnover of the store.
-    fn learn(&mut self, site: &Site) {
-        let (index, blocks) = (site.store.index(), site.store.len());
+    fn learn(&mut self, state: &State) {
+        let (index, blocks) = (state.store.index(), state.store.len());
         if !self.forecast.is_due(index.now(), blocks) {
             return;
         }
         let stride = |population: usize| population / SAMPLE + 1;
         let (resident, evicted) = (stride(blocks), stride(self.ghosts.len()));
-        let waiting = site.store.sample(resident).map(|held| (Ghost::from(&held), resident));
+        let waiting = state.store.sample(resident).map(|info| (Ghost::from(&info), resident));
         let waiting = waiting.chain(self.ghosts.sample(evicted).map(|ghost| (ghost, evicted)));
         self.forecast.learn(index.now(), blocks, index.reuses(), waiting);
     }
 
     /// While a scan runs nothing else may be read, so every block ages and the forecast gives up on
     /// it. This keeps the scan to recycling its own blocks.
-    fn is_scanning(&self, site: &Site) -> bool {
+    fn is_scanning(&self, state: &State) -> bool {
         let unproven =
-            [Class::PREFETCHED, Class::READ_ONCE].map(|class| site.store.bytes_in(class.0 as Lane));
-        self.newcomers >= SCAN_LENGTH.min(site.store.len() / 8)
-            && unproven.iter().sum::<u64>() > site.capacity / SCAN_DIVISOR
+            [Class::PREFETCHED, Class::READ_ONCE].map(|class| state.store.bytes_in(class.0 as QueueId));
+        self.newcomers >= SCAN_LENGTH.min(state.store.len() / 8)
+            && unproven.iter().sum::<u64>() > state.capacity / SCAN_DIVISOR
     }
 }
 
@@ -72,37 +72,37 @@ impl Policy for Adaptive {
         Rules { reader_keeps: Some(Kind::Copy), listed: 0, masters_at_home: true, newest_is_master: false }
     }
 
-    fn fetched(&mut self, _site: &mut Site, _block: &Block, _reader: Nick) -> Keep {
+    fn fetched(&mut self, _state: &mut State, _block: &Block, _reader: ShortId) -> Keep {
         Keep::Here(Kind::Master)
     }
 
-    fn rank(&self, _site: &Site, held: &Held) -> Rank {
-        Rank { lane: class(held).0 as Lane, order: held.used_at }
+    fn rank(&self, _state: &State, info: &BlockInfo) -> Rank {
+        Rank { queue: class(info).0 as QueueId, order: info.used_at }
     }
 
     /// In a loop that is too large to fit, the block just read is the one that is needed last.
-    fn weighs_newest(&self, lane: Lane) -> bool {
-        Class(lane as usize).kind() == Kind::Master
+    fn weighs_newest(&self, queue: QueueId) -> bool {
+        Class(queue as usize).kind() == Kind::Master
     }
 
-    fn victim(&mut self, site: &Site, candidates: &[Held]) -> Option<Held> {
-        self.learn(site);
-        let (now, scanning) = (site.store.index().now(), self.is_scanning(site));
-        let appraise = |held: &Held| {
-            let age = now.saturating_sub(held.used_at);
-            let (worth, spared) = match held.tag.kind {
-                Kind::Master => (1.0, scanning && held.uses > 1),
-                Kind::Copy => (COPY_WORTH, held.reused && held.uses > HOT_USES && age <= HOT_AGE),
+    fn victim(&mut self, state: &State, candidates: &[BlockInfo]) -> Option<BlockInfo> {
+        self.learn(state);
+        let (now, scanning) = (state.store.index().now(), self.is_scanning(state));
+        let appraise = |info: &BlockInfo| {
+            let age = now.saturating_sub(info.used_at);
+            let (worth, spared) = match info.tag.kind {
+                Kind::Master => (1.0, scanning && info.uses > 1),
+                Kind::Copy => (COPY_WORTH, info.reused && info.uses > HOT_USES && age <= HOT_AGE),
             };
-            let density = worth * self.forecast.density(class(held), age);
+            let density = worth * self.forecast.density(class(info), age);
             // Positive floats order as their bits do.
-            (spared, density.to_bits(), held.used_at)
+            (spared, density.to_bits(), info.used_at)
         };
         candidates.iter().copied().min_by_key(appraise)
     }
 
-    fn admitting(&mut self, site: &Site, block: &mut Block, arrival: Arrival) {
-        let index = site.store.index();
+    fn admitting(&mut self, state: &State, block: &mut Block, arrival: Arrival) {
+        let index = state.store.index();
         if let Some(ghost) = self.ghosts.take(block.id.point()) {
             if arrival == Arrival::Read {
                 index.reuses().record(ghost.class(), index.now().saturating_sub(ghost.used_at));
@@ -118,22 +118,22 @@ impl Policy for Adaptive {
         self.newcomers += usize::from(block.tag.kind == Kind::Master && block.uses <= 1);
     }
 
-    fn refreshing(&mut self, site: &Site, held: &Held) {
-        self.forecast.lose_sight(held.into(), site.store.index().now());
+    fn refreshing(&mut self, state: &State, info: &BlockInfo) {
+        self.forecast.lose_sight(info.into(), state.store.index().now());
     }
 
     /// A busy copy hides its reads from the master, which may have aged out. So the home is told
     /// that the block was read again, and gets it back if need be.
-    fn evicted(&mut self, site: &mut Site, held: &Held, block: &mut Block) -> Option<Route> {
-        self.ghosts.add(held);
-        while let Some(ghost) = self.ghosts.take_excess(site.store.len(), site.capacity) {
-            self.forecast.lose_sight(ghost, site.store.index().now());
+    fn evicted(&mut self, state: &mut State, info: &BlockInfo, block: &mut Block) -> Option<Route> {
+        self.ghosts.add(info);
+        while let Some(ghost) = self.ghosts.take_excess(state.store.len(), state.capacity) {
+            self.forecast.lose_sight(ghost, state.store.index().now());
         }
-        if held.tag.kind == Kind::Master || !held.reused {
+        if info.tag.kind == Kind::Master || !info.reused {
             return None;
         }
         (block.tag, block.uses) = (Kind::Master.into(), 2);
-        let home = site.home(held.point).filter(|&home| home != site.me)?;
+        let home = state.home(info.point).filter(|&home| home != state.me)?;
         Some(Route::Stops(vec![Stop { to: home, terms: Terms::IfMissing }]))
     }
 

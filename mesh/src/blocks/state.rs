@@ -6,8 +6,8 @@ use rand::SeedableRng;
 use rand::seq::IndexedRandom;
 use rand_pcg::Pcg32;
 
-use super::block::{Nick, cost};
-use super::counts::Counts;
+use super::block::{ShortId, cost};
+use super::counters::Counters;
 use super::directory::Directory;
 use super::index::Index;
 use super::store::Store;
@@ -20,11 +20,11 @@ use crate::{Host, KeyHash};
 /// Whoever is home to this point does the jobs that one member does for the whole ring.
 const CENTRAL_POINT: KeyHash = KeyHash(0);
 
-pub(super) struct Site {
-    pub me: Nick,
+pub(super) struct State {
+    pub me: ShortId,
     pub ring: Arc<Ring>,
     /// The ring's homes, in the view's order.
-    pub homes: Vec<Nick>,
+    pub homes: Vec<ShortId>,
     pub store: Store,
     pub directory: Directory,
     /// The member's whole budget.
@@ -33,15 +33,15 @@ pub(super) struct Site {
     pub capacity: u64,
     /// The part of that which the policy takes for itself.
     pub policy_bytes: u64,
-    pub counts: Arc<Counts>,
+    pub counters: Arc<Counters>,
     random: Pcg32,
 }
 
-impl Site {
-    /// A site with no peers, until its first view.
-    pub fn new(host: &Host, index: Arc<Index>, counts: Arc<Counts>) -> Self {
+impl State {
+    /// It has no peers, until its first view.
+    pub fn new(host: &Host, index: Arc<Index>, counters: Arc<Counters>) -> Self {
         let alone = View { epoch: 0, ..View::first(Default::default(), Vec::new()) };
-        let me = Nick::from(host.id);
+        let me = ShortId::from(host.id);
         Self {
             me,
             ring: Arc::new(Ring::new(alone)),
@@ -51,7 +51,7 @@ impl Site {
             budget: host.memory.budget(),
             capacity: host.memory.block_capacity(),
             policy_bytes: 0,
-            counts,
+            counters,
             random: Pcg32::seed_from_u64(host.seed ^ u64::from(me.0)),
         }
     }
@@ -60,12 +60,12 @@ impl Site {
         &self.ring.view.spec
     }
 
-    pub fn home(&self, point: KeyHash) -> Option<Nick> {
+    pub fn home(&self, point: KeyHash) -> Option<ShortId> {
         self.ring.home(point).map(|seat| seat.id.into())
     }
 
     /// N-Chance's directory server, and the repartition server.
-    pub fn central(&self) -> Option<Nick> {
+    pub fn central(&self) -> Option<ShortId> {
         self.home(CENTRAL_POINT)
     }
 
@@ -78,13 +78,13 @@ impl Site {
     }
 
     /// Up to `count` different homes, other than `except`.
-    pub fn random_homes(&mut self, count: usize, except: Nick) -> Vec<Nick> {
+    pub fn random_homes(&mut self, count: usize, except: ShortId) -> Vec<ShortId> {
         let drawn = self.homes.sample(&mut self.random, count + 1);
         drawn.copied().filter(|&home| home != except).take(count).collect()
     }
 
     /// A route through random homes that ends at the first with room.
-    pub fn search_for_room(&mut self, count: usize, except: Nick) -> Vec<Stop> {
+    pub fn search_for_room(&mut self, count: usize, except: ShortId) -> Vec<Stop> {
         self.random_homes(count, except).into_iter().map(|to| Stop { to, terms: Terms::IfRoom }).collect()
     }
 }

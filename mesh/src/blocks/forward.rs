@@ -1,11 +1,11 @@
-//! Runs the keeper's errands, off the read path.
+//! Sends the blocks and notices that the cache has left in its outbox, off the read path.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::block::{Block, Nick};
-use super::outbox::{Errand, Route};
+use super::block::{Block, ShortId};
+use super::outbox::{Outgoing, Route};
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::ring::Ring;
 use crate::wire::blocks::{Notice, Offer, Stop, Terms};
@@ -14,10 +14,10 @@ use crate::wire::blocks::{Notice, Offer, Stop, Terms};
 const MAX_STOPS: usize = 4;
 
 impl Blocks {
-    pub(super) fn dispatch(self: &Arc<Self>, errand: Errand) {
-        match errand {
-            Errand::Forward(block, route) => self.host.spawn(self.clone().forward(block, route)),
-            Errand::Notify(manager) => self.host.spawn(self.clone().notify(manager)),
+    pub(super) fn dispatch(self: &Arc<Self>, outgoing: Outgoing) {
+        match outgoing {
+            Outgoing::Forward(block, route) => self.host.spawn(self.clone().forward(block, route)),
+            Outgoing::Notify(manager) => self.host.spawn(self.clone().notify(manager)),
         }
     }
 
@@ -38,21 +38,21 @@ impl Blocks {
                 self.placed(&block, stop.to, kept, room);
             }
             if kept {
-                self.counts.kept.bump();
+                self.counters.kept.bump();
                 break;
             }
-            self.counts.declined.bump();
+            self.counters.declined.bump();
         }
-        self.keeper.lock().outbox.forwarded(point);
+        self.cache.lock().outbox.forwarded(point);
     }
 
     /// Learns what became of a block that this member chose a holder for.
-    fn placed(self: &Arc<Self>, block: &Block, holder: Nick, kept: bool, room: Option<bool>) {
-        self.decide(|keeper| {
+    fn placed(self: &Arc<Self>, block: &Block, holder: ShortId, kept: bool, room: Option<bool>) {
+        self.with_cache(|cache| {
             if !kept {
-                keeper.hear(holder, Notice::Dropped(block.id.point()));
+                cache.apply_notice(holder, Notice::Dropped(block.id.point()));
             }
-            if let Some(partitions) = keeper.policy.partitions() {
+            if let Some(partitions) = cache.policy.partitions() {
                 partitions.set_room(holder, room);
             }
         });
@@ -77,9 +77,9 @@ impl Blocks {
         Some(self.call(ring, stop.to, offer, block.bytes.clone()).await?.answer)
     }
 
-    async fn notify(self: Arc<Self>, manager: Nick) {
+    async fn notify(self: Arc<Self>, manager: ShortId) {
         loop {
-            let Some(notices) = self.keeper.lock().outbox.take_notices(manager) else { return };
+            let Some(notices) = self.cache.lock().outbox.take_notices(manager) else { return };
             self.ask(&self.ring(), manager, BlockAsk::Notices(notices)).await;
         }
     }

@@ -1,4 +1,4 @@
-//! A map within a byte limit, which sheds the entries that nobody has used lately (CLOCK).
+//! A map within a byte limit, which evicts the entries that nobody has used lately (CLOCK).
 
 use std::borrow::Borrow;
 use std::hash::Hash;
@@ -15,7 +15,7 @@ pub trait Weigh {
     fn footprint(&self) -> u64;
 }
 
-pub struct Shelf<K, V> {
+pub struct ClockMap<K, V> {
     slots: IndexMap<K, Slot<V>, foldhash::fast::FixedState>,
     hand: usize,
     share: Share,
@@ -27,7 +27,7 @@ struct Slot<V> {
     used: bool,
 }
 
-impl<K: Hash + Eq, V: Weigh> Shelf<K, V> {
+impl<K: Hash + Eq, V: Weigh> ClockMap<K, V> {
     /// A slot, its hash and its index, and as much again for a table that has just doubled.
     const SLOT_BYTES: u64 = 2 * (size_of::<(K, Slot<V>)>() as u64 + 16);
 
@@ -98,8 +98,8 @@ impl<K: Hash + Eq, V: Weigh> Shelf<K, V> {
         }
     }
 
-    /// Takes out one entry that `may_go`, if the shelf is over its limit.
-    pub fn shed(&mut self, may_go: impl Fn(&K, &V) -> bool) -> Option<(K, V)> {
+    /// Takes out one entry that `may_go`, if the map is over its limit.
+    pub fn evict(&mut self, may_go: impl Fn(&K, &V) -> bool) -> Option<(K, V)> {
         if !self.share.is_over() {
             return None;
         }

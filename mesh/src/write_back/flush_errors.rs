@@ -1,4 +1,4 @@
-//! What has gone wrong lately, and telling the ring and the operator about it.
+//! Flushes that have failed lately, and telling the ring and the operator about it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,15 +13,15 @@ use crate::{Map, Moment, ObjectKey, Unavailable};
 
 const MAX_AVOIDED_BUCKETS: usize = 1024;
 
-/// Each trouble, with the time until which it is remembered.
+/// Each error, with the time until which it is remembered.
 #[derive(Default)]
-pub struct Troubles {
+pub struct FlushErrors {
     /// Buckets that refuse flushes. Writes to them go through, so that apps see the error.
     buckets: Map<String, Moment>,
     last_error: Option<(ObjectKey, String, Moment)>,
 }
 
-impl Troubles {
+impl FlushErrors {
     pub fn avoid(&mut self, bucket: String, now: Moment, lasts: Duration) {
         self.buckets.retain(|name, until| now < *until && *name != bucket);
         if !lasts.is_zero() && self.buckets.len() < MAX_AVOIDED_BUCKETS {
@@ -44,10 +44,10 @@ impl WriteBack {
         let lasts = self.membership.timing().term * MAX_RETRY_TERMS * 2;
         let reason = format!("a flush to the bucket {:?} failed: {error}", key.bucket());
         let (is_news, is_announced) = {
-            let mut troubles = self.troubles.lock();
-            let is_news = troubles.last_error(now).is_none_or(|last| last != reason);
-            troubles.last_error = Some((key.clone(), reason.clone(), now + lasts));
-            (is_news, troubles.avoids(key.bucket(), now + lasts * 3 / 4))
+            let mut flush_errors = self.flush_errors.lock();
+            let is_news = flush_errors.last_error(now).is_none_or(|last| last != reason);
+            flush_errors.last_error = Some((key.clone(), reason.clone(), now + lasts));
+            (is_news, flush_errors.avoids(key.bucket(), now + lasts * 3 / 4))
         };
         if is_news {
             tracing::warn!(key = ?key.as_str(), %error, "a flush failed; the write is kept, and will be tried again");
@@ -63,14 +63,14 @@ impl WriteBack {
     }
 
     pub(super) fn report_flush_success(self: &Arc<Self>, key: &ObjectKey) {
-        let was_failing = self.troubles.lock().last_error.take_if(|(failed, ..)| failed == key).is_some();
+        let was_failing = self.flush_errors.lock().last_error.take_if(|(failed, ..)| failed == key).is_some();
         if was_failing {
             self.announce_refusal(key.bucket(), Duration::ZERO);
         }
     }
 
     fn announce_refusal(self: &Arc<Self>, bucket: &str, lasts: Duration) {
-        self.troubles.lock().avoid(bucket.to_owned(), self.host.now(), lasts);
+        self.flush_errors.lock().avoid(bucket.to_owned(), self.host.now(), lasts);
         let Some(standing) = self.membership.standing() else { return };
         let (write_back, ask) = (self.clone(), DirtyAsk::Refusing { bucket: bucket.to_owned(), lasts });
         self.host.spawn(async move {

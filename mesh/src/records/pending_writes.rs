@@ -11,7 +11,7 @@ use crate::view::{Epoch, Seat};
 use crate::{KeyHash, Moment, ObjectKey};
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct PendingWrites {
     epoch: Epoch,
     last_id: u64,
     writes: BTreeMap<u64, Pending>,
@@ -38,7 +38,7 @@ enum State {
 /// The homes that a write is open at, with the keys of each.
 pub type Announced = Vec<(Seat, Vec<ObjectKey>)>;
 
-impl Ledger {
+impl PendingWrites {
     pub fn take_view(&mut self, ring: &Ring) {
         let before = std::mem::replace(&mut self.epoch, ring.epoch());
         for write in self.writes.values_mut().filter(|write| write.epoch == before) {
@@ -70,8 +70,8 @@ impl Ledger {
         true
     }
 
-    /// Strikes out a write that can never commit again, and returns the homes to close it at.
-    pub fn strike(&mut self, id: u64) -> Announced {
+    /// Removes a write that can never commit again, and returns the homes to close it at.
+    pub fn remove(&mut self, id: u64) -> Announced {
         match self.writes.remove(&id) {
             Some(Pending { state: State::InFlight { homes, .. }, .. }) => homes,
             _ => Vec::new(),

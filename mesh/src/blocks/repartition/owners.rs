@@ -4,28 +4,28 @@ use std::collections::BTreeMap;
 
 use super::Transfer;
 use super::plan::apportion;
-use crate::blocks::block::Nick;
+use crate::blocks::block::ShortId;
 
 /// An owner, and its memory.
-pub type Weighed = (Nick, u64);
+pub type Weighed = (ShortId, u64);
 
 /// Every change moves buffers from one owner to another, so their sum never changes.
 #[derive(Debug)]
-pub struct Ledger {
-    owned: BTreeMap<Nick, u32>,
+pub struct BufferOwners {
+    owned: BTreeMap<ShortId, u32>,
     /// Lazy transfers, which take effect a buffer at a time as the gainer needs them.
     pledges: Vec<Transfer>,
 }
 
-impl Ledger {
+impl BufferOwners {
     /// Deals in proportion to the owners' weights, as keys are.
-    pub fn dealt(buffers: u32, owners: &[Weighed], holder: Nick) -> Self {
+    pub fn new_split(buffers: u32, owners: &[Weighed], holder: ShortId) -> Self {
         Self { owned: deal(buffers, owners, holder), pledges: Vec::new() }
     }
 
     /// Follows a change of owners as the keys do: those that stay share the buffers of those that
     /// have gone, and each gives newcomers the same fraction of what it has.
-    pub fn regroup(&mut self, owners: &[Weighed], holder: Nick) {
+    pub fn regroup(&mut self, owners: &[Weighed], holder: ShortId) {
         let total = self.owned.values().sum();
         let mut fair = deal(total, owners, holder);
         fair.retain(|owner, _| !self.owned.contains_key(owner));
@@ -39,11 +39,11 @@ impl Ledger {
         *self = Self { owned, pledges: Vec::new() };
     }
 
-    pub fn owned_by(&self, owner: Nick) -> u32 {
+    pub fn owned_by(&self, owner: ShortId) -> u32 {
         self.owned.get(&owner).copied().unwrap_or(0)
     }
 
-    pub fn entries(&self) -> Vec<(Nick, u32)> {
+    pub fn entries(&self) -> Vec<(ShortId, u32)> {
         self.owned
             .iter()
             .filter(|&(_, &buffers)| buffers > 0)
@@ -67,18 +67,18 @@ impl Ledger {
         self.pledges = transfers;
     }
 
-    pub fn is_owed(&self, owner: Nick) -> bool {
+    pub fn is_owed(&self, owner: ShortId) -> bool {
         self.pledge_to(owner).is_some()
     }
 
     /// Gives `owner` one buffer that is pledged to it. Returns how many it got.
-    pub fn claim(&mut self, owner: Nick) -> u32 {
+    pub fn claim(&mut self, owner: ShortId) -> u32 {
         let Some(index) = self.pledge_to(owner) else { return 0 };
         self.pledges[index].buffers -= 1;
         self.transfer(Transfer { buffers: 1, ..self.pledges[index] })
     }
 
-    fn pledge_to(&self, owner: Nick) -> Option<usize> {
+    fn pledge_to(&self, owner: ShortId) -> Option<usize> {
         let good =
             |pledge: &Transfer| pledge.to == owner && pledge.buffers > 0 && self.owned_by(pledge.from) > 0;
         self.pledges.iter().position(good)
@@ -86,7 +86,7 @@ impl Ledger {
 }
 
 /// The odd buffers go to `holder` and the owners after it, so that they even out over the ring.
-fn deal(buffers: u32, owners: &[Weighed], holder: Nick) -> BTreeMap<Nick, u32> {
+fn deal(buffers: u32, owners: &[Weighed], holder: ShortId) -> BTreeMap<ShortId, u32> {
     let (before, after) = owners.split_at(owners.iter().position(|&(owner, _)| owner == holder).unwrap_or(0));
     let (owners, weights): (Vec<_>, Vec<_>) = after.iter().chain(before).rev().copied().unzip();
     owners
@@ -102,51 +102,51 @@ mod tests {
 
     use super::*;
 
-    const OWNERS: [Nick; 3] = [Nick(0), Nick(1), Nick(2)];
-    const EQUAL: [Weighed; 3] = [(Nick(0), 1), (Nick(1), 1), (Nick(2), 1)];
+    const OWNERS: [ShortId; 3] = [ShortId(0), ShortId(1), ShortId(2)];
+    const EQUAL: [Weighed; 3] = [(ShortId(0), 1), (ShortId(1), 1), (ShortId(2), 1)];
 
     #[test]
     fn buffers_follow_memory_and_a_gain_outlasts_a_change_of_owners() {
-        let mut ledger = Ledger::dealt(120, &[(Nick(0), 1), (Nick(1), 3)], Nick(0));
-        assert_eq!(OWNERS.map(|owner| ledger.owned_by(owner)), [30, 90, 0]);
-        ledger.transfer(Transfer { from: Nick(1), to: Nick(0), buffers: 70 });
-        ledger.regroup(&[(Nick(0), 1), (Nick(1), 3), (Nick(2), 1)], Nick(0));
-        assert_eq!(OWNERS.map(|owner| ledger.owned_by(owner)), [80, 16, 24]);
-        ledger.regroup(&[(Nick(0), 1), (Nick(2), 1)], Nick(0));
-        assert_eq!(OWNERS.map(|owner| ledger.owned_by(owner)), [88, 0, 32]);
+        let mut owners = BufferOwners::new_split(120, &[(ShortId(0), 1), (ShortId(1), 3)], ShortId(0));
+        assert_eq!(OWNERS.map(|owner| owners.owned_by(owner)), [30, 90, 0]);
+        owners.transfer(Transfer { from: ShortId(1), to: ShortId(0), buffers: 70 });
+        owners.regroup(&[(ShortId(0), 1), (ShortId(1), 3), (ShortId(2), 1)], ShortId(0));
+        assert_eq!(OWNERS.map(|owner| owners.owned_by(owner)), [80, 16, 24]);
+        owners.regroup(&[(ShortId(0), 1), (ShortId(2), 1)], ShortId(0));
+        assert_eq!(OWNERS.map(|owner| owners.owned_by(owner)), [88, 0, 32]);
     }
 
     #[test]
     fn odd_buffers_even_out_over_the_ring() {
-        let ledgers = OWNERS.map(|holder| Ledger::dealt(10, &EQUAL, holder));
-        let size = |owner| ledgers.iter().map(|ledger| ledger.owned_by(owner)).sum::<u32>();
+        let ledgers = OWNERS.map(|holder| BufferOwners::new_split(10, &EQUAL, holder));
+        let size = |owner| ledgers.iter().map(|owners| owners.owned_by(owner)).sum::<u32>();
         assert_eq!(OWNERS.map(size), [10; 3]);
     }
 
     #[test]
     fn no_order_however_stale_loses_or_doubles_a_buffer() {
         let mut random = rand_pcg::Pcg32::seed_from_u64(1);
-        let (mut ledger, mut moved) = (Ledger::dealt(31, &EQUAL, Nick(0)), 0);
+        let (mut owners, mut moved) = (BufferOwners::new_split(31, &EQUAL, ShortId(0)), 0);
         for step in 0..3000 {
             // One of the four is not a member.
-            let [from, to] = [(); 2].map(|()| Nick(random.random_range(0..4)));
+            let [from, to] = [(); 2].map(|()| ShortId(random.random_range(0..4)));
             let transfer = Transfer { from, to, buffers: random.random_range(0..40) };
             match step % 3 {
-                0 => moved += ledger.transfer(transfer),
-                1 => ledger.pledge(vec![transfer, transfer]),
-                _ => moved += ledger.claim(to),
+                0 => moved += owners.transfer(transfer),
+                1 => owners.pledge(vec![transfer, transfer]),
+                _ => moved += owners.claim(to),
             }
-            assert_eq!(OWNERS.map(|owner| ledger.owned_by(owner)).iter().sum::<u32>(), 31);
+            assert_eq!(OWNERS.map(|owner| owners.owned_by(owner)).iter().sum::<u32>(), 31);
         }
         assert!(moved > 0);
     }
 
     #[test]
     fn a_pledged_buffer_stays_with_its_owner_until_it_is_claimed() {
-        let mut ledger = Ledger::dealt(30, &EQUAL, Nick(0));
-        ledger.pledge(vec![Transfer { from: Nick(0), to: Nick(1), buffers: 2 }]);
-        assert_eq!(ledger.owned_by(Nick(0)), 10);
-        assert_eq!([(); 3].map(|()| ledger.claim(Nick(1))), [1, 1, 0]);
-        assert_eq!(OWNERS.map(|owner| ledger.owned_by(owner)), [8, 12, 10]);
+        let mut owners = BufferOwners::new_split(30, &EQUAL, ShortId(0));
+        owners.pledge(vec![Transfer { from: ShortId(0), to: ShortId(1), buffers: 2 }]);
+        assert_eq!(owners.owned_by(ShortId(0)), 10);
+        assert_eq!([(); 3].map(|()| owners.claim(ShortId(1))), [1, 1, 0]);
+        assert_eq!(OWNERS.map(|owner| owners.owned_by(owner)), [8, 12, 10]);
     }
 }

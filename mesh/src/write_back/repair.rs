@@ -12,11 +12,11 @@ use crate::{Moment, ObjectKey, Unavailable};
 
 impl WriteBack {
     /// False if something is left to try again.
-    pub(super) async fn mend_all(self: &Arc<Self>) -> bool {
+    pub(super) async fn repair_all(self: &Arc<Self>) -> bool {
         let (epoch, keys) = {
-            let custody = self.custody.lock();
-            let Some(ring) = &custody.ring else { return true };
-            (ring.epoch(), custody.select(|ward| ward.needs_mending(&ring.view)))
+            let dirty_keys = self.dirty_keys.lock();
+            let Some(ring) = &dirty_keys.ring else { return true };
+            (ring.epoch(), dirty_keys.select(|dirty| dirty.needs_repair(&ring.view)))
         };
         if !keys.is_empty()
             && self
@@ -27,32 +27,32 @@ impl WriteBack {
         {
             return false;
         }
-        let mend = |key: ObjectKey| async move { self.mend(&key, epoch).await.is_ok() };
-        let mended: Vec<bool> =
-            stream::iter(keys).map(mend).buffer_unordered(CONCURRENT_FLUSHES).collect().await;
-        !mended.contains(&false)
+        let repair = |key: ObjectKey| async move { self.repair(&key, epoch).await.is_ok() };
+        let repaired: Vec<bool> =
+            stream::iter(keys).map(repair).buffer_unordered(CONCURRENT_FLUSHES).collect().await;
+        !repaired.contains(&false)
     }
 
     /// Stores a version again, over the homes that there are now.
-    async fn mend(self: &Arc<Self>, key: &ObjectKey, epoch: Epoch) -> Result<(), Unavailable> {
+    async fn repair(self: &Arc<Self>, key: &ObjectKey, epoch: Epoch) -> Result<(), Unavailable> {
         let _handling = self.handling.lock(key).await;
         self.reclaim(key, epoch).await?;
-        let degraded = self.edit_ward(key, epoch, |ward, ring| {
-            let version = ward.version.clone().filter(|_| ward.needs_mending(&ring.view))?;
-            if ward.failures == 0 {
-                ward.flush_at = self.host.now();
+        let degraded = self.edit_key(key, epoch, |dirty, ring| {
+            let version = dirty.version.clone().filter(|_| dirty.needs_repair(&ring.view))?;
+            if dirty.failures == 0 {
+                dirty.flush_at = self.host.now();
             }
             // With too few nodes left there is nothing to do but flush.
-            self.lay_out(ring, key, false, &[]).map(|_| version)
+            self.choose_layout(ring, key, false, &[]).map(|_| version)
         })?;
         self.flush_wanted.notify_one();
         let Some(old) = degraded.flatten() else { return Ok(()) };
-        let _buffer = self.buffer(&self.mend_buffers, old.stripe.size).await?;
+        let _buffer = self.buffer(&self.repair_buffers, old.stripe.size).await?;
         let body = self.gather_body(&old).await?;
 
         let job = self.start_job(Moment::NEVER)?;
-        let grant = self.custody.lock().next_order();
-        self.edit_ward(key, epoch, |_, _| ())?;
+        let grant = self.dirty_keys.lock().next_order();
+        self.edit_key(key, epoch, |_, _| ())?;
         let draft = Draft {
             key,
             record: old.record.clone(),
@@ -61,9 +61,9 @@ impl WriteBack {
             grant,
             is_own: false,
         };
-        let estate = self.store_version(&job, draft).await;
-        let is_stored = estate.latest.is_some();
-        self.edit_ward(key, epoch, |ward, ring| self.inherit(key, ward, ring, self.host.id, estate))?;
+        let stored = self.store_version(&job, draft).await;
+        let is_stored = stored.latest.is_some();
+        self.edit_key(key, epoch, |dirty, ring| self.add_stored(key, dirty, ring, self.host.id, stored))?;
         self.records.recall_in_background(key);
         self.counters.restripes.add(is_stored.into());
         if is_stored { Ok(()) } else { Err("no layout could be stored".into()) }

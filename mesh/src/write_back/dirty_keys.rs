@@ -1,6 +1,6 @@
 //! The dirty keys that this member is home to.
 //!
-//! A key is in custody from the first grant to a writer until the origin has its newest version
+//! A key stays in this table from the first grant to a writer until the origin has its newest version
 //! and no piece of it is left in the ring. Only then may it be written through: a forgotten piece
 //! would come back in a later census, and undo that write.
 
@@ -19,17 +19,17 @@ use crate::wire::stripe::{Manifest, Order};
 use crate::wire::write_back::ClaimId;
 use crate::{Map, MemberId, Moment, ObjectKey};
 
-pub struct Custody {
+pub struct DirtyKeys {
     id: MemberId,
     pub ring: Option<Arc<Ring>>,
     /// This member knows of every dirty key whose tenure began no later than this view.
     pub recovered: Epoch,
     grants: u64,
-    pub keys: BTreeMap<ObjectKey, Ward>,
+    pub keys: BTreeMap<ObjectKey, DirtyKey>,
 }
 
-/// One key in custody.
-pub struct Ward {
+/// What a home knows about one dirty key.
+pub struct DirtyKey {
     pub owner: Option<Owner>,
     /// The newest version known here, unless the origin has it.
     pub version: Option<Arc<Manifest>>,
@@ -41,12 +41,12 @@ pub struct Ward {
     pub holders: Vec<MemberId>,
     /// A failure may have left pieces of superseded versions from before this view. Only the release
     /// that follows a flush reaches them, so the key does not wait for its interval.
-    pub litter_before: Option<Epoch>,
+    pub stale_pieces_before: Option<Epoch>,
     /// For each writer, the newest serial whose stores may yet arrive.
-    pub doubts: Map<MemberId, u64>,
+    pub unanswered_stores: Map<MemberId, u64>,
     pub guards: Guards,
     /// Under `Update`, those to send the owner's version to.
-    pub audience: Vec<MemberId>,
+    pub to_update: Vec<MemberId>,
     /// A holder is known to lack its piece of `version`.
     pub is_incomplete: bool,
     /// A write through to the origin is waiting for the key, so no writer gets it until then.
@@ -71,8 +71,8 @@ impl Owner {
     }
 }
 
-impl Ward {
-    /// What a ward is charged to the dirty budget.
+impl DirtyKey {
+    /// What an entry is charged to the dirty budget.
     pub fn footprint(key: &ObjectKey) -> u64 {
         1536 + key.as_str().len() as u64
     }
@@ -84,10 +84,10 @@ impl Ward {
             missing: None,
             flushed: None,
             holders: Vec::new(),
-            litter_before: None,
-            doubts: Map::default(),
+            stale_pieces_before: None,
+            unanswered_stores: Map::default(),
             guards: Guards::default(),
-            audience: Vec::new(),
+            to_update: Vec::new(),
             is_incomplete: false,
             wanted_clean_until: Moment::ZERO,
             dirty_since: now,
@@ -103,7 +103,7 @@ impl Ward {
     }
 
     /// How the table of records is to treat the key, and the version that it serves. `None` once
-    /// custody can end.
+    /// the entry can be removed.
     pub fn hold(&self, now: Moment) -> Option<(Hold, Option<Current>)> {
         match &self.version {
             _ if self.owner.is_some() || self.missing.is_some() => Some((Hold::Owned, None)),
@@ -112,7 +112,7 @@ impl Ward {
         }
     }
 
-    pub fn needs_mending(&self, view: &View) -> bool {
+    pub fn needs_repair(&self, view: &View) -> bool {
         let is_degraded = self
             .version
             .as_ref()
@@ -121,7 +121,7 @@ impl Ward {
     }
 }
 
-impl Custody {
+impl DirtyKeys {
     pub fn new(id: MemberId) -> Self {
         Self { id, ring: None, recovered: 0, grants: 0, keys: BTreeMap::new() }
     }
@@ -129,7 +129,7 @@ impl Custody {
     pub fn take_view(&mut self, ring: &Arc<Ring>, now: Moment) {
         let before = self.ring.replace(ring.clone());
         let (view, last) = (&ring.view, before.as_ref().map_or(0, |before| before.epoch()));
-        // A key that has moved needs no farewell: its pieces say all there is to know.
+        // A key that has moved is just dropped: its new home learns of it from its pieces, by a census.
         self.keys.retain(|key, _| {
             ring.unbroken_since(key.key_hash(), last).is_some_and(|home| home.id == self.id)
         });
@@ -146,15 +146,15 @@ impl Custody {
         if !inherits || view.spec.fault_tolerance == FaultTolerance::WriteThrough {
             self.recovered = ring.epoch();
         }
-        for ward in self.keys.values_mut() {
+        for dirty in self.keys.values_mut() {
             // Only an owner knows its holders, so after a loss it has to give the key up.
-            let may_have_lost_a_holder = ward.owner.is_some() && lost_a_home
-                || ward.holders.iter().any(|&holder| view.seat(holder).is_none());
+            let may_have_lost_a_holder = dirty.owner.is_some() && lost_a_home
+                || dirty.holders.iter().any(|&holder| view.seat(holder).is_none());
             if may_have_lost_a_holder {
-                ward.litter_before = Some(ring.epoch());
+                dirty.stale_pieces_before = Some(ring.epoch());
             }
-            if !view.delay_writes || may_have_lost_a_holder || ward.needs_mending(view) {
-                ward.flush_at = now;
+            if !view.delay_writes || may_have_lost_a_holder || dirty.needs_repair(view) {
+                dirty.flush_at = now;
             }
         }
     }
@@ -162,7 +162,7 @@ impl Custody {
     /// The view under which a census is due: for inherited keys, or for those of a lost owner.
     pub fn census_due(&self) -> Option<Arc<Ring>> {
         let ring = self.ring.as_ref()?;
-        let is_orphan = |ward: &Ward| ward.owner.is_some_and(|owner| owner.has_left(&ring.view));
+        let is_orphan = |dirty: &DirtyKey| dirty.owner.is_some_and(|owner| owner.has_left(&ring.view));
         (self.recovered < ring.epoch() || self.keys.values().any(is_orphan)).then(|| ring.clone())
     }
 
@@ -178,8 +178,8 @@ impl Custody {
         ring.unbroken_since(key.key_hash(), epoch).filter(|home| home.id == self.id).map(|_| ring.clone())
     }
 
-    pub fn select(&self, wanted: impl Fn(&Ward) -> bool) -> Vec<ObjectKey> {
-        self.keys.iter().filter(|(_, ward)| wanted(ward)).map(|(key, _)| key.clone()).collect()
+    pub fn select(&self, wanted: impl Fn(&DirtyKey) -> bool) -> Vec<ObjectKey> {
+        self.keys.iter().filter(|(_, dirty)| wanted(dirty)).map(|(key, _)| key.clone()).collect()
     }
 
     pub fn dirty_under(&self, prefix: &str) -> Vec<ObjectKey> {
@@ -187,7 +187,7 @@ impl Custody {
             .keys
             .range(ObjectKey::from_path(prefix)..)
             .take_while(|(key, _)| key.as_str().starts_with(prefix));
-        under.filter(|(_, ward)| ward.is_dirty()).map(|(key, _)| key.clone()).collect()
+        under.filter(|(_, dirty)| dirty.is_dirty()).map(|(key, _)| key.clone()).collect()
     }
 
     /// Whether this member has taken the view `epoch` and no other, and under it knows of every
@@ -196,7 +196,7 @@ impl Custody {
         self.recovered >= tenure && self.ring.as_ref().is_some_and(|ring| ring.epoch() == epoch)
     }
 
-    /// Nothing is in custody, and under this view nothing can come into it.
+    /// No key is dirty, and under this view none can become so.
     pub fn is_drained(&self) -> bool {
         self.keys.is_empty()
             && self
@@ -207,7 +207,8 @@ impl Custody {
 
     /// How many keys are dirty, and for how long the oldest has been.
     pub fn backlog(&self, now: Moment) -> (usize, Duration) {
-        let ages = self.keys.values().filter(|ward| ward.is_dirty()).map(|ward| now.since(ward.dirty_since));
+        let ages =
+            self.keys.values().filter(|dirty| dirty.is_dirty()).map(|dirty| now.since(dirty.dirty_since));
         ages.fold((0, Duration::ZERO), |(count, oldest), age| (count + 1, oldest.max(age)))
     }
 }

@@ -1,7 +1,7 @@
 //! What placement did, for the metrics and the simulator.
 
 crate::counters! {
-    pub(super) struct Counts {
+    pub(super) struct Counters {
         "block_fetches_total", "Blocks fetched from the origin, apart from those that came with a record." => fetches;
         "block_fetches_merged_total", "Misses that joined a fetch already under way." => merged;
         "blocks_served_total", "Blocks sent to peers from memory." => served;

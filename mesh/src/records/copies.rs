@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
-use super::shelf::{Shelf, Weigh};
+use super::clock_map::{ClockMap, Weigh};
 use crate::host::{Safeguard, Safeguards};
 use crate::memory::Account;
 use crate::ring::Ring;
@@ -22,18 +22,18 @@ const MAX_SHARDS: u64 = 32;
 /// A small budget gets fewer shards, so that each still has room for some records.
 const MIN_SHARD_BYTES: u64 = 64 << 10;
 
-pub struct Held {
+pub struct Copies {
     id: MemberId,
-    shards: Box<[Mutex<Shelf<KeyHash, Replica>>]>,
+    shards: Box<[Mutex<ClockMap<KeyHash, RecordCopy>>]>,
     leases: Mutex<Map<MemberId, Arc<Lease>>>,
     /// The view taken, and this member's `since` in it.
-    seated: Mutex<(Epoch, Option<Epoch>)>,
+    joined: Mutex<(Epoch, Option<Epoch>)>,
     /// The view again, for use under a shard's lock. Set before the shards are swept.
     epoch: AtomicU64,
     safeguards: Safeguards,
 }
 
-struct Replica {
+struct RecordCopy {
     key: ObjectKey,
     current: Current,
     lease: Arc<Lease>,
@@ -43,7 +43,7 @@ struct Replica {
     fresh_until: Moment,
 }
 
-impl Weigh for Replica {
+impl Weigh for RecordCopy {
     fn footprint(&self) -> u64 {
         32 + self.key.as_str().len() as u64 + self.current.footprint()
     }
@@ -74,7 +74,7 @@ impl Lease {
 }
 
 /// A copy that cannot be used as it is, but may save its home from sending the record again.
-pub struct Lapsed {
+pub struct Expired {
     pub current: Current,
     pub home: MemberId,
     pub version: Stamp,
@@ -87,15 +87,15 @@ pub struct Asked {
     pub at: Moment,
 }
 
-impl Held {
+impl Copies {
     pub fn new(id: MemberId, account: &Account, limit: u64, safeguards: Safeguards) -> Self {
         let count = (limit / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS);
-        let shards = (0..count).map(|_| Mutex::new(Shelf::new(account.share(limit / count)))).collect();
+        let shards = (0..count).map(|_| Mutex::new(ClockMap::new(account.share(limit / count)))).collect();
         Self {
             id,
             shards,
             leases: Mutex::default(),
-            seated: Mutex::default(),
+            joined: Mutex::default(),
             epoch: AtomicU64::new(0),
             safeguards,
         }
@@ -105,7 +105,7 @@ impl Held {
         self.shards.iter().map(|shard| shard.lock().count()).sum()
     }
 
-    fn shard(&self, key: KeyHash) -> &Mutex<Shelf<KeyHash, Replica>> {
+    fn shard(&self, key: KeyHash) -> &Mutex<ClockMap<KeyHash, RecordCopy>> {
         &self.shards[(key.0 >> 32) as usize % self.shards.len()]
     }
 
@@ -132,15 +132,15 @@ impl Held {
         Some(take(&copy.current))
     }
 
-    pub fn lapsed(&self, key: &ObjectKey) -> Option<Lapsed> {
+    pub fn expired(&self, key: &ObjectKey) -> Option<Expired> {
         let hash = key.key_hash();
         let shard = self.shard(hash).lock();
         let copy = shard.peek(&hash).filter(|copy| copy.key == *key)?;
-        Some(Lapsed { current: copy.current.clone(), home: copy.lease.home, version: copy.version })
+        Some(Expired { current: copy.current.clone(), home: copy.lease.home, version: copy.version })
     }
 
     /// Stops using the copy of `key`.
-    pub fn distrust(&self, key: &ObjectKey) {
+    pub fn expire(&self, key: &ObjectKey) {
         let hash = key.key_hash();
         self.shard(hash).lock().edit(&hash, |copy| copy.granted = None);
     }
@@ -199,7 +199,7 @@ impl Held {
         if !is_same_view || granted.is_some_and(|granted| granted < progress.fence) {
             return false;
         }
-        let copy = Replica {
+        let copy = RecordCopy {
             key: key.clone(),
             current: current.clone(),
             lease: lease.clone(),
@@ -208,7 +208,7 @@ impl Held {
             fresh_until: asked.at + at_most(grant.fresh_for),
         };
         shard.insert(hash, copy);
-        while shard.shed(|_, _| true).is_some() {}
+        while shard.evict(|_, _| true).is_some() {}
         true
     }
 
@@ -216,7 +216,7 @@ impl Held {
     /// meanwhile drops all, since homes stopped waiting for it.
     pub fn take_view(&self, ring: &Ring) {
         let since = ring.view.seat(self.id).map(|seat| seat.since);
-        let (before, since_before) = std::mem::replace(&mut *self.seated.lock(), (ring.epoch(), since));
+        let (before, since_before) = std::mem::replace(&mut *self.joined.lock(), (ring.epoch(), since));
         let stayed = since.is_some() && since == since_before;
         self.epoch.store(ring.epoch(), Release);
         for shard in &self.shards {
