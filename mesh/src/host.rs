@@ -8,7 +8,7 @@ use tracing::{Instrument, Level};
 
 use crate::memory::Memory;
 use crate::origin::Origin;
-use crate::view::{Role, Seat};
+use crate::view::{MemberInfo, Role};
 use crate::wire::membership::{CoordinatorAnswer, CoordinatorAsk};
 use crate::wire::{Reply, Request};
 use crate::{MemberId, Moment};
@@ -41,7 +41,7 @@ impl dyn Runtime {
 /// A request may be lost or overtaken, but is delivered at most once, and only to the very member
 /// that it names. Callers set the deadline, and cancel by dropping the future.
 pub trait Network: Send + Sync + 'static {
-    fn call<'a>(&'a self, peer: &'a Seat, request: Request) -> BoxFuture<'a, Result<Reply, CallError>>;
+    fn call<'a>(&'a self, peer: &'a MemberInfo, request: Request) -> BoxFuture<'a, Result<Reply, CallError>>;
     fn call_coordinator(&self, ask: CoordinatorAsk) -> BoxFuture<'_, Result<CoordinatorAnswer, CallError>>;
 }
 
@@ -93,7 +93,12 @@ impl Host {
     }
 
     /// Calls a peer, and waits no longer than `deadline`.
-    pub async fn call(&self, peer: &Seat, request: Request, deadline: Moment) -> Result<Reply, CallError> {
+    pub async fn call(
+        &self,
+        peer: &MemberInfo,
+        request: Request,
+        deadline: Moment,
+    ) -> Result<Reply, CallError> {
         self.runtime
             .before(deadline, self.network.call(peer, request))
             .await

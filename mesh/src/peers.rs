@@ -14,8 +14,8 @@ use tokio::sync::oneshot;
 use tracing::Instrument;
 
 use crate::host::CallError;
-use crate::membership::{Membership, Standing};
-use crate::view::{Seat, View};
+use crate::membership::{Membership, RingState};
+use crate::view::{MemberInfo, View};
 use crate::wire::{Ask, BlockAsk, Reply, Request};
 use crate::{Host, Map, MemberId, Moment, Unavailable};
 
@@ -48,17 +48,22 @@ impl Peers {
     }
 
     pub fn take_view(&self, view: &View) {
-        self.silent.lock().retain(|&peer, _| view.seat(peer).is_some());
+        self.silent.lock().retain(|&peer, _| view.member(peer).is_some());
     }
 
     /// Asks a member, which may be this one. Gives up at `deadline`, or when the member has left
     /// a view that has settled: by then it has lost its leases.
-    pub async fn call(&self, seat: &Seat, request: Request, deadline: Moment) -> Result<Reply, CallError> {
-        if seat.id == self.host.id {
+    pub async fn call(
+        &self,
+        member: &MemberInfo,
+        request: Request,
+        deadline: Moment,
+    ) -> Result<Reply, CallError> {
+        if member.id == self.host.id {
             return self.call_self(request, deadline).await;
         }
-        let span = tracing::debug_span!("peer", address = ?seat.address);
-        self.call_peer(seat, request, deadline).instrument(span).await
+        let span = tracing::debug_span!("peer", address = ?member.address);
+        self.call_peer(member, request, deadline).instrument(span).await
     }
 
     /// On a task of its own, as a peer's request is, so that it runs to its end if the caller gives up.
@@ -70,15 +75,20 @@ impl Peers {
         self.host.runtime.before(deadline, receiver).await.and_then(Result::ok).ok_or(CallError::TimedOut)
     }
 
-    async fn call_peer(&self, seat: &Seat, request: Request, deadline: Moment) -> Result<Reply, CallError> {
+    async fn call_peer(
+        &self,
+        member: &MemberInfo,
+        request: Request,
+        deadline: Moment,
+    ) -> Result<Reply, CallError> {
         let epoch = request.epoch;
-        let has_left = |standing: &Standing| {
-            let ring = &standing.ring;
-            ring.epoch() >= epoch && standing.settled >= ring.epoch() && ring.view.seat(seat.id).is_none()
+        let has_left = |state: &RingState| {
+            let ring = &state.ring;
+            ring.epoch() >= epoch && state.settled >= ring.epoch() && ring.view.member(member.id).is_none()
         };
         let outcome = tokio::select! {
             biased;
-            outcome = self.host.call(seat, request, deadline) => outcome,
+            outcome = self.host.call(member, request, deadline) => outcome,
             Some(_) = self.membership.wait_for(Moment::NEVER, has_left) => {
                 tracing::debug!("the peer has left the ring");
                 return Err(CallError::Refused);
@@ -86,14 +96,14 @@ impl Peers {
         };
         match &outcome {
             Ok(reply) => {
-                self.silent.lock().remove(&seat.id);
-                self.membership.heard_of(seat.id, reply.epoch);
+                self.silent.lock().remove(&member.id);
+                self.membership.heard_of(member.id, reply.epoch);
             }
             Err(error) => {
                 tracing::debug!(%error, "the peer did not answer");
-                self.membership.doubt(seat.id);
+                self.membership.doubt(member.id);
                 if *error == CallError::Refused {
-                    self.membership.refused_by(seat.id);
+                    self.membership.refused_by(member.id);
                 }
             }
         }
@@ -109,35 +119,35 @@ impl Peers {
     }
 
     /// A peer has not answered something that it should have answered from memory.
-    pub fn mark_silent(self: &Arc<Self>, seat: &Seat) {
+    pub fn mark_silent(self: &Arc<Self>, member: &MemberInfo) {
         let now = self.host.now();
-        if seat.id != self.host.id && self.silent.lock().try_insert(seat.id, now).is_ok() {
-            tracing::debug!(address = ?seat.address, "passing over a peer until it answers");
-            self.host.runtime.spawn(Box::pin(self.clone().ping_while_silent(seat.clone(), now)));
+        if member.id != self.host.id && self.silent.lock().try_insert(member.id, now).is_ok() {
+            tracing::debug!(address = ?member.address, "passing over a peer until it answers");
+            self.host.runtime.spawn(Box::pin(self.clone().ping_while_silent(member.clone(), now)));
         }
     }
 
     /// Pings overlap, so that a lost one does not delay the news that the peer is back.
-    async fn ping_while_silent(self: Arc<Self>, seat: Seat, since: Moment) {
-        while self.silent.lock().get(&seat.id) == Some(&since) {
-            let (peers, seat) = (self.clone(), seat.clone());
-            self.host.spawn(async move { peers.ping(&seat).await });
+    async fn ping_while_silent(self: Arc<Self>, member: MemberInfo, since: Moment) {
+        while self.silent.lock().get(&member.id) == Some(&since) {
+            let (peers, member) = (self.clone(), member.clone());
+            self.host.spawn(async move { peers.ping(&member).await });
             self.host.runtime.sleep(PING_INTERVAL.min(self.membership.timing().term / 4)).await;
         }
     }
 
-    async fn ping(&self, seat: &Seat) {
-        let epoch = self.membership.standing().map_or(0, |standing| standing.ring.epoch());
+    async fn ping(&self, member: &MemberInfo) {
+        let epoch = self.membership.ring_state().map_or(0, |state| state.ring.epoch());
         let ping = Request { epoch, ask: Ask::Block(BlockAsk::Ping), payload: Bytes::new() };
         // A refusal costs no waiting, so there is no need to pass the peer over. That also ends the
         // pings to one that left the view just before it was marked.
-        if let Err(CallError::Refused) = self.call(seat, ping, self.host.after(PING_TIMEOUT)).await {
-            self.silent.lock().remove(&seat.id);
+        if let Err(CallError::Refused) = self.call(member, ping, self.host.after(PING_TIMEOUT)).await {
+            self.silent.lock().remove(&member.id);
         }
     }
 }
 
 /// The reason to give an app when a call that it needed has failed.
-pub fn out_of_reach(seat: &Seat, error: &CallError) -> Unavailable {
-    Unavailable(format!("the member at {} is out of reach: {error}", seat.address))
+pub fn out_of_reach(member: &MemberInfo, error: &CallError) -> Unavailable {
+    Unavailable(format!("the member at {} is out of reach: {error}", member.address))
 }

@@ -6,7 +6,7 @@
 
 use std::cmp::Ordering;
 
-use crate::view::{Epoch, Role, Seat, View};
+use crate::view::{Epoch, MemberInfo, Role, View};
 use crate::{KeyHash, MemberId, PodId};
 
 /// A view, arranged for lookups.
@@ -27,11 +27,12 @@ struct Class {
 impl Ring {
     pub fn new(view: View) -> Self {
         let mut classes: Vec<Class> = Vec::new();
-        for (index, seat) in view.members.iter().enumerate().filter(|(_, seat)| seat.role == Role::Home) {
-            let home = (salt(seat.id.pod), index);
-            match classes.iter_mut().find(|class| class.memory == seat.memory) {
+        for (index, member) in view.members.iter().enumerate().filter(|(_, member)| member.role == Role::Home)
+        {
+            let home = (salt(member.id.pod), index);
+            match classes.iter_mut().find(|class| class.memory == member.memory) {
                 Some(class) => class.homes.push(home),
-                None => classes.push(Class { memory: seat.memory, homes: vec![home] }),
+                None => classes.push(Class { memory: member.memory, homes: vec![home] }),
             }
         }
         Self { view, classes }
@@ -42,7 +43,7 @@ impl Ring {
     }
 
     /// The home of a point. `None` only when the view has no homes.
-    pub fn home(&self, point: KeyHash) -> Option<&Seat> {
+    pub fn home(&self, point: KeyHash) -> Option<&MemberInfo> {
         let best_of = |class: &Class| {
             let (draw, index) =
                 class.homes.iter().map(|&(salt, index)| (mix(point.0 ^ salt), index)).max()?;
@@ -56,14 +57,14 @@ impl Ring {
     }
 
     /// All homes, the best claim first: the order in which they would inherit the point.
-    pub fn ranked(&self, point: KeyHash) -> Vec<&Seat> {
-        let mut homes: Vec<&Seat> = self.view.homes().collect();
-        homes.sort_by_key(|seat| std::cmp::Reverse(Claim::new(point, seat.id.pod, seat.memory)));
+    pub fn ranked(&self, point: KeyHash) -> Vec<&MemberInfo> {
+        let mut homes: Vec<&MemberInfo> = self.view.homes().collect();
+        homes.sort_by_key(|member| std::cmp::Reverse(Claim::new(point, member.id.pod, member.memory)));
         homes
     }
 
     /// The point's home, and the first view of its unbroken time as that under the current modes.
-    pub fn tenure(&self, point: KeyHash) -> Option<(&Seat, Epoch)> {
+    pub fn tenure(&self, point: KeyHash) -> Option<(&MemberInfo, Epoch)> {
         let home = self.home(point)?;
         let claim = Claim::new(point, home.id.pod, home.memory);
         let outranked = self.view.former_homes.iter().filter(|former| {
@@ -76,21 +77,22 @@ impl Ring {
     }
 
     /// The point's home, if that has been its home under the same modes ever since the view `epoch`.
-    pub fn unbroken_since(&self, point: KeyHash, epoch: Epoch) -> Option<&Seat> {
+    pub fn unbroken_since(&self, point: KeyHash, epoch: Epoch) -> Option<&MemberInfo> {
         let (home, tenure) = self.tenure(point)?;
         (tenure.max(self.view.history_from) <= epoch).then_some(home)
     }
 
-    /// The member that was the point's home just before the present one, if it is still seated.
-    pub fn previous_home(&self, point: KeyHash) -> Option<&Seat> {
+    /// The member that was the point's home just before the present one, if it is still a member.
+    pub fn previous_home(&self, point: KeyHash) -> Option<&MemberInfo> {
         let (home, tenure) = self.tenure(point)?;
-        let seated = self.view.homes().filter(|seat| seat.since < tenure).map(|seat| (seat.id, seat.memory));
+        let present =
+            self.view.homes().filter(|member| member.since < tenure).map(|member| (member.id, member.memory));
         let gone =
             self.view.former_homes.iter().filter(|former| former.since < tenure && tenure <= former.until);
-        let (previous, _) = seated
+        let (previous, _) = present
             .chain(gone.map(|former| (former.id, former.memory)))
             .max_by_key(|&(id, memory)| Claim::new(point, id.pod, memory))?;
-        self.view.seat(previous).filter(|seat| seat.id != home.id)
+        self.view.member(previous).filter(|member| member.id != home.id)
     }
 }
 
@@ -165,7 +167,7 @@ pub(crate) mod tests {
 
     /// The first view of pods 0, 1, ... with these budgets.
     pub fn view(memories: &[u64]) -> View {
-        let seat = |(pod, &memory)| Seat {
+        let info = |(pod, &memory)| MemberInfo {
             id: member(pod),
             address: String::new(),
             node: format!("node-{pod}"),
@@ -174,7 +176,7 @@ pub(crate) mod tests {
             joined: 1,
             since: 1,
         };
-        View::first(Arc::default(), (0..).zip(memories).map(seat).collect())
+        View::first(Arc::default(), (0..).zip(memories).map(info).collect())
     }
 
     fn points() -> impl Iterator<Item = KeyHash> {

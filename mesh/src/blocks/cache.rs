@@ -37,7 +37,7 @@ impl Cache {
             (spec.placement(), spec.repartition(), spec.coherence == Coherence::SingleCopy, spec.block_size())
         };
         let old = std::mem::replace(&mut self.state.ring, ring.clone());
-        self.state.homes = ring.view.homes().map(|seat| seat.id.into()).collect();
+        self.state.homes = ring.view.homes().map(|member| member.id.into()).collect();
         if levels(&old) != levels(ring) {
             self.policy = placement::policy(&self.state);
             self.state.directory = Directory::default();

@@ -49,15 +49,15 @@ impl Blocks {
             let (answer, payload) = self.answer(to, epoch, ask, payload);
             return Some(BlockReply { epoch, answer, payload });
         }
-        let seat = ring.view.members.iter().find(|seat| ShortId::from(seat.id) == to)?;
-        if self.peers.is_silent(seat.id) {
-            tracing::debug!(address = ?seat.address, "the peer is silent");
+        let member = ring.view.members.iter().find(|member| ShortId::from(member.id) == to)?;
+        if self.peers.is_silent(member.id) {
+            tracing::debug!(address = ?member.address, "the peer is silent");
             return None;
         }
         let (request, sent) = (Request { epoch, ask: Ask::Block(ask), payload }, self.host.now());
-        let Ok(reply) = self.peers.call(seat, request, sent + TIMEOUT).await else {
+        let Ok(reply) = self.peers.call(member, request, sent + TIMEOUT).await else {
             if self.host.now().since(sent) > QUICK {
-                self.peers.mark_silent(seat);
+                self.peers.mark_silent(member);
             }
             return None;
         };
@@ -69,6 +69,6 @@ impl Blocks {
     pub(super) async fn catch_up(&self, epoch: Epoch) -> bool {
         let deadline = self.host.now() + CATCH_UP;
         self.ring().epoch() >= epoch
-            || self.membership.wait_for(deadline, |standing| standing.ring.epoch() >= epoch).await.is_some()
+            || self.membership.wait_for(deadline, |state| state.ring.epoch() >= epoch).await.is_some()
     }
 }

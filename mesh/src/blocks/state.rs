@@ -61,7 +61,7 @@ impl State {
     }
 
     pub fn home(&self, point: KeyHash) -> Option<ShortId> {
-        self.ring.home(point).map(|seat| seat.id.into())
+        self.ring.home(point).map(|member| member.id.into())
     }
 
     /// N-Chance's directory server, and the repartition server.

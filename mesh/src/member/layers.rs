@@ -74,7 +74,7 @@ impl Layers {
                 (Answer::Dirty(answer), payload)
             }
         };
-        let epoch = self.membership.standing().map_or(0, |standing| standing.ring.epoch());
+        let epoch = self.membership.ring_state().map_or(0, |state| state.ring.epoch());
         Reply { epoch, answer, payload }
     }
 }

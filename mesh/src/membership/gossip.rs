@@ -9,9 +9,9 @@ use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 
-use super::{MAX_SUSPECTS, Membership, News, Position, RingAnswer, RingAsk, Sender, Standing};
+use super::{MAX_SUSPECTS, Membership, News, Position, RingAnswer, RingAsk, RingState, Sender};
 use crate::host::CallError;
-use crate::view::{Epoch, Role, Seat, View};
+use crate::view::{Epoch, MemberInfo, Role, View};
 use crate::wire::{Answer, Ask, Request};
 use crate::{MemberId, Moment};
 
@@ -34,14 +34,14 @@ impl Membership {
     }
 
     /// Brings whichever of the two is behind up to date, and returns the peer's position.
-    async fn compare(&self, peer: &Seat, deadline: Moment) -> Option<Position> {
+    async fn compare(&self, peer: &MemberInfo, deadline: Moment) -> Option<Position> {
         let mine = News { position: self.position(), view: None };
         let theirs = self.tell(peer, mine, deadline).await?;
         let news = self.current.lock().as_ref()?.news_for(theirs);
         if news.view.is_some() { self.tell(peer, news, deadline).await } else { Some(theirs) }
     }
 
-    async fn tell(&self, peer: &Seat, news: News, deadline: Moment) -> Option<Position> {
+    async fn tell(&self, peer: &MemberInfo, news: News, deadline: Moment) -> Option<Position> {
         let epoch = news.position.epoch;
         let request = Request { epoch, ask: Ask::Ring(RingAsk::Compare(news)), payload: Bytes::new() };
         match self.host.call(peer, request, deadline).await.map(|reply| reply.answer) {
@@ -64,10 +64,10 @@ impl Membership {
         let (asked, due) = (self.host.now(), self.lease_until() - term / 2);
         if asked < due {
             // A view may shorten the term, and the lease with it.
-            self.wait_for(due, |standing| standing.ring.view.spec.lease_term() != term).await;
-        } else if let Some(standing) = self.standing().filter(|_| self.role().is_some()) {
-            self.poll_homes(&standing, asked).await;
-            if self.position().epoch == standing.ring.epoch() {
+            self.wait_for(due, |state| state.ring.view.spec.lease_term() != term).await;
+        } else if let Some(state) = self.ring_state().filter(|_| self.role().is_some()) {
+            self.poll_homes(&state, asked).await;
+            if self.position().epoch == state.ring.epoch() {
                 runtime.sleep_until(asked + term / 6).await;
             }
         } else {
@@ -75,22 +75,22 @@ impl Membership {
         }
     }
 
-    async fn poll_homes(self: &Arc<Self>, standing: &Standing, asked: Moment) {
-        let (view, mine, me) = (&standing.ring.view, standing.position(), self.host.id);
+    async fn poll_homes(self: &Arc<Self>, state: &RingState, asked: Moment) {
+        let (view, mine, me) = (&state.ring.view, state.position(), self.host.id);
         let deadline = asked + view.spec.lease_term() / 3;
         let mut unsettled = mine.settled < mine.epoch;
         // Homes that have stepped down still have a say in the views that they were homes of.
         let polled =
-            view.members.iter().filter(|seat| seat.id != me && (unsettled || seat.role == Role::Home));
+            view.members.iter().filter(|member| member.id != me && (unsettled || member.role == Role::Home));
         let mut answers: FuturesUnordered<_> =
-            polled.map(|seat| async move { (seat.id, self.compare(seat, deadline).await) }).collect();
+            polled.map(|member| async move { (member.id, self.compare(member, deadline).await) }).collect();
         let homes = view.homes().count();
         let (mut votes, mut arrived, mut renewed) = (0, BTreeSet::new(), false);
         let mut answer = Some((me, Some(mine)));
         while let Some((peer, theirs)) = answer {
             if theirs.is_some_and(|theirs| (theirs.lineage, theirs.epoch) == (mine.lineage, mine.epoch)) {
                 arrived.insert(peer);
-                votes += usize::from(view.seat(peer).is_some_and(|seat| seat.role == Role::Home));
+                votes += usize::from(view.member(peer).is_some_and(|member| member.role == Role::Home));
             }
             if !renewed && votes * 2 > homes {
                 renewed = true;
@@ -127,11 +127,11 @@ impl Membership {
     /// No write is cleared under a view that has retired, so a settling time later none can commit.
     pub(super) async fn conclude_certain(self: Arc<Self>) {
         let seen = self.position();
-        if let Some(standing) = self.standing().filter(|_| seen.certain < seen.settled) {
-            let moment = self.host.now() + standing.ring.view.settling_wait();
+        if let Some(state) = self.ring_state().filter(|_| seen.certain < seen.settled) {
+            let moment = self.host.now() + state.ring.view.settling_wait();
             self.conclude(Position { certain: seen.settled, ..seen }, moment);
         }
-        let moved = |standing: &Standing| standing.settled != seen.settled;
+        let moved = |state: &RingState| state.settled != seen.settled;
         if self.wait_for(self.host.now() + self.term().saturating_mul(8), moved).await.is_none() {
             self.host.runtime.sleep(self.term()).await;
         }
@@ -142,12 +142,12 @@ impl Membership {
         let term = self.term();
         self.host.runtime.before(self.host.now() + term.saturating_mul(8), self.behind.notified()).await;
         let Some((epoch, peer)) = self.observed.lock().ahead.take() else { return };
-        let caught_up = |standing: &Standing| standing.ring.epoch() >= epoch;
+        let caught_up = |state: &RingState| state.ring.epoch() >= epoch;
         if self.wait_for(self.host.now() + term / 64, caught_up).await.is_none()
-            && let Some(standing) = self.standing()
-            && let Some(seat) = standing.ring.view.seat(peer).or(self.next_member(&standing.ring.view))
+            && let Some(state) = self.ring_state()
+            && let Some(member) = state.ring.view.member(peer).or(self.next_member(&state.ring.view))
         {
-            self.compare(seat, self.host.now() + term / 3).await;
+            self.compare(member, self.host.now() + term / 3).await;
         }
     }
 
@@ -156,31 +156,31 @@ impl Membership {
     pub(super) async fn probe_peers(self: Arc<Self>) {
         let term = self.term();
         self.host.runtime.sleep(term / 2).await;
-        let Some(standing) = self.standing() else { return };
-        let view = &standing.ring.view;
+        let Some(state) = self.ring_state() else { return };
+        let view = &state.ring.view;
         let mut targets = self.observed.lock().suspects.clone();
-        let doubted = self.observed.lock().doubted.take().and_then(|peer| view.seat(peer));
-        for seat in self.next_member(view).into_iter().chain(doubted) {
-            if targets.iter().all(|target| target.id != seat.id) {
-                targets.push(seat.clone());
+        let doubted = self.observed.lock().doubted.take().and_then(|peer| view.member(peer));
+        for member in self.next_member(view).into_iter().chain(doubted) {
+            if targets.iter().all(|target| target.id != member.id) {
+                targets.push(member.clone());
             }
         }
-        targets.retain(|seat| seat.id != self.host.id);
+        targets.retain(|member| member.id != self.host.id);
         let deadline = self.host.now() + term;
-        let answers = join_all(targets.iter().map(|seat| self.compare(seat, deadline))).await;
+        let answers = join_all(targets.iter().map(|member| self.compare(member, deadline))).await;
         let silent = targets.iter().zip(answers).filter(|(_, answer)| answer.is_none());
         let mut observed = self.observed.lock();
-        observed.unreachable = silent.map(|(seat, _)| seat.id).take(MAX_SUSPECTS).collect();
+        observed.unreachable = silent.map(|(member, _)| member.id).take(MAX_SUSPECTS).collect();
         observed
             .refused
-            .retain(|&peer| view.seat(peer).is_some() || targets.iter().any(|seat| seat.id == peer));
+            .retain(|&peer| view.member(peer).is_some() || targets.iter().any(|member| member.id == peer));
     }
 
     /// The member that follows this one in order of id.
-    fn next_member<'a>(&self, view: &'a View) -> Option<&'a Seat> {
+    fn next_member<'a>(&self, view: &'a View) -> Option<&'a MemberInfo> {
         let me = self.host.id;
-        let (before, after) = view.members.split_at(view.members.partition_point(|seat| seat.id <= me));
-        after.iter().chain(before).find(|seat| seat.id != me)
+        let (before, after) = view.members.split_at(view.members.partition_point(|member| member.id <= me));
+        after.iter().chain(before).find(|member| member.id != me)
     }
 }
 

@@ -33,11 +33,11 @@ impl Membership {
         let (mut sequence, mut sent, mut last) = (0_u64, Moment::ZERO, None);
         while !self.is_finished() {
             let Some(listener) = self.listener() else { return self.finish() };
-            let standing = self.standing();
-            let position = standing.as_ref().map(|standing| standing.position()).unwrap_or_default();
+            let state = self.ring_state();
+            let position = state.as_ref().map(|state| state.position()).unwrap_or_default();
             let report = listener.report();
             drop(listener);
-            let draining = standing.as_ref().is_some_and(|standing| standing.ring.view.is_draining());
+            let draining = state.as_ref().is_some_and(|state| state.ring.view.is_draining());
             let awaited = Awaited {
                 epoch: position.epoch,
                 role: self.role(),
@@ -46,15 +46,14 @@ impl Membership {
                 disbanded: self.is_disbanded(),
                 refused: self.observed.lock().refused.iter().copied().collect(),
             };
-            let retry = if standing.is_some() { Duration::MAX } else { FIRST_RETRY * (1 << sequence.min(8)) };
+            let retry = if state.is_some() { Duration::MAX } else { FIRST_RETRY * (1 << sequence.min(8)) };
             let interval = retry.min(self.term() / 3);
             let now = self.host.now();
             if now >= sent + interval || last.as_ref() != Some(&awaited) {
                 sequence += 1;
                 // Its last words: they show the view without it, and how quiet it was by then.
-                let unseated =
-                    standing.is_none_or(|standing| standing.ring.view.seat(self.host.id).is_none());
-                let is_last = awaited.disbanded || (awaited.role.is_none() && unseated);
+                let is_out = state.is_none_or(|state| state.ring.view.member(self.host.id).is_none());
+                let is_last = awaited.disbanded || (awaited.role.is_none() && is_out);
                 let heartbeat = self.heartbeat(sequence, position, &awaited, report);
                 self.host.spawn(self.clone().send_heartbeat(heartbeat, is_last));
                 (sent, last) = (now, Some(awaited));

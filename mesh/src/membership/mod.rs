@@ -1,11 +1,11 @@
 //! A member's side of views and ring leases.
 //!
 //! `heartbeat` talks to the coordinator, and `gossip` stands in for it while it is out of reach.
-//! Both change the member's [`Standing`] through [`Membership::update`] alone.
+//! Both change the member's [`RingState`] through [`Membership::update`] alone.
 
 mod gossip;
 mod heartbeat;
-mod standing;
+mod ring_state;
 mod waits;
 
 use std::collections::BTreeSet;
@@ -17,20 +17,20 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use self::standing::CurrentView;
-pub use self::standing::Standing;
+use self::ring_state::CurrentView;
+pub use self::ring_state::{RingState, Standing};
 use crate::counters::Sample;
 use crate::ring::Ring;
 use crate::spec::{CacheSpec, FaultTolerance};
 use crate::timing::Timing;
-use crate::view::{Epoch, Role, Seat, View};
+use crate::view::{Epoch, MemberInfo, Role, View};
 pub use crate::wire::membership::*;
 use crate::{Host, MemberId, Moment};
 
 /// The rest of the member, as membership sees it.
 pub trait ViewListener: Send + Sync {
     /// Drops whatever `ring` voids. Called for one view at a time, in rising order, before the
-    /// view shows in [`Membership::standing`] and before anyone hears that it was taken.
+    /// view shows in [`Membership::ring_state`] and before anyone hears that it was taken.
     fn take_view(&self, ring: &Arc<Ring>);
     fn report(&self) -> Report;
 }
@@ -55,7 +55,7 @@ pub struct Membership {
     /// Held while the listener takes a view, so nothing that the listener may call locks it.
     current: Mutex<Option<CurrentView>>,
     /// Copies of what is held, for readers.
-    standing: ArcSwapOption<Standing>,
+    state: ArcSwapOption<RingState>,
     lease_until: AtomicU64,
     spec: ArcSwap<CacheSpec>,
     stepping_down: AtomicBool,
@@ -66,7 +66,7 @@ pub struct Membership {
     /// It has been told that the cache does not exist.
     dismissed: AtomicBool,
     observed: Mutex<Observations>,
-    /// The standing has changed, or the member has finished.
+    /// The ring's state has changed, or the member has finished.
     changed: Notify,
     /// There may be something to tell the coordinator.
     beat: Notify,
@@ -86,7 +86,7 @@ struct Observations {
     doubted: Option<MemberId>,
     unreachable: Vec<MemberId>,
     /// Those that the coordinator wants probed.
-    suspects: Vec<Seat>,
+    suspects: Vec<MemberInfo>,
 }
 
 /// Who sent some news.
@@ -108,7 +108,7 @@ impl Membership {
             spec: ArcSwap::new(spec),
             listener: OnceLock::new(),
             current: Mutex::new(None),
-            standing: ArcSwapOption::empty(),
+            state: ArcSwapOption::empty(),
             lease_until: AtomicU64::new(0),
             stepping_down: AtomicBool::new(false),
             leaving: AtomicBool::new(false),
@@ -134,7 +134,7 @@ impl Membership {
     pub fn fixed_on(host: Arc<Host>, ring: Arc<Ring>) -> Arc<Self> {
         let membership = Self::with_spec(host, ring.view.spec.clone());
         let epoch = ring.epoch();
-        membership.publish(Standing { ring, lease_until: Moment::NEVER, settled: epoch, certain: epoch });
+        membership.publish(RingState { ring, lease_until: Moment::NEVER, settled: epoch, certain: epoch });
         membership
     }
 
@@ -151,8 +151,13 @@ impl Membership {
     }
 
     /// `None` until the first view. Takes no lock.
-    pub fn standing(&self) -> Option<Arc<Standing>> {
-        self.standing.load_full()
+    pub fn ring_state(&self) -> Option<Arc<RingState>> {
+        self.state.load_full()
+    }
+
+    /// Another name for [`Self::ring_state`].
+    pub fn standing(&self) -> Option<Arc<RingState>> {
+        self.ring_state()
     }
 
     /// The spec of the newest view, or the one that the member started with.
@@ -174,19 +179,19 @@ impl Membership {
         Moment(self.lease_until.load(Ordering::Acquire))
     }
 
-    /// Waits for a standing that satisfies `wanted`. `None` at the deadline, or once disbanded.
+    /// Waits for a state that satisfies `wanted`. `None` at the deadline, or once disbanded.
     pub async fn wait_for(
         &self,
         deadline: Moment,
-        wanted: impl Fn(&Standing) -> bool + Send,
-    ) -> Option<Arc<Standing>> {
+        wanted: impl Fn(&RingState) -> bool + Send,
+    ) -> Option<Arc<RingState>> {
         loop {
             let changed = self.changed.notified();
             if self.is_disbanded() {
                 return None;
             }
-            if let Some(standing) = self.standing().filter(|standing| wanted(standing)) {
-                return Some(standing);
+            if let Some(state) = self.ring_state().filter(|state| wanted(state)) {
+                return Some(state);
             }
             self.host.runtime.before(deadline, changed).await?;
         }
@@ -194,10 +199,8 @@ impl Membership {
 
     /// The cache has been deleted, and no member serves from it any more.
     pub fn is_disbanded(&self) -> bool {
-        let over = |standing: &Arc<Standing>| {
-            standing.ring.view.disbanded && standing.settled == standing.ring.epoch()
-        };
-        self.dismissed.load(Ordering::SeqCst) || self.standing.load().as_ref().is_some_and(over)
+        let over = |state: &Arc<RingState>| state.ring.view.disbanded && state.settled == state.ring.epoch();
+        self.dismissed.load(Ordering::SeqCst) || self.state.load().as_ref().is_some_and(over)
     }
 
     /// Takes the cache to have been deleted.
@@ -240,44 +243,43 @@ impl Membership {
 
     /// `quiet` or `clean` has advanced: reports now if the ring is waiting for that.
     pub fn report_soon(&self) {
-        let awaited = |standing: &Arc<Standing>| {
-            standing.certain < standing.ring.epoch() || standing.ring.view.is_draining()
-        };
-        if self.standing.load().as_ref().is_some_and(awaited) {
+        let awaited =
+            |state: &Arc<RingState>| state.certain < state.ring.epoch() || state.ring.view.is_draining();
+        if self.state.load().as_ref().is_some_and(awaited) {
             self.beat.notify_one();
         }
     }
 
-    /// Stops being a home. True once it has taken a view that seats it as a client.
+    /// Stops being a home. True once it has taken a view in which it is a client.
     pub async fn step_down(&self, deadline: Moment) -> bool {
         self.stepping_down.store(true, Ordering::SeqCst);
         self.beat.notify_one();
-        let is_client = |standing: &Standing| {
-            standing.ring.view.seat(self.host.id).is_some_and(|seat| seat.role == Role::Client)
+        let is_client = |state: &RingState| {
+            state.ring.view.member(self.host.id).is_some_and(|member| member.role == Role::Client)
         };
-        self.standing().is_some() && self.wait_for(deadline, is_client).await.is_some()
+        self.ring_state().is_some() && self.wait_for(deadline, is_client).await.is_some()
     }
 
     /// Gives up the ring lease for good, and leaves the view.
     pub async fn goodbye(&self, deadline: Moment) {
         self.update(|_| self.leaving.store(true, Ordering::SeqCst));
         self.beat.notify_one();
-        // A member that has never had an answer may be seated all the same, so it tries, briefly.
-        let joined = self.standing().is_some();
+        // A member that has never had an answer may be in the view all the same, so it tries, briefly.
+        let joined = self.ring_state().is_some();
         let deadline = if joined { deadline } else { deadline.min(self.host.now() + self.term() / 6) };
         self.host.runtime.before(deadline, self.finishing()).await;
         self.finish();
     }
 
     pub fn samples(&self) -> Vec<Sample> {
-        let standing = self.standing();
-        let seats = standing.as_ref().map_or(0, |standing| standing.ring.view.members.len());
+        let state = self.ring_state();
+        let members = state.as_ref().map_or(0, |state| state.ring.view.members.len());
         let Position { epoch, settled, certain, .. } = self.position();
         let lease = self.lease_until().since(self.host.now()).as_secs_f64();
         let mut samples = self.counters.samples();
         samples.extend([
             Sample::gauge("view_epoch", "The epoch of the view in force.", epoch as f64),
-            Sample::gauge("view_members", "Members in the view in force.", seats as f64),
+            Sample::gauge("view_members", "Members in the view in force.", members as f64),
             Sample::gauge("view_settled_epoch", "The newest view whose homes accept writes.", settled as f64),
             Sample::gauge("view_certain_epoch", "The newest view whose homes cache records.", certain as f64),
             Sample::gauge("ring_lease_seconds", "What is left of the ring lease.", lease),
@@ -286,12 +288,12 @@ impl Membership {
     }
 
     fn position(&self) -> Position {
-        self.standing.load().as_ref().map(|standing| standing.position()).unwrap_or_default()
+        self.state.load().as_ref().map(|state| state.position()).unwrap_or_default()
     }
 
     fn term(&self) -> Duration {
-        match self.standing.load().as_ref() {
-            Some(standing) => standing.ring.view.spec.lease_term(),
+        match self.state.load().as_ref() {
+            Some(state) => state.ring.view.spec.lease_term(),
             None => CacheSpec::default().lease_term(),
         }
     }
@@ -306,19 +308,19 @@ impl Membership {
         let output = change(&mut current);
         if let Some(current) = current.as_mut() {
             if self.leaving.load(Ordering::SeqCst) {
-                current.standing.lease_until = Moment::ZERO;
+                current.state.lease_until = Moment::ZERO;
             }
-            self.publish(current.standing.clone());
+            self.publish(current.state.clone());
         }
         output
     }
 
-    fn publish(&self, standing: Standing) {
-        debug_assert!(standing.certain <= standing.settled && standing.settled <= standing.ring.epoch());
-        let unchanged = standing.position() == self.position() && standing.lease_until == self.lease_until();
+    fn publish(&self, state: RingState) {
+        debug_assert!(state.certain <= state.settled && state.settled <= state.ring.epoch());
+        let unchanged = state.position() == self.position() && state.lease_until == self.lease_until();
         if !unchanged {
-            self.lease_until.store(standing.lease_until.0, Ordering::Release);
-            self.standing.store(Some(Arc::new(standing)));
+            self.lease_until.store(state.lease_until.0, Ordering::Release);
+            self.state.store(Some(Arc::new(state)));
             self.changed.notify_waiters();
         }
     }
@@ -364,9 +366,8 @@ impl Membership {
             }
         };
         let me = self.host.id;
-        let was_seated =
-            current.as_ref().is_some_and(|current| current.standing.ring.view.seat(me).is_some());
-        if was_seated && ring.view.seat(me).is_none() && !ring.view.disbanded && self.role().is_some() {
+        let was_member = current.as_ref().is_some_and(|current| current.state.ring.view.member(me).is_some());
+        if was_member && ring.view.member(me).is_none() && !ring.view.disbanded && self.role().is_some() {
             tracing::warn!(epoch = ring.epoch(), "the ring took this member for lost; joining again");
             self.counters.unseated.bump();
         }
@@ -382,9 +383,9 @@ impl Membership {
     }
 
     fn renew(&self, current: &mut CurrentView, granted: Position, asked: Moment) -> bool {
-        let ended = current.standing.lease_until;
+        let ended = current.state.lease_until;
         let renewed = current.renew(self.host.id, granted, asked);
-        if ended != Moment::ZERO && (ended..current.standing.lease_until).contains(&self.host.now()) {
+        if ended != Moment::ZERO && (ended..current.state.lease_until).contains(&self.host.now()) {
             self.counters.lapses.bump();
         }
         renewed

@@ -2,21 +2,20 @@
 
 use std::sync::Arc;
 
-use super::{Membership, Standing};
+use super::{Membership, RingState};
 use crate::ring::Ring;
 use crate::view::Epoch;
 use crate::{Moment, Unavailable};
 
 impl Membership {
-    /// This member's standing, if its ring lease is live.
-    pub(crate) fn leased(&self) -> Option<Arc<Standing>> {
-        self.standing().filter(|standing| self.host.now() < standing.lease_until)
+    /// The ring's state, if its ring lease is live.
+    pub(crate) fn leased(&self) -> Option<Arc<RingState>> {
+        self.ring_state().filter(|state| self.host.now() < state.lease_until)
     }
 
     /// Waits for a live ring lease under the view `epoch` or a newer one.
-    pub(crate) async fn leased_at(&self, epoch: Epoch, deadline: Moment) -> Option<Arc<Standing>> {
-        let wanted =
-            |standing: &Standing| standing.ring.epoch() >= epoch && self.host.now() < standing.lease_until;
+    pub(crate) async fn leased_at(&self, epoch: Epoch, deadline: Moment) -> Option<Arc<RingState>> {
+        let wanted = |state: &RingState| state.ring.epoch() >= epoch && self.host.now() < state.lease_until;
         self.wait_for(deadline, wanted).await
     }
 
@@ -34,13 +33,13 @@ impl Membership {
         let deadline = self.host.after(self.timing().hold());
         let mut failures = 0;
         loop {
-            let standing = self.leased_at(0, deadline).await;
+            let state = self.leased_at(0, deadline).await;
             if self.is_disbanded() {
                 return Ok(None);
             }
-            let standing = standing
-                .ok_or("this member has no ring lease: it cannot reach the coordinator or its peers")?;
-            match attempt(standing.ring.clone()).await {
+            let state =
+                state.ok_or("this member has no ring lease: it cannot reach the coordinator or its peers")?;
+            match attempt(state.ring.clone()).await {
                 Ok(done) => return Ok(Some(done)),
                 Err(reason) if self.host.now() >= deadline => return Err(reason),
                 Err(_) => self.back_off(failures).await,

@@ -215,7 +215,7 @@ impl Copies {
     /// Drops the copies of keys that have changed home or mode. A member that was out of the ring
     /// meanwhile drops all, since homes stopped waiting for it.
     pub fn take_view(&self, ring: &Ring) {
-        let since = ring.view.seat(self.id).map(|seat| seat.since);
+        let since = ring.view.member(self.id).map(|member| member.since);
         let (before, since_before) = std::mem::replace(&mut *self.joined.lock(), (ring.epoch(), since));
         let stayed = since.is_some() && since == since_before;
         self.epoch.store(ring.epoch(), Release);
@@ -224,6 +224,6 @@ impl Copies {
                 stayed && ring.unbroken_since(key, before).is_some_and(|home| home.id == copy.lease.home)
             });
         }
-        self.leases.lock().retain(|&home, _| ring.view.seat(home).is_some());
+        self.leases.lock().retain(|&home, _| ring.view.member(home).is_some());
     }
 }

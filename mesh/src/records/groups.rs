@@ -126,7 +126,7 @@ impl Groups {
 
     /// Forgets the holders that have left the view and whose leases have ended.
     pub fn forget_departed(&mut self, view: &View, now: Moment) {
-        let departed = |holder: &Holder| holder.lease_until <= now && view.seat(holder.id).is_none();
+        let departed = |holder: &Holder| holder.lease_until <= now && view.member(holder.id).is_none();
         for (_, holder) in self.holders.extract_if(|_, holder| departed(holder)) {
             self.holder_ids.remove(&holder.id);
             self.unacknowledged -= holder.recalls.len();

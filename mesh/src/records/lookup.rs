@@ -14,7 +14,7 @@ use crate::memory::{Permit, UNCOUNTED_BYTES};
 use crate::peers::out_of_reach;
 use crate::ring::Ring;
 use crate::spec::Coherence;
-use crate::view::{Epoch, Seat};
+use crate::view::{Epoch, MemberInfo};
 use crate::wire::records::{Current, FirstBlock, Found, Get, RecordAnswer, RecordAsk};
 use crate::wire::{Answer, Ask, Request};
 use crate::{Bypass, Freshness, Moment, ObjectKey, ReadError, Record, Scope, Source, Unavailable, Want};
@@ -121,8 +121,8 @@ impl Records {
         want: &Want,
         freshness: Freshness,
     ) -> Result<Resolved, LookupError> {
-        let standing = self.membership.leased().ok_or(LookupError::Bypass(Bypass::NoLease))?;
-        let ring = &standing.ring;
+        let state = self.membership.leased().ok_or(LookupError::Bypass(Bypass::NoLease))?;
+        let ring = &state.ring;
         let home = ring.home(key.key_hash()).ok_or(LookupError::Bypass(Bypass::NoHome))?;
         let lease = self.copies.lease(home.id);
         if self.peers.is_silent(home.id) {
@@ -170,7 +170,7 @@ impl Records {
 
     /// Returns at `deadline`, or sooner if a home that is slow to answer does not renew a lease
     /// either. That tells a silent home from a slow origin.
-    async fn await_silence(self: &Arc<Self>, home: &Seat, lease: &Lease, deadline: Moment) {
+    async fn await_silence(self: &Arc<Self>, home: &MemberInfo, lease: &Lease, deadline: Moment) {
         let timeout = self.membership.timing().exchange() / 3;
         loop {
             self.host.runtime.sleep_until(deadline.min(self.host.after(timeout))).await;
@@ -282,10 +282,10 @@ impl Records {
 
     /// True if the home answered at all.
     async fn renew(self: &Arc<Self>, lease: &Lease, timeout: Duration) -> bool {
-        let Some(standing) = self.membership.standing() else { return false };
-        let Some(home) = standing.ring.view.seat(lease.home) else { return false };
+        let Some(state) = self.membership.ring_state() else { return false };
+        let Some(home) = state.ring.view.member(lease.home) else { return false };
         let (ask, asked_at) = (RecordAsk::Renew { applied: lease.applied() }, self.host.now());
-        let Ok((answer, ..)) = self.ask_record(home, standing.ring.epoch(), ask, asked_at + timeout).await
+        let Ok((answer, ..)) = self.ask_record(home, state.ring.epoch(), ask, asked_at + timeout).await
         else {
             return false;
         };
@@ -312,33 +312,33 @@ impl Records {
     /// Sends a request whose only good answer is "done".
     pub(super) async fn tell(
         self: &Arc<Self>,
-        seat: &Seat,
+        member: &MemberInfo,
         epoch: Epoch,
         ask: RecordAsk,
         deadline: Moment,
     ) -> Result<(), Unavailable> {
-        match self.ask_record(seat, epoch, ask, deadline).await {
+        match self.ask_record(member, epoch, ask, deadline).await {
             Ok((RecordAnswer::Done, ..)) => Ok(()),
             Ok((RecordAnswer::NotNow(reason), ..)) => Err(Unavailable(reason)),
             Ok(_) => Err("a member gave an answer that does not fit the question".into()),
-            Err(error) => Err(out_of_reach(seat, &error)),
+            Err(error) => Err(out_of_reach(member, &error)),
         }
     }
 
     /// Returns the answer, the view that it was given under, and its payload.
     async fn ask_record(
         self: &Arc<Self>,
-        seat: &Seat,
+        member: &MemberInfo,
         epoch: Epoch,
         ask: RecordAsk,
         deadline: Moment,
     ) -> Result<(RecordAnswer, Epoch, Bytes), CallError> {
-        if seat.id != self.host.id {
+        if member.id != self.host.id {
             self.counters.of_message(&ask).bump();
         }
         let reply = self
             .peers
-            .call(seat, Request { epoch, ask: Ask::Record(ask), payload: Bytes::new() }, deadline)
+            .call(member, Request { epoch, ask: Ask::Record(ask), payload: Bytes::new() }, deadline)
             .await?;
         match reply.answer {
             Answer::Record(answer) => Ok((answer, reply.epoch, reply.payload)),

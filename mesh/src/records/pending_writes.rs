@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::ring::Ring;
-use crate::view::{Epoch, Seat};
+use crate::view::{Epoch, MemberInfo};
 use crate::{KeyHash, Moment, ObjectKey};
 
 #[derive(Default)]
@@ -36,7 +36,7 @@ enum State {
 }
 
 /// The homes that a write is open at, with the keys of each.
-pub type Announced = Vec<(Seat, Vec<ObjectKey>)>;
+pub type Announced = Vec<(MemberInfo, Vec<ObjectKey>)>;
 
 impl PendingWrites {
     pub fn take_view(&mut self, ring: &Ring) {

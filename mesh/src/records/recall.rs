@@ -22,12 +22,11 @@ impl Records {
         span: Duration,
     ) -> Result<(), Unavailable> {
         let points: Vec<KeyHash> = keys.iter().map(ObjectKey::key_hash).collect();
-        let standing = self.await_authority(&points, epoch, Need::Write).await?;
-        let open =
-            || self.home.lock().open(write, keys, at_least(span), standing.ring.epoch(), self.host.now());
+        let state = self.await_authority(&points, epoch, Need::Write).await?;
+        let open = || self.home.lock().open(write, keys, at_least(span), state.ring.epoch(), self.host.now());
         let mut opened = open();
         if let Err(Blocked::Held(dirty)) = &opened {
-            self.delayed()?.clean(dirty, standing.ring.epoch()).await?;
+            self.delayed()?.clean(dirty, state.ring.epoch()).await?;
             opened = open();
         }
         opened.map_err(|blocked| match blocked {
@@ -50,11 +49,13 @@ impl Records {
 
     /// Under `Update`: gets the new version of `key` to those who held the old one.
     pub async fn send_update(self: &Arc<Self>, key: &ObjectKey, to_update: &[MemberId]) {
-        let Some(standing) = self.membership.leased() else { return };
-        let (ring, deadline) = (&standing.ring, self.host.after(self.membership.timing().catch_up()));
-        let seats = to_update.iter().filter_map(|&holder| ring.view.seat(holder));
-        join_all(seats.map(|seat| self.tell(seat, ring.epoch(), RecordAsk::Update(key.clone()), deadline)))
-            .await;
+        let Some(state) = self.membership.leased() else { return };
+        let (ring, deadline) = (&state.ring, self.host.after(self.membership.timing().catch_up()));
+        let members = to_update.iter().filter_map(|&holder| ring.view.member(holder));
+        join_all(
+            members.map(|member| self.tell(member, ring.epoch(), RecordAsk::Update(key.clone()), deadline)),
+        )
+        .await;
     }
 
     pub(super) async fn serve_invalidate(
@@ -62,8 +63,8 @@ impl Records {
         epoch: Epoch,
         scope: &Scope,
     ) -> Result<(), Unavailable> {
-        let standing = self.await_authority(&[], epoch, Need::Write).await?;
-        if standing.ring.epoch() != epoch || standing.settled < epoch {
+        let state = self.await_authority(&[], epoch, Need::Write).await?;
+        if state.ring.epoch() != epoch || state.settled < epoch {
             return Err("the view is changing".into());
         }
         let pending_recalls = self.home.lock().invalidate(scope, self.host.now());
@@ -93,18 +94,18 @@ impl Records {
         }
         let mut attempt = 0;
         while self.host.now() < pending.lease_until {
-            let Some(standing) = self.membership.standing() else { break };
-            let ring = &standing.ring;
-            match ring.view.seat(pending.holder) {
-                Some(seat) => {
+            let Some(state) = self.membership.ring_state() else { break };
+            let ring = &state.ring;
+            match ring.view.member(pending.holder) {
+                Some(member) => {
                     let recall = RecordAsk::Recall(pending.notice.clone());
-                    if self.tell(seat, ring.epoch(), recall, pending.lease_until).await.is_ok() {
+                    if self.tell(member, ring.epoch(), recall, pending.lease_until).await.is_ok() {
                         self.home.lock().acknowledge(pending.holder, pending.notice.stamp);
                         return counters.answered.bump();
                     }
                 }
                 // It has lost its ring lease, without which it uses no copy.
-                None if standing.settled >= ring.epoch() => return counters.departed.bump(),
+                None if state.settled >= ring.epoch() => return counters.departed.bump(),
                 None => {}
             }
             self.host.runtime.before(pending.lease_until, self.membership.back_off(attempt)).await;

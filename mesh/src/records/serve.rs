@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::Records;
 use super::home::{Checked, Hint, Lookup};
 use crate::host::Safeguard;
-use crate::membership::Standing;
+use crate::membership::RingState;
 use crate::origin::OriginError;
 use crate::spec::Coherence;
 use crate::view::Epoch;
@@ -72,50 +72,50 @@ impl Records {
         points: &[KeyHash],
         epoch: Epoch,
         need: Need,
-    ) -> Result<Arc<Standing>, Unavailable> {
+    ) -> Result<Arc<RingState>, Unavailable> {
         let deadline = self.host.after(self.membership.timing().catch_up());
-        let standing = match self.membership.leased().filter(|standing| standing.ring.epoch() >= epoch) {
-            Some(standing) => standing,
+        let state = match self.membership.leased().filter(|state| state.ring.epoch() >= epoch) {
+            Some(state) => state,
             None => {
                 self.membership.leased_at(epoch, deadline).await.ok_or("the key's home has no ring lease")?
             }
         };
         let mut newest = 0;
         for &point in points {
-            let tenure = standing.ring.tenure(point).filter(|(home, _)| home.id == self.host.id);
+            let tenure = state.ring.tenure(point).filter(|(home, _)| home.id == self.host.id);
             newest = newest.max(tenure.ok_or("the key has moved to another home")?.1);
         }
         if need == Need::Write
-            && standing.settled < newest
+            && state.settled < newest
             && self.host.safeguards.keeps(Safeguard::ViewChangeWait)
         {
-            let settled = self.membership.wait_for(deadline, |standing| standing.settled >= newest).await;
+            let settled = self.membership.wait_for(deadline, |state| state.settled >= newest).await;
             settled.ok_or("the ring is waiting for a member to take the new view or lose its leases")?;
         }
         if self.membership.may_be_dirty()
-            && !self.delayed()?.await_recovery(newest, standing.ring.epoch(), deadline).await
+            && !self.delayed()?.await_recovery(newest, state.ring.epoch(), deadline).await
         {
             return Err(
                 "the key's new home has not yet heard from every member about unflushed writes".into()
             );
         }
-        let still = self.membership.leased().filter(|now| now.ring.epoch() == standing.ring.epoch());
+        let still = self.membership.leased().filter(|now| now.ring.epoch() == state.ring.epoch());
         still.ok_or_else(|| "the view has just changed".into())
     }
 
     /// When a lease granted now ends. It never outlasts this member's ring lease.
-    fn lease_end(&self, standing: &Standing, now: Moment) -> Moment {
-        standing.lease_until.min(now + standing.ring.view.spec.lease_term())
+    fn lease_end(&self, state: &RingState, now: Moment) -> Moment {
+        state.lease_until.min(now + state.ring.view.spec.lease_term())
     }
 
     fn serve_renewal(&self, holder: MemberId, applied: u64) -> RecordAnswer {
-        let Some(standing) = self.membership.leased() else {
+        let Some(state) = self.membership.leased() else {
             return RecordAnswer::NotNow("the home has no ring lease".into());
         };
         let now = self.host.now();
         let mut home = self.home.lock();
         home.acknowledge(holder, applied);
-        RecordAnswer::Renewed(home.renew(holder, self.lease_end(&standing, now), now))
+        RecordAnswer::Renewed(home.renew(holder, self.lease_end(&state, now), now))
     }
 
     pub(super) async fn serve_get(
@@ -132,9 +132,9 @@ impl Records {
             Ok(checked) => checked,
             Err(error) => return (RecordAnswer::OriginFailed(error), Bytes::new()),
         };
-        let grant = self.membership.leased().and_then(|standing| {
+        let grant = self.membership.leased().and_then(|state| {
             let now = self.host.now();
-            self.home.lock().grant(&get.key, &current, reader, self.lease_end(&standing, now), now)
+            self.home.lock().grant(&get.key, &current, reader, self.lease_end(&state, now), now)
         });
         let fetched_first = fetched.is_some();
         let (inline_at, payload) = self.first_block_for(reader, &get, &current.record, fetched).unzip();
@@ -151,20 +151,20 @@ impl Records {
         get: &Get,
     ) -> Result<(Checked, Source), Unavailable> {
         let key = &get.key;
-        let standing = self.await_authority(&[key.key_hash()], epoch, Need::Read).await?;
+        let state = self.await_authority(&[key.key_hash()], epoch, Need::Read).await?;
         let mut reclaimed = false;
         loop {
             let lookup = {
                 let mut home = self.home.lock();
                 home.acknowledge(reader, get.applied);
-                home.look_up(key, get.freshness, standing.ring.epoch(), self.host.now())
+                home.look_up(key, get.freshness, state.ring.epoch(), self.host.now())
             };
             match lookup {
                 Lookup::Cached(current) => return Ok((Ok((current, None)), Source::Local)),
                 Lookup::Checking { answer, start } => {
                     if start {
                         let wants_first =
-                            get.want.within(standing.ring.view.spec.block_size().get() as usize).is_some();
+                            get.want.within(state.ring.view.spec.block_size().get() as usize).is_some();
                         let trigger =
                             Trigger { reader, wants_first, has_first: get.first != FirstBlock::None };
                         self.host.spawn(self.clone().run_checks(key.clone(), trigger));
@@ -175,8 +175,7 @@ impl Records {
                 }
                 Lookup::Owned if !reclaimed => {
                     // The version is used as it was at the transfer: the next writer may own the key already.
-                    if let Some(current) = self.delayed()?.take_from_owner(key, standing.ring.epoch()).await?
-                    {
+                    if let Some(current) = self.delayed()?.take_from_owner(key, state.ring.epoch()).await? {
                         return Ok((Ok((current, None)), Source::Local));
                     }
                     reclaimed = true;
@@ -215,14 +214,14 @@ impl Records {
     async fn run_checks(self: Arc<Self>, key: ObjectKey, trigger: Trigger) {
         let counters = &self.counters;
         loop {
-            let certain_at = self.membership.standing().and_then(|standing| {
-                let (home, tenure) = standing.ring.tenure(key.key_hash())?;
+            let certain_at = self.membership.ring_state().and_then(|state| {
+                let (home, tenure) = state.ring.tenure(key.key_hash())?;
                 let known = if self.host.safeguards.keeps(Safeguard::ViewChangeWait) {
-                    standing.certain
+                    state.certain
                 } else {
                     tenure
                 };
-                (home.id == self.host.id && tenure <= known).then(|| standing.ring.epoch())
+                (home.id == self.host.id && tenure <= known).then(|| state.ring.epoch())
             });
             let (hint, was_certain) = self.home.lock().begin_check(&key, certain_at, self.host.now());
             let with_first = trigger.wants_first

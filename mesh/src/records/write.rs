@@ -60,13 +60,13 @@ impl Records {
         let deadline = self.host.after(self.membership.timing().at_home());
         let opened = self.open_at(&homes, id, &ring, deadline).await.and_then(|()| {
             // The homes count the settling time from the deadline, and later homes from this lease's end.
-            let standing = self
+            let state = self
                 .membership
                 .leased()
                 .filter(|_| self.host.now() < deadline)
                 .ok_or("the write took too long to open")?;
             if homes.is_empty()
-                && (standing.settled < ring.epoch()
+                && (state.settled < ring.epoch()
                     || self.membership.may_be_dirty() && !self.is_clean_without_homes())
             {
                 return Err("the ring's last home has only just left".into());
@@ -117,11 +117,11 @@ impl Records {
             let timing = self.membership.timing();
             let interval = (timing.settling / 3).max(timing.term / 4);
             self.host.runtime.sleep(interval).await;
-            let Some(standing) = self.membership.leased() else { continue };
+            let Some(state) = self.membership.leased() else { continue };
             let now = self.host.now();
             let due = self.pending_writes.lock().due_for_announcement(now - interval, now);
             for (id, keys) in due {
-                let (records, ring) = (self.clone(), standing.ring.clone());
+                let (records, ring) = (self.clone(), state.ring.clone());
                 self.host.spawn(async move { records.announce_again(id, &keys, &ring).await });
             }
         }
@@ -140,7 +140,7 @@ fn by_home(ring: &Ring, keys: &[ObjectKey]) -> Announced {
     let mut homes = Announced::new();
     for key in keys {
         let Some(home) = ring.home(key.key_hash()) else { continue };
-        match homes.iter_mut().find(|(seat, _)| seat.id == home.id) {
+        match homes.iter_mut().find(|(member, _)| member.id == home.id) {
             Some((_, keys)) => keys.push(key.clone()),
             None => homes.push((home.clone(), vec![key.clone()])),
         }

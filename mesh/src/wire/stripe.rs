@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::records::Current;
 use crate::ring::Ring;
-use crate::view::{Epoch, Role, Seat, View};
+use crate::view::{Epoch, MemberInfo, Role, View};
 use crate::{KeyHash, MemberId, ObjectKey, Record};
 
 const MAX_DATA_PIECES: usize = 4;
@@ -76,20 +76,24 @@ impl Manifest {
 
 impl Layout {
     /// Spreads a line over `homes`, one to a node. `None` with fewer than two nodes.
-    pub fn protected(homes: &[&Seat]) -> Option<Self> {
-        let mut line: Vec<&Seat> = Vec::new();
-        for &seat in homes {
-            if line.len() <= MAX_DATA_PIECES && line.iter().all(|taken| taken.node != seat.node) {
-                line.push(seat);
+    pub fn protected(homes: &[&MemberInfo]) -> Option<Self> {
+        let mut line: Vec<&MemberInfo> = Vec::new();
+        for &member in homes {
+            if line.len() <= MAX_DATA_PIECES && line.iter().all(|taken| taken.node != member.node) {
+                line.push(member);
             }
         }
         let (parity, data) = line.split_last().filter(|(_, data)| !data.is_empty())?;
-        Some(Self { data: data.iter().map(|seat| seat.id).collect(), parity: Some(parity.id), witness: None })
+        Some(Self {
+            data: data.iter().map(|member| member.id).collect(),
+            parity: Some(parity.id),
+            witness: None,
+        })
     }
 
     /// The whole body at `holder`, and a witness on another node if `homes` has one.
-    pub fn unprotected(holder: &Seat, homes: &[&Seat]) -> Self {
-        let witness = homes.iter().find(|seat| seat.node != holder.node).map(|seat| seat.id);
+    pub fn unprotected(holder: &MemberInfo, homes: &[&MemberInfo]) -> Self {
+        let witness = homes.iter().find(|member| member.node != holder.node).map(|member| member.id);
         Self { data: vec![holder.id], parity: None, witness }
     }
 
@@ -105,9 +109,9 @@ impl Layout {
 
 /// The homes that may hold pieces of the key at `point`, in order of preference: `first`, which
 /// saves a transfer, then by rank, which spreads the load, and `last` only if it must be.
-pub fn candidates(ring: &Ring, point: KeyHash, first: MemberId, last: Option<MemberId>) -> Vec<&Seat> {
+pub fn candidates(ring: &Ring, point: KeyHash, first: MemberId, last: Option<MemberId>) -> Vec<&MemberInfo> {
     let mut homes = ring.ranked(point);
-    homes.sort_by_key(|seat| (seat.id != first, Some(seat.id) == last));
+    homes.sort_by_key(|member| (member.id != first, Some(member.id) == last));
     homes
 }
 
@@ -145,9 +149,9 @@ impl Stripe {
         pieces
     }
 
-    /// The seat of a holder that has been in the ring ever since it was given its piece.
-    pub(crate) fn seat_of<'a>(&self, holder: MemberId, view: &'a View) -> Option<&'a Seat> {
-        view.seat(holder).filter(|seat| seat.joined <= self.epoch)
+    /// A holder, if it has been in the ring ever since it was given its piece.
+    pub(crate) fn member_since<'a>(&self, holder: MemberId, view: &'a View) -> Option<&'a MemberInfo> {
+        view.member(holder).filter(|member| member.joined <= self.epoch)
     }
 
     /// Whether the body can be put together from the holders that `has_piece`.
@@ -159,7 +163,7 @@ impl Stripe {
     pub(crate) fn is_degraded(&self, view: &View) -> bool {
         self.layout
             .holders()
-            .any(|holder| self.seat_of(holder, view).is_none_or(|seat| seat.role != Role::Home))
+            .any(|holder| self.member_since(holder, view).is_none_or(|member| member.role != Role::Home))
     }
 }
 

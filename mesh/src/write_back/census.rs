@@ -14,7 +14,7 @@ use super::WriteBack;
 use super::claims::add_members;
 use super::dirty_keys::DirtyKey;
 use crate::ring::Ring;
-use crate::view::{Epoch, Seat, View};
+use crate::view::{Epoch, MemberInfo, View};
 use crate::wire::stripe::{Manifest, Order};
 use crate::wire::write_back::{DirtyAnswer, DirtyAsk, Guard, Holding};
 use crate::{MemberId, Moment, ObjectKey, Unavailable};
@@ -60,7 +60,8 @@ impl Holdings {
             }
             // A holder that is still here and lacks its piece never had it, or was told to drop it.
             // So the version was not acknowledged, or has been flushed.
-            if stripe.layout.holders().filter(lacks).all(|holder| stripe.seat_of(holder, view).is_none()) {
+            if stripe.layout.holders().filter(lacks).all(|holder| stripe.member_since(holder, view).is_none())
+            {
                 dirty.missing.get_or_insert(manifest);
             }
         }
@@ -99,25 +100,23 @@ impl WriteBack {
             (ring.epoch(), &ring.view.members, self.membership.timing().exchange());
         let settled = self
             .membership
-            .wait_for(self.host.after(timeout), |standing| {
-                standing.settled >= epoch || standing.ring.epoch() > epoch
-            })
+            .wait_for(self.host.after(timeout), |state| state.settled >= epoch || state.ring.epoch() > epoch)
             .await;
-        settled.filter(|standing| standing.ring.epoch() == epoch).ok_or("the view has not settled")?;
+        settled.filter(|state| state.ring.epoch() == epoch).ok_or("the view has not settled")?;
         try_join_all(
             members
                 .iter()
-                .map(|seat| self.ask_dirty(seat, epoch, DirtyAsk::Quiesce, self.host.after(timeout))),
+                .map(|member| self.ask_dirty(member, epoch, DirtyAsk::Quiesce, self.host.after(timeout))),
         )
         .await?;
 
         let mut found: BTreeMap<ObjectKey, Holdings> = BTreeMap::new();
-        for (seat, holdings) in members
+        for (member, holdings) in members
             .iter()
-            .zip(try_join_all(members.iter().map(|seat| self.list_holdings(seat, epoch))).await?)
+            .zip(try_join_all(members.iter().map(|member| self.list_holdings(member, epoch))).await?)
         {
             for holding in holdings {
-                found.entry(holding.key.clone()).or_default().add(seat.id, holding);
+                found.entry(holding.key.clone()).or_default().add(member.id, holding);
             }
         }
         self.adopt(ring, found)?;
@@ -128,12 +127,16 @@ impl WriteBack {
         Ok(())
     }
 
-    async fn list_holdings(self: &Arc<Self>, seat: &Seat, epoch: Epoch) -> Result<Vec<Holding>, Unavailable> {
+    async fn list_holdings(
+        self: &Arc<Self>,
+        member: &MemberInfo,
+        epoch: Epoch,
+    ) -> Result<Vec<Holding>, Unavailable> {
         let mut holdings: Vec<Holding> = Vec::new();
         loop {
             let ask = DirtyAsk::Census { after: holdings.last().map(|holding| holding.key.clone()) };
             let DirtyAnswer::Census(page) = self
-                .ask_dirty(seat, epoch, ask, self.host.after(self.membership.timing().exchange()))
+                .ask_dirty(member, epoch, ask, self.host.after(self.membership.timing().exchange()))
                 .await?
             else {
                 return Err("a member did not take part in the census".into());
@@ -151,8 +154,8 @@ impl WriteBack {
         let (now, counters) = (self.host.now(), &self.counters);
         // Only a member that has itself taken the view in full may fill its table of records.
         self.membership
-            .standing()
-            .filter(|standing| standing.ring.epoch() == ring.epoch())
+            .ring_state()
+            .filter(|state| state.ring.epoch() == ring.epoch())
             .ok_or("the view has changed")?;
         let mut dirty_keys = self.dirty_keys.lock();
         dirty_keys
@@ -188,12 +191,12 @@ impl WriteBack {
         key: &ObjectKey,
         epoch: Epoch,
     ) -> Result<(), Unavailable> {
-        let settled = self.membership.standing().map_or(0, |standing| standing.settled);
+        let settled = self.membership.ring_state().map_or(0, |state| state.settled);
         let missing = self.edit_key(key, epoch, |dirty, ring| {
             let is_gone = |version: &mut Arc<Manifest>| {
                 let stripe = &version.stripe;
                 settled >= ring.epoch()
-                    && !stripe.is_whole(|holder| stripe.seat_of(holder, &ring.view).is_some())
+                    && !stripe.is_whole(|holder| stripe.member_since(holder, &ring.view).is_some())
             };
             if let Some(gone) = dirty.version.take_if(is_gone) {
                 dirty.missing.get_or_insert(gone);

@@ -56,7 +56,7 @@ impl Claims {
     /// Drops the claims that the key's home will settle by a census instead of asking.
     pub fn take_view(&mut self, ring: &Arc<Ring>) {
         self.ring = Some(ring.clone());
-        let joined = ring.view.seat(self.id).map_or(Epoch::MAX, |seat| seat.joined);
+        let joined = ring.view.member(self.id).map_or(Epoch::MAX, |member| member.joined);
         self.claims.retain(|_, claim| {
             joined <= claim.epoch
                 && ring.tenure(claim.key.key_hash()).is_some_and(|(_, tenure)| tenure <= claim.epoch)

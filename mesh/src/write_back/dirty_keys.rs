@@ -67,7 +67,7 @@ pub struct Owner {
 impl Owner {
     /// It has been out of the ring since the grant, and so has forgotten the claim.
     pub fn has_left(&self, view: &View) -> bool {
-        view.seat(self.member).is_none_or(|seat| seat.joined > self.epoch)
+        view.member(self.member).is_none_or(|member| member.joined > self.epoch)
     }
 }
 
@@ -139,8 +139,8 @@ impl DirtyKeys {
         }
         let lost_a_home =
             view.history_from > last || view.former_homes.iter().any(|former| former.until > last);
-        let inherits = match view.seat(self.id).filter(|seat| seat.role == Role::Home) {
-            Some(seat) => self.recovered < last || seat.since.max(view.reset_at) > last || lost_a_home,
+        let inherits = match view.member(self.id).filter(|member| member.role == Role::Home) {
+            Some(member) => self.recovered < last || member.since.max(view.reset_at) > last || lost_a_home,
             None => view.homes().next().is_none(),
         };
         if !inherits || view.spec.fault_tolerance == FaultTolerance::WriteThrough {
@@ -149,7 +149,7 @@ impl DirtyKeys {
         for dirty in self.keys.values_mut() {
             // Only an owner knows its holders, so after a loss it has to give the key up.
             let may_have_lost_a_holder = dirty.owner.is_some() && lost_a_home
-                || dirty.holders.iter().any(|&holder| view.seat(holder).is_none());
+                || dirty.holders.iter().any(|&holder| view.member(holder).is_none());
             if may_have_lost_a_holder {
                 dirty.stale_pieces_before = Some(ring.epoch());
             }

@@ -32,7 +32,7 @@ impl WriteBack {
                 return;
             }
             let is_flushed = match self.membership.leased() {
-                Some(standing) => self.ask_for_flush(&Scope::Key(key), standing.ring.clone()).await.is_ok(),
+                Some(state) => self.ask_for_flush(&Scope::Key(key), state.ring.clone()).await.is_ok(),
                 None => false,
             };
             if !is_flushed {
@@ -79,7 +79,7 @@ impl WriteBack {
     async fn try_to_drain(self: &Arc<Self>) -> bool {
         let is_counted = self.dirty_keys.lock().census_due().is_none();
         let is_homeless =
-            self.membership.leased().is_some_and(|standing| standing.ring.view.homes().next().is_none());
+            self.membership.leased().is_some_and(|state| state.ring.view.homes().next().is_none());
         !self.membership.may_be_dirty()
             || is_homeless && self.holds_no_piece()
             || self.flush_held().await && is_counted

@@ -11,7 +11,7 @@ use super::WriteBack;
 use crate::origin::{DelayedPut, OriginError};
 use crate::records::{DelayedWrites, Need};
 use crate::ring::Ring;
-use crate::view::{Epoch, Seat};
+use crate::view::{Epoch, MemberInfo};
 use crate::wire::stripe::{Manifest, Order};
 use crate::wire::write_back::{DirtyAnswer, DirtyAsk, Guard, Release};
 use crate::{ObjectKey, Scope, Unavailable};
@@ -34,7 +34,7 @@ impl WriteBack {
         scope: &Scope,
         ring: Arc<Ring>,
     ) -> Result<(), Unavailable> {
-        let homes: Vec<&Seat> = match scope {
+        let homes: Vec<&MemberInfo> = match scope {
             Scope::Key(key) => ring.home(key.key_hash()).into_iter().collect(),
             Scope::Prefix(_) => ring.view.homes().collect(),
         };
@@ -61,7 +61,7 @@ impl WriteBack {
                 .view
                 .members
                 .iter()
-                .map(|seat| self.ask_dirty(seat, ring.epoch(), DirtyAsk::Tally, deadline));
+                .map(|member| self.ask_dirty(member, ring.epoch(), DirtyAsk::Tally, deadline));
             let bytes = |answer| if let DirtyAnswer::Tally(bytes) = answer { bytes } else { 0 };
             Ok(try_join_all(tallies).await?.into_iter().map(bytes).fold(0, u64::saturating_add))
         };
@@ -87,7 +87,7 @@ impl WriteBack {
 
     async fn flush_prefix(self: &Arc<Self>, prefix: &str, epoch: Epoch) -> Result<(), Unavailable> {
         // Every home must answer under the one view, or a key that is moving could be missed.
-        let standing = self.records.await_authority(&[], epoch, Need::Read).await?;
+        let state = self.records.await_authority(&[], epoch, Need::Read).await?;
         if !self.await_census(epoch, epoch, self.host.after(self.membership.timing().catch_up())).await {
             return Err("a new home has not yet heard from every member about unflushed writes".into());
         }
@@ -96,7 +96,7 @@ impl WriteBack {
             dirty_keys
                 .ring
                 .as_ref()
-                .filter(|ring| ring.epoch() == epoch && standing.ring.epoch() == epoch)
+                .filter(|ring| ring.epoch() == epoch && state.ring.epoch() == epoch)
                 .ok_or("the view has changed")?;
             dirty_keys.dirty_under(prefix)
         };
@@ -289,23 +289,24 @@ impl WriteBack {
         drop(
             self.edit_key(&manifest.key, epoch, |dirty, _| dirty.guards.set(guard.clone(), self.host.now())),
         );
-        if let Some(standing) = self.membership.standing() {
-            self.tell_of_guard(&standing.ring, manifest, &guard).await;
+        if let Some(state) = self.membership.ring_state() {
+            self.tell_of_guard(&state.ring, manifest, &guard).await;
         }
     }
 
     /// True if a holder on another node has heard, or there is no such holder.
     async fn tell_of_guard(self: &Arc<Self>, ring: &Ring, manifest: &Manifest, guard: &Guard) -> bool {
-        let seats: Vec<&Seat> =
-            manifest.stripe.layout.holders().filter_map(|holder| ring.view.seat(holder)).collect();
+        let members: Vec<&MemberInfo> =
+            manifest.stripe.layout.holders().filter_map(|holder| ring.view.member(holder)).collect();
         let deadline = self.host.after(self.membership.timing().exchange());
         let ask = || DirtyAsk::Guard { key: manifest.key.clone(), guard: guard.clone() };
         let heard =
-            join_all(seats.iter().map(|seat| self.ask_dirty(seat, ring.epoch(), ask(), deadline))).await;
-        let elsewhere: Vec<bool> = seats
+            join_all(members.iter().map(|member| self.ask_dirty(member, ring.epoch(), ask(), deadline)))
+                .await;
+        let elsewhere: Vec<bool> = members
             .iter()
             .zip(heard)
-            .filter(|(seat, _)| seat.node != self.host.node)
+            .filter(|(member, _)| member.node != self.host.node)
             .map(|(_, heard)| heard.is_ok())
             .collect();
         elsewhere.is_empty() || elsewhere.contains(&true)

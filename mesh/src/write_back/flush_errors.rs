@@ -71,13 +71,14 @@ impl WriteBack {
 
     fn announce_refusal(self: &Arc<Self>, bucket: &str, lasts: Duration) {
         self.flush_errors.lock().avoid(bucket.to_owned(), self.host.now(), lasts);
-        let Some(standing) = self.membership.standing() else { return };
+        let Some(state) = self.membership.ring_state() else { return };
         let (write_back, ask) = (self.clone(), DirtyAsk::Refusing { bucket: bucket.to_owned(), lasts });
         self.host.spawn(async move {
             let (ring, deadline) =
-                (&standing.ring, write_back.host.after(write_back.membership.timing().exchange()));
-            let peers = ring.view.members.iter().filter(|seat| seat.id != write_back.host.id);
-            join_all(peers.map(|seat| write_back.ask_dirty(seat, ring.epoch(), ask.clone(), deadline))).await;
+                (&state.ring, write_back.host.after(write_back.membership.timing().exchange()));
+            let peers = ring.view.members.iter().filter(|member| member.id != write_back.host.id);
+            join_all(peers.map(|member| write_back.ask_dirty(member, ring.epoch(), ask.clone(), deadline)))
+                .await;
         });
     }
 }

@@ -31,7 +31,7 @@ impl WriteBack {
         }
         let is_first_block = range == (0..content.block_len(0) as u32);
         if is_first_block && self.membership.spec().coherence != Coherence::SingleCopy {
-            match self.membership.leased().and_then(|standing| Some(standing.ring.home(content.key)?.id)) {
+            match self.membership.leased().and_then(|state| Some(state.ring.home(content.key)?.id)) {
                 Some(home) if home != self.host.id => {
                     self.blocks.received_with_record(content.block(0), bytes.clone(), Source::Remote, home)
                 }
@@ -115,12 +115,12 @@ impl WriteBack {
         range: Range<u32>,
         timeout: Duration,
     ) -> Option<Bytes> {
-        let ring = self.membership.standing()?.ring.clone();
+        let ring = self.membership.ring_state()?.ring.clone();
         let held = stripe.len_at(holder)?;
         let expected = held.min(range.end as usize).saturating_sub(range.start as usize);
         let ask = DirtyAsk::Piece { key: key.clone(), order: stripe.order, range };
         match self
-            .send_dirty(ring.view.seat(holder)?, ring.epoch(), ask, Bytes::new(), self.host.after(timeout))
+            .send_dirty(ring.view.member(holder)?, ring.epoch(), ask, Bytes::new(), self.host.after(timeout))
             .await
         {
             Ok((DirtyAnswer::Done, bytes)) if bytes.len() == expected => Some(bytes),

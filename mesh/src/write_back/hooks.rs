@@ -16,19 +16,16 @@ use crate::{Chunk, Content, Moment, ObjectKey, Unavailable};
 
 impl DelayedWrites for WriteBack {
     fn owned_version(&self, key: &ObjectKey) -> Option<Current> {
-        self.membership
-            .leased()
-            .filter(|standing| standing.ring.view.spec.coherence == Coherence::Ownership)?;
+        self.membership.leased().filter(|state| state.ring.view.spec.coherence == Coherence::Ownership)?;
         self.claims.lock().latest(key).map(|manifest| manifest.current())
     }
 
     fn is_clean_without_homes(&self) -> bool {
-        let Some(standing) =
-            self.membership.leased().filter(|standing| standing.ring.view.homes().next().is_none())
+        let Some(state) = self.membership.leased().filter(|state| state.ring.view.homes().next().is_none())
         else {
             return false;
         };
-        self.dirty_keys.lock().has_recovered(standing.ring.epoch(), standing.ring.epoch())
+        self.dirty_keys.lock().has_recovered(state.ring.epoch(), state.ring.epoch())
     }
 
     fn await_recovery(&self, tenure: Epoch, epoch: Epoch, deadline: Moment) -> BoxFuture<'_, bool> {

@@ -44,7 +44,7 @@ use crate::memory::Allowance;
 use crate::peers::{Peers, out_of_reach};
 use crate::records::Records;
 use crate::ring::Ring;
-use crate::view::{Epoch, Seat};
+use crate::view::{Epoch, MemberInfo};
 use crate::wire::{Answer, Ask, DirtyAnswer, DirtyAsk, Request};
 use crate::{Host, MemberId, Moment, Unavailable};
 
@@ -218,16 +218,17 @@ impl WriteBack {
     /// Sends one request. An error other than `Refused` leaves it open whether it was carried out.
     async fn send_dirty(
         self: &Arc<Self>,
-        seat: &Seat,
+        member: &MemberInfo,
         epoch: Epoch,
         ask: DirtyAsk,
         payload: Bytes,
         deadline: Moment,
     ) -> Result<(DirtyAnswer, Bytes), CallError> {
-        if seat.id != self.host.id {
+        if member.id != self.host.id {
             self.counters.of_message(&ask).bump();
         }
-        let reply = self.peers.call(seat, Request { epoch, ask: Ask::Dirty(ask), payload }, deadline).await?;
+        let reply =
+            self.peers.call(member, Request { epoch, ask: Ask::Dirty(ask), payload }, deadline).await?;
         match reply.answer {
             Answer::Dirty(answer) => Ok((answer, reply.payload)),
             _ => Err(CallError::Refused),
@@ -237,15 +238,15 @@ impl WriteBack {
     /// As `send_dirty`, for a caller that treats all failures alike.
     async fn ask_dirty(
         self: &Arc<Self>,
-        seat: &Seat,
+        member: &MemberInfo,
         epoch: Epoch,
         ask: DirtyAsk,
         deadline: Moment,
     ) -> Result<DirtyAnswer, Unavailable> {
-        match self.send_dirty(seat, epoch, ask, Bytes::new(), deadline).await {
+        match self.send_dirty(member, epoch, ask, Bytes::new(), deadline).await {
             Ok((DirtyAnswer::NotNow(reason), _)) => Err(Unavailable(reason)),
             Ok((answer, _)) => Ok(answer),
-            Err(error) => Err(out_of_reach(seat, &error)),
+            Err(error) => Err(out_of_reach(member, &error)),
         }
     }
 

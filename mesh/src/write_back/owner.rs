@@ -44,7 +44,7 @@ impl WriteBack {
     }
 
     pub fn reserve_delay(&self, key: &ObjectKey, size: u64) -> Option<DelaySlot> {
-        let (ring, dirty) = (&self.membership.standing()?.ring, &self.host.memory.dirty);
+        let (ring, dirty) = (&self.membership.ring_state()?.ring, &self.host.memory.dirty);
         if !self.may_delay(ring, key) {
             return None;
         }

@@ -96,11 +96,11 @@ impl Pieces {
     /// and they could bring back a version that has since been overwritten.
     pub fn take_view(&mut self, ring: &Arc<Ring>) {
         let before = self.ring.replace(ring.clone()).map_or(0, |before| before.epoch());
-        if ring.view.seat(self.id).is_none_or(|seat| seat.joined > before) {
+        if ring.view.member(self.id).is_none_or(|member| member.joined > before) {
             self.keys.clear();
         }
-        self.fence = self.fence.max(ring.view.seat(self.id).map_or(ring.epoch(), |seat| seat.joined));
-        self.writer_fences.retain(|&writer, _| ring.view.seat(writer).is_some());
+        self.fence = self.fence.max(ring.view.member(self.id).map_or(ring.epoch(), |member| member.joined));
+        self.writer_fences.retain(|&writer, _| ring.view.member(writer).is_some());
     }
 
     pub fn start_leaving(&mut self) {
@@ -125,8 +125,9 @@ impl Pieces {
     ) -> Result<(), Unavailable> {
         let stripe = &manifest.stripe;
         self.admit(stripe.epoch)?;
-        let is_seated = self.ring.as_ref().is_some_and(|ring| stripe.seat_of(writer, &ring.view).is_some());
-        if !is_seated || self.writer_fences.get(&writer).is_some_and(|&fence| stripe.order.serial <= fence) {
+        let is_member =
+            self.ring.as_ref().is_some_and(|ring| stripe.member_since(writer, &ring.view).is_some());
+        if !is_member || self.writer_fences.get(&writer).is_some_and(|&fence| stripe.order.serial <= fence) {
             return Err("the write has been given up".into());
         }
         if self.is_leaving || stripe.len_at(self.id) != Some(bytes.len()) {
@@ -237,7 +238,7 @@ impl Pieces {
                 continue;
             }
             if stripe.layout.parity.is_none()
-                || stripe.layout.line().any(|holder| stripe.seat_of(holder, &ring.view).is_none())
+                || stripe.layout.line().any(|holder| stripe.member_since(holder, &ring.view).is_none())
             {
                 tally.unprotected += len;
             }

@@ -12,7 +12,7 @@ use super::claims::add_members;
 use crate::host::{CallError, Safeguard};
 use crate::ring::Ring;
 use crate::spec::{Coherence, FaultTolerance};
-use crate::view::{Epoch, Seat};
+use crate::view::{Epoch, MemberInfo};
 use crate::wire::stripe::{Layout, Manifest, Order, Stripe, candidates};
 use crate::wire::write_back::{DirtyAnswer, DirtyAsk, Release, Stored};
 use crate::{MemberId, Moment, ObjectKey, Record, Unavailable};
@@ -50,9 +50,9 @@ impl Job<'_> {
     pub fn is_undisturbed(&self) -> bool {
         let write_back = self.write_back;
         let has_stayed = |ring: &Ring| {
-            ring.view.seat(write_back.host.id).is_some_and(|seat| seat.joined <= self.ring.epoch())
+            ring.view.member(write_back.host.id).is_some_and(|member| member.joined <= self.ring.epoch())
         };
-        write_back.membership.leased().is_some_and(|standing| has_stayed(&standing.ring))
+        write_back.membership.leased().is_some_and(|state| has_stayed(&state.ring))
     }
 }
 
@@ -78,8 +78,9 @@ impl WriteBack {
             .map(|home| home.id)
             .filter(|&home| spec.coherence == Coherence::Ownership && home != me);
         let mut homes = candidates(ring, point, me, spared);
-        homes.retain(|seat| !failed.contains(&seat.id));
-        let others: Vec<&Seat> = homes.iter().copied().filter(|seat| Some(seat.id) != spared).collect();
+        homes.retain(|member| !failed.contains(&member.id));
+        let others: Vec<&MemberInfo> =
+            homes.iter().copied().filter(|member| Some(member.id) != spared).collect();
         let protected = || Layout::protected(&others).or_else(|| Layout::protected(&homes));
 
         // A writer keeps its own bytes while it has plenty of room, and then uses the ring's.
@@ -87,15 +88,17 @@ impl WriteBack {
         let has_room = dirty.used() <= dirty.limit() / 2;
         let at_writer = homes
             .first()
-            .filter(|seat| is_own && has_room && seat.id == me)
-            .map(|seat| Layout::unprotected(seat, &homes));
+            .filter(|member| is_own && has_room && member.id == me)
+            .map(|member| Layout::unprotected(member, &homes));
         match spec.fault_tolerance {
             FaultTolerance::WriteThrough => None,
             FaultTolerance::C => protected(),
             FaultTolerance::B => at_writer.filter(|layout| layout.witness.is_some()).or_else(protected),
             FaultTolerance::A => at_writer.or_else(|| {
-                let holder =
-                    homes.iter().find(|seat| seat.id != me && Some(seat.id) != spared).or(homes.first())?;
+                let holder = homes
+                    .iter()
+                    .find(|member| member.id != me && Some(member.id) != spared)
+                    .or(homes.first())?;
                 Some(Layout::unprotected(holder, &homes))
             }),
         }
@@ -131,7 +134,7 @@ impl WriteBack {
                         add_members(&mut stored.holders, [holder]);
                         stored.doubted = Some(order.serial);
                         failed.push(holder);
-                        ring.view.seat(holder).inspect(|seat| self.peers.mark_silent(seat));
+                        ring.view.member(holder).inspect(|member| self.peers.mark_silent(member));
                     }
                 }
             }
@@ -161,10 +164,10 @@ impl WriteBack {
             // A slice would keep the whole body alive.
             piece = Bytes::copy_from_slice(&piece);
         }
-        let Some(seat) = ring.view.seat(holder) else { return (holder, Ok(false)) };
+        let Some(member) = ring.view.member(holder) else { return (holder, Ok(false)) };
         let deadline = self.host.after(self.membership.timing().exchange());
         let sent =
-            self.send_dirty(seat, ring.epoch(), DirtyAsk::Store(manifest.clone()), piece, deadline).await;
+            self.send_dirty(member, ring.epoch(), DirtyAsk::Store(manifest.clone()), piece, deadline).await;
         (holder, sent.map(|(answer, _)| matches!(answer, DirtyAnswer::Done)))
     }
 
@@ -177,8 +180,8 @@ impl WriteBack {
     ) -> Result<(), Unavailable> {
         // Otherwise a view that it has yet to take could make it drop the piece.
         let caught_up =
-            self.membership.wait_for(self.host.after(self.membership.timing().catch_up()), |standing| {
-                standing.ring.epoch() >= epoch
+            self.membership.wait_for(self.host.after(self.membership.timing().catch_up()), |state| {
+                state.ring.epoch() >= epoch
             });
         caught_up.await.ok_or("the holder has not taken the view")?;
         let dirty = &self.host.memory.dirty;
@@ -197,11 +200,11 @@ impl WriteBack {
         release: &Release,
     ) -> Result<(), Unavailable> {
         let deadline = self.host.after(self.membership.timing().exchange());
-        let is_settled = self.membership.standing().is_some_and(|standing| standing.settled >= ring.epoch());
+        let is_settled = self.membership.ring_state().is_some_and(|state| state.settled >= ring.epoch());
         let releases = holders.iter().map(|&holder| async move {
-            match ring.view.seat(holder) {
-                Some(seat) => self
-                    .ask_dirty(seat, ring.epoch(), DirtyAsk::Release(release.clone()), deadline)
+            match ring.view.member(holder) {
+                Some(member) => self
+                    .ask_dirty(member, ring.epoch(), DirtyAsk::Release(release.clone()), deadline)
                     .await
                     .map(drop),
                 None if is_settled => Ok(()),

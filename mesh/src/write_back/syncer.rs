@@ -51,7 +51,7 @@ impl WriteBack {
             let tick = (spec.sync_interval() / 8).min(spec.lease_term() / 4);
             let wake_at = if self.membership.may_be_dirty() { self.host.after(tick) } else { Moment::NEVER };
             self.host.runtime.before(wake_at, self.flush_wanted.notified()).await;
-            let Some(standing) = self.membership.leased() else { continue };
+            let Some(state) = self.membership.leased() else { continue };
             let now = self.host.now();
             self.pieces.lock().tidy(now);
             let is_pressed = self.is_under_pressure() || self.pieces.lock().is_leaving();
@@ -60,7 +60,7 @@ impl WriteBack {
                     || (is_pressed || dirty.stale_pieces_before.is_some()) && dirty.failures == 0
             };
             let due = self.dirty_keys.lock().select(is_due);
-            let sync = |key: ObjectKey| self.sync_key(key, standing.ring.epoch());
+            let sync = |key: ObjectKey| self.sync_key(key, state.ring.epoch());
             stream::iter(due).map(sync).buffer_unordered(CONCURRENT_FLUSHES).count().await;
             if self.is_under_pressure() && !self.flush_held().await {
                 self.host.runtime.sleep(spec.lease_term()).await;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::WriteBack;
 use super::claims::add_members;
 use super::dirty_keys::{DirtyKey, DirtyKeys, Owner};
-use crate::membership::Standing;
+use crate::membership::RingState;
 use crate::records::{Blocked, Hold, Need};
 use crate::ring::Ring;
 use crate::spec::Coherence;
@@ -58,12 +58,12 @@ impl WriteBack {
             .runtime
             .before(self.host.after(self.membership.timing().exchange()), self.handling.lock(key));
         let _handling = queued.await.ok_or("the key's home is busy with it")?;
-        let standing = self.records.await_authority(&[key.key_hash()], epoch, Need::Write).await?;
-        if standing.ring.epoch() != epoch {
+        let state = self.records.await_authority(&[key.key_hash()], epoch, Need::Write).await?;
+        if state.ring.epoch() != epoch {
             return Err("the view has changed".into());
         }
         self.reclaim(key, epoch).await?;
-        let Some(order) = self.grant_key(key, Owner { member: writer, claim, epoch }, &standing)? else {
+        let Some(order) = self.grant_key(key, Owner { member: writer, claim, epoch }, &state)? else {
             return Ok(DirtyAnswer::WriteThrough);
         };
         self.records.recall(std::slice::from_ref(key)).await;
@@ -75,16 +75,16 @@ impl WriteBack {
         &self,
         key: &ObjectKey,
         owner: Owner,
-        standing: &Standing,
+        state: &RingState,
     ) -> Result<Option<Order>, Unavailable> {
-        let (now, view) = (self.host.now(), &standing.ring.view);
+        let (now, view) = (self.host.now(), &state.ring.view);
         let is_leaving = self.pieces.lock().is_leaving();
         let mut dirty_keys = self.dirty_keys.lock();
         dirty_keys.ring.as_ref().filter(|ring| ring.epoch() == owner.epoch).ok_or("the view has changed")?;
         let dirty = dirty_keys.keys.get(key);
         // A write through to the origin could commit after the flush. None is open on a key that has an entry.
         let is_certain = dirty.is_some()
-            || standing.ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure <= standing.certain);
+            || state.ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure <= state.certain);
         if !view.delay_writes
             || is_leaving
             || !is_certain
@@ -160,12 +160,12 @@ impl WriteBack {
         let owned =
             self.edit_key(key, epoch, |dirty, ring| dirty.owner.map(|owner| (owner, ring.clone())))?;
         if let Some((owner, ring)) = owned.flatten() {
-            let seat = ring.view.seat(owner.member).filter(|_| !owner.has_left(&ring.view));
-            let seat = seat.ok_or("the key's owner has left, and its writes are being recovered")?;
+            let member = ring.view.member(owner.member).filter(|_| !owner.has_left(&ring.view));
+            let member = member.ok_or("the key's owner has left, and its writes are being recovered")?;
             self.counters.transfers.bump();
             let deadline = self.host.after(self.membership.timing().exchange() * 2);
             match self
-                .ask_dirty(seat, ring.epoch(), DirtyAsk::Surrender { claim: owner.claim }, deadline)
+                .ask_dirty(member, ring.epoch(), DirtyAsk::Surrender { claim: owner.claim }, deadline)
                 .await?
             {
                 DirtyAnswer::Surrendered(stored) => self.take_back(key, (owner.member, owner.claim), stored),

@@ -77,5 +77,5 @@ impl Partitions {
 }
 
 fn owners(state: &State) -> Vec<Weighed> {
-    state.ring.view.homes().map(|seat| (seat.id.into(), seat.memory.max(1))).collect()
+    state.ring.view.homes().map(|member| (member.id.into(), member.memory.max(1))).collect()
 }
