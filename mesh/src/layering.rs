@@ -80,7 +80,8 @@ fn violations(sources: &[Source]) -> Vec<String> {
                 let words = Vec::from_iter(words(text));
                 words.windows(2).any(|pair| ["struct", "enum", "trait"].contains(&pair[0]) && pair[1] == name)
             };
-            if !sources.iter().any(|(path, text)| layer_of(path) == layer && defines(text)) {
+            let owners = Vec::from_iter(sources.iter().filter(|(_, text)| defines(text)));
+            if !owners.is_empty() && owners.iter().all(|(path, _)| layer_of(path) != layer) {
                 found.push(format!("{path} adds methods to {name}"));
             }
         }
@@ -98,6 +99,7 @@ fn no_layer_uses_one_above_it_or_adds_methods_to_anothers_type() {
 
 #[test]
 fn each_way_to_break_the_layers_is_noticed() {
+    let blocks = ("blocks/mod.rs".to_owned(), "pub struct Blocks;".to_owned());
     for (path, code, violation) in [
         ("blocks/read.rs", "use crate::records::Records;", "blocks/read.rs uses records"),
         ("blocks/read.rs", "use crate::{Host,\n    Download};", "blocks/read.rs uses read"),
@@ -106,6 +108,6 @@ fn each_way_to_break_the_layers_is_noticed() {
         ("records/write.rs", "impl Blocks {}", "records/write.rs adds methods to Blocks"),
         ("engine.rs", "", "engine.rs is in no layer"),
     ] {
-        assert_eq!(violations(&[(path.into(), code.into())]), [violation]);
+        assert_eq!(violations(&[(path.into(), code.into()), blocks.clone()]), [violation]);
     }
 }

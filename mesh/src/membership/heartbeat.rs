@@ -109,7 +109,7 @@ impl Membership {
                 if let Some(CoordinatorAnswer::Refused(reason)) = answer
                     && (sequence.is_power_of_two() || (joined && sequence.is_multiple_of(32)))
                 {
-                    tracing::warn!(%reason, "the coordinator does not seat this member");
+                    tracing::warn!(%reason, "the coordinator does not admit this member");
                 }
                 // The coordinator of a deleted cache may be gone already.
                 if is_last && self.is_disbanded() {

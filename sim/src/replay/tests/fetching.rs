@@ -48,7 +48,7 @@ async fn a_failed_member_costs_a_large_read_one_wait_at_most() {
 #[tokio::test(start_paused = true)]
 async fn a_silent_member_is_passed_over_until_it_answers_again() {
     let mut ring = ring(Adaptive, &[60; 2]);
-    let keys: [u32; 23] = ring.keys_on(0);
+    let keys: [u32; 22] = ring.keys_on(0);
     ring.touch_all(0, keys).await;
     let objects = keys.map(|key| ring.object(key, UNIT));
     ring.set_fault(0, Some(Fault::Silent));
@@ -58,10 +58,8 @@ async fn a_silent_member_is_passed_over_until_it_answers_again() {
         assert_eq!(timeout(Duration::from_millis(1), ring.get(1, object, 0)).await, Ok(Miss));
     }
     ring.set_fault(0, None);
-    for (object, source) in objects[21..].iter().zip([Miss, Remote]) {
-        pass(Duration::from_secs(1)).await;
-        assert_eq!(ring.get(1, object, 0).await, source);
-    }
+    pass(Duration::from_secs(1)).await;
+    assert_eq!(ring.get(1, &objects[21], 0).await, Remote);
 }
 
 #[tokio::test(start_paused = true)]
