@@ -1,20 +1,43 @@
 //! A sidecar that pools the memory of pods into one coherent S3 cache.
 //!
-//! `sidecar` joins the engine of `coopcache_mesh` to the world: apps reach it through [`s3`], and
-//! it reaches the store through [`origin`] and other members through `peers`.
+//! This crate runs a `coopcache_mesh` member in a real process. Apps reach the mesh through a front
+//! door, [`s3`]. The mesh reaches a store through one trait, `Backend`, which [`origin`] implements
+//! for S3.
+//!
+//! # Layers
+//!
+//! A module imports only those on the lines below its own, and a test checks that.
+//!
+//! ```text
+//! cli                   the command line
+//! demo                  an origin and a ring in one process
+//! sidecar standalone    wire up one member, or a coordinator with no Kubernetes
+//! admin                 the admin port: status, metrics and commands
+//! parts                 handles to a running member's parts, for the admin port
+//! recorder              writes apps' requests to a file, for the simulator to replay
+//! s3 warm               users of the mesh: the S3 front door, and preloading
+//! origin peers memo     the mesh's ways out: to an S3 store, to other members, to a file
+//! backend               what any kind of store must provide
+//! http logging process  helpers that know nothing of the cache
+//! ```
 
 mod admin;
+mod backend;
 mod cli;
 pub mod demo;
 pub mod http;
+#[cfg(test)]
+mod layers;
+mod logging;
 mod memo;
 pub mod origin;
+mod parts;
 mod peers;
 mod process;
+mod recorder;
 pub mod s3;
 mod sidecar;
 mod standalone;
-mod trace;
 mod warm;
 
 pub use admin::{State, Status};

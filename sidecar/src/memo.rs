@@ -1,7 +1,8 @@
-//! What a member has learned of its cache, kept for the process that follows it in the same pod.
+//! The `--memo` file: the latest spec, saved for a sidecar that restarts in the same pod.
 //!
-//! A pod's variables hold the spec of the day that it was injected. A sidecar that restarted with
-//! that spec and no coordinator would read past delayed writes, or wait for a cache that is gone.
+//! A pod's variables hold the spec as it was when the pod was created. Suppose that a sidecar restarts
+//! with that spec while the coordinator is down. If write-back has been turned on since, it would
+//! read stale versions from the origin. If the cache has been deleted, it would wait for ever.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,8 +16,9 @@ use serde::{Deserialize, Serialize};
 pub struct Memo(PathBuf);
 
 #[derive(Serialize, Deserialize)]
-pub struct Recalled {
+pub struct Saved {
     pub spec: Arc<CacheSpec>,
+    /// The cache has been deleted.
     pub disbanded: bool,
 }
 
@@ -25,7 +27,7 @@ impl Memo {
         Self(path)
     }
 
-    pub fn read(&self) -> Option<Recalled> {
+    pub fn read(&self) -> Option<Saved> {
         let read = fs::read(&self.0).and_then(|json| Ok(serde_json::from_slice(&json)?));
         if let Some(error) = read.as_ref().err().filter(|error| error.kind() != io::ErrorKind::NotFound) {
             tracing::warn!(%error, path = %self.0.display(), "cannot read the memo");
@@ -33,23 +35,23 @@ impl Memo {
         read.ok()
     }
 
-    /// Notes each new spec, and the end of the cache.
-    pub async fn keep(self, member: Member) {
-        let mut noted = None;
+    /// Saves each new spec, and at last the fact that the cache has been deleted.
+    pub async fn keep_saving(self, member: Member) {
+        let mut last_saved = None;
         while let Some(standing) = {
-            let is_new = |it: &Standing| noted.as_ref() != Some(&it.ring.view.spec);
+            let is_new = |it: &Standing| last_saved.as_ref() != Some(&it.ring.view.spec);
             member.membership().wait_for(Moment::NEVER, is_new).await
         } {
-            let spec = noted.insert(standing.ring.view.spec.clone()).clone();
-            self.write(&Recalled { spec, disbanded: false });
+            let spec = last_saved.insert(standing.ring.view.spec.clone()).clone();
+            self.write(&Saved { spec, disbanded: false });
         }
-        self.write(&Recalled { spec: member.spec(), disbanded: true });
+        self.write(&Saved { spec: member.spec(), disbanded: true });
     }
 
-    fn write(&self, recalled: &Recalled) {
+    fn write(&self, saved: &Saved) {
         let draft = self.0.with_added_extension("new");
         let write = || {
-            fs::write(&draft, serde_json::to_vec(recalled)?)?;
+            fs::write(&draft, serde_json::to_vec(saved)?)?;
             fs::rename(&draft, &self.0)
         };
         if let Err(error) = write() {

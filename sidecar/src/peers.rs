@@ -18,11 +18,14 @@ use futures::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 use tokio::net::{TcpListener, TcpStream};
+use tracing::{Instrument, Span};
+
+use crate::logging::{Stopwatch, kind_of};
 
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_ARRIVING_BYTES: u64 = 8 << 20;
 /// How often the links to members that have left the view are closed.
-const TIDY_EVERY: Duration = Duration::from_secs(30);
+const CLOSE_DEPARTED_EVERY: Duration = Duration::from_secs(30);
 
 counters! {
     struct Counts {
@@ -36,13 +39,13 @@ counters! {
     }
 }
 
-/// A peer, and whether the connection is the one for bulk. Small frames overtake large ones in the
-/// sender's queue, but not the megabytes that wait in a busy receiver's socket.
+/// A peer, and whether the connection is the one for large transfers. Each peer gets two, so that a
+/// small request never waits behind megabytes of blocks in the receiver's socket buffer.
 type Route = (MemberId, bool);
 
 pub struct Peers {
     coordinator: Arc<Client>,
-    lines: RwLock<Map<Route, Arc<Line<CallError>>>>,
+    connections: RwLock<Map<Route, Arc<Line<CallError>>>>,
     membership: OnceLock<Weak<Membership>>,
     intake: Intake,
     /// Why the last call to the coordinator failed, if it did.
@@ -54,7 +57,7 @@ impl Peers {
     pub fn new(coordinator: Arc<Client>) -> Arc<Self> {
         Arc::new(Self {
             coordinator,
-            lines: RwLock::default(),
+            connections: RwLock::default(),
             membership: OnceLock::new(),
             intake: Intake::new(MAX_ARRIVING_BYTES),
             coordinator_error: Mutex::default(),
@@ -66,9 +69,11 @@ impl Peers {
     pub async fn serve(self: Arc<Self>, listener: TcpListener, member: Member) {
         self.membership.get_or_init(|| Arc::downgrade(member.membership()));
         tokio::join!(
-            link::accept_each(listener, MAX_CONNECTIONS, |tcp| self.clone().converse(tcp, member.clone())),
+            link::accept_each(listener, MAX_CONNECTIONS, |tcp| self
+                .clone()
+                .serve_connection(tcp, member.clone())),
             self.coordinator.clone().keep_renewed(),
-            self.keep_tidy(member.membership()),
+            self.close_departed(member.membership()),
         );
     }
 
@@ -77,7 +82,7 @@ impl Peers {
     }
 
     pub fn samples(&self) -> Vec<Sample> {
-        let open = self.lines.read().values().filter(|line| line.is_open()).count();
+        let open = self.connections.read().values().filter(|line| line.is_open()).count();
         let age = self.coordinator.credentials().map(|held| held.issued.elapsed()).unwrap_or_default();
         let mut samples = self.counts.samples();
         samples.extend([
@@ -96,7 +101,7 @@ impl Peers {
         samples
     }
 
-    async fn converse(self: Arc<Self>, tcp: TcpStream, member: Member) {
+    async fn serve_connection(self: Arc<Self>, tcp: TcpStream, member: Member) {
         let Some(credentials) = self.coordinator.credentials() else { return };
         let accepted = tls::accept(&credentials.acceptor, tcp).await.and_then(|stream| {
             let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
@@ -123,8 +128,9 @@ impl Peers {
         self.counts.requests.bump();
         self.counts.received.add(size(&message));
         let reply = match postcard::from_bytes(&message.body) {
-            Ok(request) => member.handle(from, Request { payload: message.payload, ..request }).await,
-            Err(_) => {
+            Ok(request) => handle(member, from, Request { payload: message.payload, ..request }).await,
+            Err(error) => {
+                tracing::debug!(%from, %error, "cannot decode a peer's request");
                 let epoch = member.membership().standing().map_or(0, |standing| standing.ring.epoch());
                 Reply { epoch, answer: Answer::NotUnderstood, payload: Default::default() }
             }
@@ -135,7 +141,7 @@ impl Peers {
     }
 
     async fn exchange(&self, peer: &Seat, request: Request) -> Result<Reply, CallError> {
-        let link = self.line_to((peer.id, request.is_bulky())).connect(|| self.dial(peer)).await?;
+        let link = self.connection_to((peer.id, request.is_bulky())).connect(|| self.dial(peer)).await?;
         let message = Message { body: encode(&request), payload: request.payload };
         self.counts.sent.add(size(&message));
         let message = link.call(message).await.map_err(broken)?;
@@ -143,9 +149,9 @@ impl Peers {
         Ok(Reply { payload: message.payload, ..postcard::from_bytes(&message.body).map_err(broken)? })
     }
 
-    fn line_to(&self, route: Route) -> Arc<Line<CallError>> {
-        let known = self.lines.read().get(&route).cloned();
-        known.unwrap_or_else(|| self.lines.write().entry(route).or_default().clone())
+    fn connection_to(&self, route: Route) -> Arc<Line<CallError>> {
+        let known = self.connections.read().get(&route).cloned();
+        known.unwrap_or_else(|| self.connections.write().entry(route).or_default().clone())
     }
 
     fn dial(&self, peer: &Seat) -> impl Future<Output = Result<Caller, CallError>> + use<> {
@@ -167,17 +173,17 @@ impl Peers {
         }
     }
 
-    async fn keep_tidy(&self, membership: &Membership) {
+    async fn close_departed(&self, membership: &Membership) {
         loop {
-            tokio::time::sleep(TIDY_EVERY).await;
+            tokio::time::sleep(CLOSE_DEPARTED_EVERY).await;
             if let Some(standing) = membership.standing() {
-                self.lines.write().retain(|&(id, _), _| standing.ring.view.seat(id).is_some());
+                self.connections.write().retain(|&(id, _), _| standing.ring.view.seat(id).is_some());
             }
         }
     }
 
     /// Logs each change in the coordinator's reachability once.
-    fn note_coordinator(&self, error: Option<&ClientError>) {
+    fn record_coordinator_outcome(&self, error: Option<&ClientError>) {
         let address = &self.coordinator.invitation().coordinator;
         let error = error.map(|error| match error {
             ClientError::Unreachable(cause) => {
@@ -197,22 +203,63 @@ impl Peers {
 
 impl Network for Peers {
     fn call<'a>(&'a self, peer: &'a Seat, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
-        if matches!(request.ask, Ask::Ring(_)) { &self.counts.ring } else { &self.counts.cache }.bump();
-        Box::pin(
-            async move { self.exchange(peer, request).await.inspect_err(|_| self.counts.call_errors.bump()) },
-        )
+        let is_routine = is_routine(&request);
+        if is_routine { &self.counts.ring } else { &self.counts.cache }.bump();
+        Box::pin(async move {
+            // Logged at the start as well, since the mesh drops a call that times out.
+            if !is_routine {
+                tracing::debug!(to = %peer.id, address = peer.address, ask = kind_of(&request.ask), "calling a peer");
+            }
+            let started = Stopwatch::start();
+            let reply = self.exchange(peer, request).await;
+            match &reply {
+                Ok(_) if is_routine => {}
+                Ok(Reply { answer, payload, .. }) => tracing::debug!(
+                    to = %peer.id,
+                    answer = kind_of(answer),
+                    bytes = payload.len(),
+                    ms = started.ms(),
+                    "the peer answered"
+                ),
+                Err(error) => {
+                    self.counts.call_errors.bump();
+                    tracing::debug!(to = %peer.id, %error, ms = started.ms(), "a call to a peer failed");
+                }
+            }
+            reply
+        })
     }
 
     fn call_coordinator(&self, ask: CoordinatorAsk) -> BoxFuture<'_, Result<CoordinatorAnswer, CallError>> {
         Box::pin(async move {
             let answer = self.coordinator.call(ask).await;
-            self.note_coordinator(answer.as_ref().err());
+            self.record_coordinator_outcome(answer.as_ref().err());
             match answer {
                 Err(ClientError::Refused(Refusal::NoSuchCache)) => Ok(CoordinatorAnswer::Disbanded),
                 answer => answer.map_err(broken),
             }
         })
     }
+}
+
+/// Requests about views and ring leases flow even in an idle ring, so only their failures are logged.
+fn is_routine(request: &Request) -> bool {
+    matches!(request.ask, Ask::Ring(_))
+}
+
+/// Has the mesh answer a peer's request, within a span of the debug log.
+async fn handle(member: &Member, from: MemberId, request: Request) -> Reply {
+    let span = match is_routine(&request) {
+        true => Span::none(),
+        false => tracing::debug_span!("peer_request", %from, ask = kind_of(&request.ask)),
+    };
+    let started = Stopwatch::start();
+    let reply = member.handle(from, request).instrument(span.clone()).await;
+    if !span.is_disabled() {
+        let (answer, bytes) = (kind_of(&reply.answer), reply.payload.len());
+        span.in_scope(|| tracing::debug!(answer, bytes, ms = started.ms(), "answered a peer"));
+    }
+    reply
 }
 
 /// What cannot be encoded goes out empty, and is not understood at the other end.

@@ -1,6 +1,6 @@
 //! What the process asks of the operating system: threads, ports, signals and a place to log.
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroUsize;
 
@@ -41,6 +41,11 @@ pub fn start_logging(filter: Targets) {
         layer.json().flatten_event(true).boxed()
     };
     tracing_subscriber::registry().with(layer).with(filter).init();
+}
+
+/// Prints a line. Unlike `println!`, it does not panic when the reader has gone, as `head` does.
+pub fn say(line: impl std::fmt::Display) {
+    writeln!(io::stdout(), "{line}").ok();
 }
 
 /// Keeps glibc's heap close to what is in use. Call before any thread starts.

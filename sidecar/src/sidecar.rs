@@ -1,4 +1,4 @@
-//! One member in a real process: the engine, joined to its three ports and to the origin.
+//! One member in a real process: the mesh, joined to its three ports and to the origin.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,22 +19,24 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-use crate::memo::{Memo, Recalled};
+use crate::backend::Backend;
+use crate::memo::{Memo, Saved};
 use crate::origin::{self, OriginClient};
+use crate::parts::Parts;
 use crate::peers::Peers;
 use crate::{admin, process, s3, warm};
 
 /// How long S3 requests wait for a first view from a coordinator that does not answer.
-const LONGEST_INTRODUCTION: Duration = Duration::from_secs(1);
+const FIRST_VIEW_TIMEOUT: Duration = Duration::from_secs(1);
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// How often an origin that has failed is tried again, so that the status clears by itself.
 const PROBE_EVERY: Duration = Duration::from_secs(15);
 /// A lingering member takes this much silence to mean that its app has ended.
-const LONGEST_QUIET: Duration = Duration::from_secs(10);
+const LINGER_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Setup {
     pub invitation: Invitation,
-    /// Stands until the first view.
+    /// Used until the first view arrives.
     pub spec: CacheSpec,
     pub pod: PodId,
     /// Where peers reach `peer`.
@@ -50,31 +52,6 @@ pub struct Setup {
     pub s3: TcpListener,
     pub peer: TcpListener,
     pub admin: TcpListener,
-}
-
-/// What the admin port looks at.
-pub struct Parts {
-    pub cache: String,
-    pub member: Member,
-    pub origin: Arc<OriginClient>,
-    pub peers: Arc<Peers>,
-    pub front_door: Arc<s3::Metrics>,
-    pub registry: prometheus::Registry,
-    pub leaving: AtomicBool,
-    grace: Duration,
-}
-
-impl Parts {
-    /// The share of the grace period that may go by before the member stops serving.
-    fn time_to_step_aside(&self) -> Duration {
-        self.grace.mul_f64(0.8)
-    }
-
-    /// Flushes and hands over, while the app can still read and write. False if dirty data is left.
-    pub async fn step_aside(&self) -> bool {
-        self.leaving.store(true, Relaxed);
-        self.member.step_aside(self.member.host().now() + self.time_to_step_aside()).await
-    }
 }
 
 pub struct Sidecar {
@@ -93,7 +70,9 @@ impl Sidecar {
         let coordinator = Client::new(setup.invitation, id)
             .context("the certificate authority in the join file or COOPCACHE_CA is not usable")?;
         let peers = Peers::new(coordinator);
-        let origin = OriginClient::new(&setup.spec.origin, setup.origin)?;
+        // The one place that picks the kind of store.
+        let s3_client = OriginClient::new(&setup.spec.origin, setup.origin)?;
+        let origin: Arc<dyn Backend> = s3_client.clone();
         let registry = prometheus::Registry::new();
         let front_door = s3::Metrics::new(&registry, setup.on_access)?;
         process::trim_heap_within(setup.memory);
@@ -109,25 +88,25 @@ impl Sidecar {
             seed: id.incarnation ^ id.pod.0 as u64,
             safeguards: Safeguards::default(),
         };
-        let recalled = setup.memo.as_ref().and_then(Memo::read);
-        let Recalled { spec, disbanded } =
-            recalled.unwrap_or(Recalled { spec: setup.spec.into(), disbanded: false });
+        let saved = setup.memo.as_ref().and_then(Memo::read);
+        let Saved { spec, disbanded } = saved.unwrap_or(Saved { spec: setup.spec.into(), disbanded: false });
         host.origin.configure(&spec.origin);
         let member = Member::start(host, spec);
         if disbanded {
             member.membership().dismiss();
         }
         let stop_s3 = CancellationToken::new();
-        let s3 = s3::serve(setup.s3, member.clone(), origin.clone(), front_door.clone(), stop_s3.clone());
-        // The spec that it starts with may be out of date, and know nothing of delayed writes.
-        let introduced = member.membership().clone().introduced(member.host().now() + LONGEST_INTRODUCTION);
+        let s3 = s3::serve(setup.s3, member.clone(), s3_client, front_door.clone(), stop_s3.clone());
+        // Wait briefly for the first view before serving. The starting spec may be from before
+        // write-back was turned on, and a read under it would miss writes that the origin lacks.
+        let introduced = member.membership().clone().introduced(member.host().now() + FIRST_VIEW_TIMEOUT);
         let s3 = introduced.then(|()| s3);
 
         let (leaving, grace) = (AtomicBool::new(false), setup.grace);
         let parts = Arc::new(Parts { cache, member, origin, peers, front_door, registry, leaving, grace });
         let mut background = JoinSet::new();
         if let Some(memo) = setup.memo {
-            background.spawn(memo.keep(parts.member.clone()));
+            background.spawn(memo.keep_saving(parts.member.clone()));
         }
         background.spawn(parts.peers.clone().serve(setup.peer, parts.member.clone()));
         background.spawn(admin::serve(setup.admin, parts.clone()));
@@ -142,12 +121,13 @@ impl Sidecar {
         &self.parts.member
     }
 
-    /// Hands over at once, and serves the app until it goes quiet or the time is up.
+    /// For `--linger`: hands its keys over at once, then serves the app until that goes quiet or the
+    /// time is up.
     pub async fn linger(&self) {
-        let patience = self.parts.time_to_step_aside();
+        let max_wait = self.parts.time_to_step_aside();
         let quiet = async {
             let (mut begun, mut since) = (0, Instant::now());
-            while since.elapsed() < LONGEST_QUIET.min(patience / 2) {
+            while since.elapsed() < LINGER_IDLE_TIMEOUT.min(max_wait / 2) {
                 sleep(Duration::from_millis(100)).await;
                 let activity = self.parts.front_door.activity();
                 if activity != (begun, 0) {
@@ -155,7 +135,7 @@ impl Sidecar {
                 }
             }
         };
-        let _ = tokio::join!(self.parts.step_aside(), timeout(patience, quiet));
+        let _ = tokio::join!(self.parts.step_aside(), timeout(max_wait, quiet));
     }
 
     /// Answers the requests in flight, for up to half the time that is left, then leaves the ring.
@@ -171,7 +151,7 @@ impl Sidecar {
     }
 }
 
-/// Tells the coordinator, by way of the heartbeat, what only the host knows.
+/// Adds what the mesh cannot see, such as hits at the front door, to the heartbeat for the coordinator.
 async fn keep_reporting(parts: Arc<Parts>) {
     loop {
         parts.member.annotate(|report| {
@@ -183,8 +163,9 @@ async fn keep_reporting(parts: Arc<Parts>) {
     }
 }
 
-/// An origin that is out of reach is no reason to exit: it may come up after the pod does.
-async fn keep_probing(origin: Arc<OriginClient>) {
+/// Probes the origin at the start, and again while it fails. A failure is no reason
+/// to exit, since the store may come up after the pod does.
+async fn keep_probing(origin: Arc<dyn Backend>) {
     let mut has_failed = origin.probe().await.is_err();
     loop {
         sleep(PROBE_EVERY).await;
@@ -195,7 +176,7 @@ async fn keep_probing(origin: Arc<OriginClient>) {
 }
 
 /// Tries an origin as soon as the spec changes it, so that the status shows a mistake before an app does.
-async fn probe_changes(member: Member, origin: Arc<OriginClient>) {
+async fn probe_changes(member: Member, origin: Arc<dyn Backend>) {
     let access = |it: &Standing| OriginSpec { revalidate_after: None, ..it.ring.view.spec.origin.clone() };
     let mut known = None;
     while let Some(standing) =

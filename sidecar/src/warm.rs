@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use crate::origin::OriginClient;
+use crate::backend::Backend;
 
 const OBJECTS_AT_ONCE: usize = 8;
 /// How far the listing runs ahead of the reading. Totals grow until the listing has ended.
@@ -38,7 +38,7 @@ pub struct Progress {
 /// Reads the objects under a prefix that are `wanted`. Stops at the first that cannot be read.
 pub async fn warm(
     member: &Member,
-    origin: &OriginClient,
+    origin: &dyn Backend,
     under: &Preload,
     wanted: impl Fn(&ObjectKey) -> bool,
     progress: &Mutex<Progress>,
@@ -125,7 +125,7 @@ async fn read_whole(
 ///
 /// A member that joins loads what it takes over. When a home goes, those that are left list again
 /// and load what they have inherited.
-pub async fn preload(member: Member, origin: Arc<OriginClient>) {
+pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
     let (membership, id) = (member.membership(), member.host().id);
     let is_home = |view: &View| view.seat(id).is_some_and(|seat| seat.role == Role::Home);
     let mut loaded: Option<Arc<Standing>> = None;
@@ -134,11 +134,13 @@ pub async fn preload(member: Member, origin: Arc<OriginClient>) {
             (view, None) => is_home(view) && !view.spec.preload.is_empty(),
             (view, Some(loaded)) => {
                 let before = &loaded.ring.view;
-                !is_same_work(view, before) || view.former_homes.iter().any(|home| home.until > before.epoch)
+                !is_same_preload(view, before)
+                    || view.former_homes.iter().any(|home| home.until > before.epoch)
             }
         };
         let Some(due) = membership.wait_for(Moment::NEVER, is_due).await else { return };
-        // Records are not cached until the view is certain.
+        // After a change of view, a new home caches nothing until writes that were opened at the old
+        // home must have ended. Loading before then would be wasted.
         let is_certain = |standing: &Standing| standing.certain >= due.ring.epoch();
         let Some(standing) = membership.wait_for(Moment::NEVER, is_certain).await else { return };
         let (ring, before) = (&standing.ring, loaded.take());
@@ -146,7 +148,7 @@ pub async fn preload(member: Member, origin: Arc<OriginClient>) {
             member.annotate(|report| report.preload = None);
             continue;
         }
-        let before = before.filter(|before| is_same_work(&ring.view, &before.ring.view));
+        let before = before.filter(|before| is_same_preload(&ring.view, &before.ring.view));
         let progress = Mutex::new(Progress::default());
         let wanted = |key: &ObjectKey| {
             let is_mine = |standing: &Standing| standing.ring.is_home(id, key.key_hash());
@@ -160,14 +162,14 @@ pub async fn preload(member: Member, origin: Arc<OriginClient>) {
         };
         let work = async {
             for under in &ring.view.spec.preload {
-                warm(&member, &origin, under, &wanted, &progress).await?;
+                warm(&member, &*origin, under, &wanted, &progress).await?;
             }
             Ok(())
         };
-        let is_void = |now: &Standing| !is_same_work(&now.ring.view, &ring.view);
+        let is_outdated = |now: &Standing| !is_same_preload(&now.ring.view, &ring.view);
         let outcome: Result<(), String> = tokio::select! {
             outcome = work => outcome,
-            _ = membership.wait_for(Moment::NEVER, is_void) => continue,
+            _ = membership.wait_for(Moment::NEVER, is_outdated) => continue,
             never = keep_publishing(&member, &progress) => never,
         };
         let progress = Progress { finished: outcome.is_ok(), error: outcome.err(), ..progress.into_inner() };
@@ -183,7 +185,7 @@ pub async fn preload(member: Member, origin: Arc<OriginClient>) {
 }
 
 /// Whether what was preloaded under one view still counts under the other.
-fn is_same_work(view: &View, other: &View) -> bool {
+fn is_same_preload(view: &View, other: &View) -> bool {
     view.spec.preload == other.spec.preload && view.reset_at == other.reset_at
 }
 

@@ -5,6 +5,7 @@
 mod churn;
 mod closed;
 mod commands;
+mod debug_log;
 mod faults;
 mod history;
 mod lifecycle;

@@ -20,7 +20,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Answer, JSON, answer, text};
-use crate::sidecar::Parts;
+use crate::parts::Parts;
 use crate::warm::{Progress, warm};
 
 const MAX_BODY: usize = 16 << 10;
@@ -130,7 +130,7 @@ async fn execute(
         Command::Warm if target.bucket.is_empty() => Err("name a bucket to warm".into()),
         Command::Warm => {
             let under = Preload { bucket: target.bucket, prefix: target.prefix };
-            warm(member, origin, &under, |_| true, &progress).await
+            warm(member, &**origin, &under, |_| true, &progress).await
         }
         Command::Invalidate => member.invalidate(target.scope()).await.map_err(|Unavailable(why)| why),
         Command::Flush => flush(member, &target.scope(), &progress).await,

@@ -5,8 +5,8 @@ use std::fmt::Write;
 use coopcache_mesh::counters::Sample;
 
 use super::State;
+use crate::parts::Parts;
 use crate::process;
-use crate::sidecar::Parts;
 
 const STATES: [(State, &str); 5] = [
     (State::Joining, "joining"),

@@ -19,7 +19,7 @@ use tokio::net::TcpListener;
 pub use commands::Target;
 pub use status::{State, Status};
 
-use crate::sidecar::Parts;
+use crate::parts::Parts;
 
 const MAX_CONNECTIONS: usize = 256;
 const JSON: &str = "application/json";

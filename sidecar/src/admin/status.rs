@@ -8,7 +8,7 @@ use coopcache_mesh::spec::{Coherence, FaultTolerance, Placement};
 use coopcache_mesh::view::{Epoch, Seat};
 use serde::{Deserialize, Serialize};
 
-use crate::sidecar::Parts;
+use crate::parts::Parts;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -16,7 +16,8 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 
 use crate::admin::Target;
-use crate::{demo, process};
+use crate::demo;
+use crate::process::{self, say};
 
 /// Pools the memory of pods into one coherent S3 cache.
 #[derive(Parser)]
@@ -133,9 +134,4 @@ fn run(Cli { command, log }: Cli) -> Result<()> {
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     outcome
-}
-
-/// Prints a line. Unlike `println!`, it does not panic when the reader has gone, as `head` does.
-pub(crate) fn say(line: impl std::fmt::Display) {
-    writeln!(std::io::stdout(), "{line}").ok();
 }

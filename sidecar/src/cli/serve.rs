@@ -18,9 +18,9 @@ use super::address::{Advertised, socket_address};
 use crate::memo::Memo;
 use crate::origin::Settings;
 use crate::process::{self, StopSignals};
+use crate::recorder::Recorder;
 use crate::sidecar::{Setup, Sidecar};
 use crate::standalone::JoinFile;
-use crate::trace::Recorder;
 
 const PEER_PORT: u16 = 17401;
 const ADMIN_PORT: u16 = 17402;

@@ -17,9 +17,8 @@ use tokio::net::TcpListener;
 use tokio::time::timeout;
 
 use self::origin::{ACCESS_KEY, MemoryOrigin, SECRET_KEY};
-use crate::cli::say;
 use crate::origin::Settings;
-use crate::process::{self, StopSignals};
+use crate::process::{self, StopSignals, say};
 use crate::sidecar::{Setup, Sidecar};
 use crate::standalone::{JoinFile, Standalone};
 

@@ -12,48 +12,20 @@ use coopcache_mesh::{Content, ObjectKey};
 use http::header::{AsHeaderName, CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_MATCH, IF_NONE_MATCH, RANGE};
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 use hyper::body::Incoming;
-use serde::Deserialize;
 
-use super::headers::{self, Checksums, Stored};
-use super::retry::{PATIENCE, is_transient};
-use super::{EXISTENCE_TRUSTED_FOR, Lane, OriginClient, Outgoing, Payload, SendError};
+use super::buckets::EXISTENCE_TRUSTED_FOR;
+use super::client::OriginClient;
+use super::outgoing::Outgoing;
+use super::rejection::ErrorResponse;
+use super::retry::READ_TIMEOUT;
+use super::transport::{Lane, Payload, SendError};
+use crate::backend::headers::{self, Checksums, Stored};
+use crate::logging::Stopwatch;
 
 const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode");
 const MAX_ERROR_BODY: usize = 64 << 10;
-/// For a body that the cache holds whole, however steadily it trickles.
+/// The limit on transferring a whole body, even one that never pauses.
 const BODY_DEADLINE: Duration = Duration::from_secs(60);
-/// Codes that say that no request will work until the credentials are put right.
-const KEY_ERRORS: [&str; 4] = ["InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken"];
-
-/// An answer that is not a success.
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, rename_all = "PascalCase")]
-pub(super) struct Rejection {
-    #[serde(skip)]
-    pub status: StatusCode,
-    #[serde(skip)]
-    pub headers: HeaderMap,
-    pub code: String,
-    pub message: String,
-}
-
-impl Rejection {
-    pub fn blames_keys(&self) -> bool {
-        KEY_ERRORS.contains(&self.code.as_str())
-    }
-
-    /// Stores that send no body mean the key.
-    fn means_no_key(&self) -> bool {
-        self.status == StatusCode::NOT_FOUND && matches!(self.code.as_str(), "NoSuchKey" | "")
-    }
-}
-
-impl From<Rejection> for OriginError {
-    fn from(Rejection { status, code, message, .. }: Rejection) -> Self {
-        let why = format!("{} {code} {message:.200}", status.as_u16()).trim_end().to_owned();
-        if is_transient(status) { Self::Failed(why) } else { Self::Refused(why) }
-    }
-}
 
 impl Origin for OriginClient {
     fn configure(&self, spec: &OriginSpec) {
@@ -75,8 +47,8 @@ impl Origin for OriginClient {
             }
             let read = read_of_version(key, content, &range)?;
             self.retry(|| async {
-                let body = self.checked_range(self.ask_hedged(&read).await?, content, &range).await?;
-                self.exactly(body, range.end - range.start).await
+                let body = self.checked_range(self.send_hedged(&read).await?, content, &range).await?;
+                self.read_exact(body, range.end - range.start).await
             })
             .await
         })
@@ -100,13 +72,13 @@ impl OriginClient {
         content: &Content,
         range: Range<u64>,
     ) -> Result<Incoming, OriginError> {
-        let answer = self.send_read(&read_of_version(key, content, &range)?, PATIENCE).await?;
+        let answer = self.send_read(&read_of_version(key, content, &range)?, READ_TIMEOUT).await?;
         self.checked_range(answer, content, &range).await
     }
 
     async fn try_head(&self, key: &ObjectKey) -> Result<Description, OriginError> {
         let head = Outgoing::new(Method::HEAD, key.as_str()).with(CHECKSUM_MODE, "ENABLED")?;
-        let answer = self.ask_hedged(&head).await?;
+        let answer = self.send_hedged(&head).await?;
         match answer.status() {
             StatusCode::OK => describe(answer.headers(), length(answer.headers())?, Checksums::Known),
             StatusCode::NOT_FOUND => {
@@ -123,7 +95,7 @@ impl OriginClient {
             return Ok(());
         }
         let sent_at = Instant::now();
-        let answer = self.ask_hedged(&ranged_read(key, &(0..1))?).await?;
+        let answer = self.send_hedged(&ranged_read(key, &(0..1))?).await?;
         match answer.status() {
             StatusCode::OK | StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE => Ok(()),
             _ => self.absence(key, answer, sent_at).await.map(drop),
@@ -137,7 +109,7 @@ impl OriginClient {
         sent_at: Instant,
     ) -> Result<Description, OriginError> {
         let rejection = self.rejection(answer).await;
-        if !rejection.means_no_key() {
+        if !rejection.is_no_such_key() {
             return Err(rejection.into());
         }
         self.target.load().buckets.update(key.bucket(), |bucket| bucket.seen_at = Some(sent_at));
@@ -146,7 +118,7 @@ impl OriginClient {
 
     async fn try_first_block(&self, key: &ObjectKey, len: u64) -> Result<(Description, Bytes), OriginError> {
         let sent_at = Instant::now();
-        let answer = self.ask_hedged(&ranged_read(key, &(0..len))?.with(CHECKSUM_MODE, "ENABLED")?).await?;
+        let answer = self.send_hedged(&ranged_read(key, &(0..len))?.with(CHECKSUM_MODE, "ENABLED")?).await?;
         let (size, checksums) = match answer.status() {
             StatusCode::OK => match length(answer.headers())? {
                 size if size <= len => (size, Checksums::Known),
@@ -171,7 +143,7 @@ impl OriginClient {
             _ => return Ok((self.absence(key, answer, sent_at).await?, Bytes::new())),
         };
         let description = describe(answer.headers(), size, checksums)?;
-        Ok((description, self.exactly(answer.into_body(), size.min(len)).await?))
+        Ok((description, self.read_exact(answer.into_body(), size.min(len)).await?))
     }
 
     /// The ETag is compared here too, since some stores ignore `If-Match`.
@@ -222,7 +194,7 @@ impl OriginClient {
         }
         let rejection = self.rejection(answer).await;
         match rejection.status == StatusCode::PRECONDITION_FAILED
-            || (rejection.means_no_key() && replaces.is_some())
+            || (rejection.is_no_such_key() && replaces.is_some())
         {
             true => Err(OriginError::Changed),
             false => Err(rejection.into()),
@@ -230,7 +202,7 @@ impl OriginClient {
     }
 
     /// Reads a body that must have `len` bytes, into a buffer of that size.
-    async fn exactly(&self, body: Incoming, len: u64) -> Result<Bytes, OriginError> {
+    async fn read_exact(&self, body: Incoming, len: u64) -> Result<Bytes, OriginError> {
         let len = len as usize;
         match self.collect(body, buffers::with_capacity(len), len).await? {
             Some(bytes) if bytes.len() == len => Ok(buffers::freeze(bytes)),
@@ -245,45 +217,48 @@ impl OriginClient {
         mut bytes: Vec<u8>,
         limit: usize,
     ) -> Result<Option<Vec<u8>>, SendError> {
+        let started = Stopwatch::start();
         let read = async {
-            while let Some(data) = self.receive(&mut body, PATIENCE).await? {
+            while let Some(data) = self.receive(&mut body, READ_TIMEOUT).await? {
                 if bytes.len() + data.len() > limit {
                     return Ok(None);
                 }
                 bytes.extend_from_slice(&data);
             }
+            tracing::debug!(bytes = bytes.len(), ms = started.ms(), "read a body from the origin");
             Ok(Some(bytes))
         };
         self.within(BODY_DEADLINE, read).await?
     }
 
     /// Reads an error's body, which also lets its connection be used again.
-    pub(super) async fn rejection(&self, answer: Response<Incoming>) -> Rejection {
+    pub(super) async fn rejection(&self, answer: Response<Incoming>) -> ErrorResponse {
         let (head, body) = answer.into_parts();
-        let said = match self.collect(body, Vec::new(), MAX_ERROR_BODY).await {
-            Ok(Some(body)) if body.is_empty() => Some(Rejection::default()),
-            // A gateway's own page must not pass for the store's word on a key.
-            Ok(Some(body)) => {
-                quick_xml::de::from_reader(&body[..]).ok().filter(|said: &Rejection| !said.code.is_empty())
-            }
+        let parsed = match self.collect(body, Vec::new(), MAX_ERROR_BODY).await {
+            Ok(Some(body)) if body.is_empty() => Some(ErrorResponse::default()),
+            // A proxy's own 404 page must not be cached as the store's `NoSuchKey`.
+            Ok(Some(body)) => quick_xml::de::from_reader(&body[..])
+                .ok()
+                .filter(|parsed: &ErrorResponse| !parsed.code.is_empty()),
             _ => None,
         };
-        let said = said.unwrap_or(Rejection { code: "UnreadableError".to_owned(), ..Rejection::default() });
-        let rejection = Rejection { status: head.status, headers: head.headers, ..said };
-        if rejection.blames_keys() {
+        let parsed = parsed
+            .unwrap_or(ErrorResponse { code: "UnreadableError".to_owned(), ..ErrorResponse::default() });
+        let rejection = ErrorResponse { status: head.status, headers: head.headers, ..parsed };
+        if rejection.is_bad_credentials() {
             self.counters.credentials.bump();
-            self.report(self.keys_rejected(&rejection));
+            self.record_error(self.bad_credentials_message(&rejection));
         }
         rejection
     }
 
-    pub(super) fn keys_rejected(&self, Rejection { code, .. }: &Rejection) -> String {
+    pub(super) fn bad_credentials_message(&self, ErrorResponse { code, .. }: &ErrorResponse) -> String {
         format!("{} rejects the credentials ({code}); check spec.origin.credentials and region", self.name())
     }
 
     pub(super) fn wrong_answer(&self, what: &str) -> OriginError {
         self.counters.wrong_answer.bump();
-        OriginError::Failed(self.report(format!("{} sent {what}", self.name())))
+        OriginError::Failed(self.record_error(format!("{} sent {what}", self.name())))
     }
 }
 

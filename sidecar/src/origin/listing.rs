@@ -8,24 +8,20 @@ use http::{Method, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
+use super::client::OriginClient;
+use super::endpoint::push_parameter;
 use super::fetch::text;
-use super::retry::{PATIENCE, is_transient};
-use super::{Lane, OriginClient, Outgoing, push_parameter};
+use super::outgoing::Outgoing;
+use super::rejection::is_transient;
+use super::retry::READ_TIMEOUT;
+use super::transport::Lane;
+use crate::backend::Page;
 
 const MAX_PAGE_BYTES: usize = 8 << 20;
-const LISTING_PATIENCE: Duration = Duration::from_secs(30);
+const LISTING_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_PROBED_BUCKETS: usize = 8;
 const RECHECK_BUCKET_AFTER: Duration = Duration::from_secs(30);
-const BUCKET_CHECK_PATIENCE: Duration = Duration::from_millis(250);
-
-/// One page of a listing.
-#[derive(Debug)]
-pub struct Page {
-    /// Keys and their sizes.
-    pub objects: Vec<(ObjectKey, u64)>,
-    /// Continues the listing, if there is more.
-    pub next: Option<String>,
-}
+const BUCKET_CHECK_TIMEOUT: Duration = Duration::from_millis(250);
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
@@ -71,7 +67,7 @@ impl OriginClient {
     }
 
     async fn try_list(&self, request: &Outgoing) -> Result<Listing, OriginError> {
-        let answer = self.ask(Lane::Cache, request, LISTING_PATIENCE).await?;
+        let answer = self.send_once(Lane::Cache, request, LISTING_TIMEOUT).await?;
         if answer.status() != StatusCode::OK {
             return Err(self.rejection(answer).await.into());
         }
@@ -89,12 +85,13 @@ impl OriginClient {
         for bucket in buckets.unwrap_or_default().iter().take(MAX_PROBED_BUCKETS) {
             self.probe_with(&listing_of(bucket, &[("max-keys", "1")])).await?;
         }
-        self.recovered();
+        self.clear_error();
         Ok(())
     }
 
     async fn probe_with(&self, request: &Outgoing) -> Result<(), String> {
-        let answer = self.ask(Lane::Cache, request, PATIENCE).await.map_err(|error| error.to_string())?;
+        let answer =
+            self.send_once(Lane::Cache, request, READ_TIMEOUT).await.map_err(|error| error.to_string())?;
         if answer.status().is_success() {
             return Ok(());
         }
@@ -103,7 +100,7 @@ impl OriginClient {
         let region = text(&rejection.headers, "x-amz-bucket-region")
             .filter(|region| *region != self.target.load().endpoint.region());
         let why = match (rejection.code.as_str(), region) {
-            _ if rejection.blames_keys() => self.keys_rejected(&rejection),
+            _ if rejection.is_bad_credentials() => self.bad_credentials_message(&rejection),
             (_, Some(region)) => {
                 format!("the bucket {bucket:?} is in {region}; set spec.origin.region to that")
             }
@@ -123,11 +120,11 @@ impl OriginClient {
                 "{origin} answered {status} to a listing; check that spec.origin.endpoint is its S3 port"
             ),
         };
-        Err(self.report(why))
+        Err(self.record_error(why))
     }
 
     /// Whether the origin says that `bucket` does not exist, so that a write to it must not be
-    /// acknowledged early. A slow origin says nothing: riding that out is what write-back is for.
+    /// acknowledged early. A slow origin counts as having it, since write-back must not wait for one.
     pub async fn lacks(&self, bucket: &str) -> bool {
         let target = self.target.load_full();
         if target.buckets.get(bucket).checked_at.is_some_and(|at| at.elapsed() < RECHECK_BUCKET_AFTER) {
@@ -135,7 +132,8 @@ impl OriginClient {
         }
         let head = Outgoing::new(Method::HEAD, bucket);
         let answer =
-            tokio::time::timeout(BUCKET_CHECK_PATIENCE, self.ask(Lane::Cache, &head, PATIENCE)).await;
+            tokio::time::timeout(BUCKET_CHECK_TIMEOUT, self.send_once(Lane::Cache, &head, READ_TIMEOUT))
+                .await;
         let missing = matches!(answer, Ok(Ok(answer)) if answer.status() == StatusCode::NOT_FOUND);
         if !missing {
             target.buckets.update(bucket, |bucket| bucket.checked_at = Some(Instant::now()));

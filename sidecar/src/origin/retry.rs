@@ -4,50 +4,30 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::pin::pin;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use coopcache_mesh::origin::OriginError;
-use http::{Response, StatusCode};
+use http::Response;
 use hyper::body::Incoming;
 use tokio::time::{sleep, timeout};
+use tracing::Instrument;
 
-use super::{Lane, OriginClient, Outgoing, Payload, SendError};
+use super::client::OriginClient;
+use super::outgoing::Outgoing;
+use super::rejection::is_transient;
+use super::transport::{Lane, Payload, SendError};
 
 /// The longest silence from the origin during one of the cache's own reads.
-pub(super) const PATIENCE: Duration = Duration::from_secs(8);
+pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(8);
 const ATTEMPTS: u32 = 4;
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 /// No further attempt starts this long after the first.
 const RETRY_WINDOW: Duration = Duration::from_secs(10);
 /// A hedge waits for three times the bucket's usual latency, and at least this long.
 const EARLIEST_HEDGE: Duration = Duration::from_millis(150);
-const READS_PER_HEDGE: u32 = 25;
-const MAX_SAVED_HEDGES: u32 = 10;
-
-/// Whether the same request may fare better later.
-pub(super) fn is_transient(status: StatusCode) -> bool {
-    (status.is_server_error() && status != StatusCode::NOT_IMPLEMENTED)
-        || matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT)
-}
-
-/// Reads earn hedges, so that an origin that is slow for everyone gets 4% more requests at most.
-#[derive(Default)]
-pub(super) struct HedgeBudget(AtomicU32);
-
-impl HedgeBudget {
-    fn earn(&self) {
-        let below_cap = |reads| (reads < READS_PER_HEDGE * MAX_SAVED_HEDGES).then_some(reads + 1);
-        _ = self.0.fetch_update(Relaxed, Relaxed, below_cap);
-    }
-
-    fn spend(&self) -> bool {
-        self.0.fetch_update(Relaxed, Relaxed, |reads| reads.checked_sub(READS_PER_HEDGE)).is_ok()
-    }
-}
 
 impl OriginClient {
-    /// Makes an attempt at one of the cache's reads until it ends in anything but `Failed`.
+    /// Repeats one of the cache's own reads while it ends in `Failed`, within the limits above.
     pub(super) async fn retry<T, F>(&self, attempt: impl Fn() -> F) -> Result<T, OriginError>
     where
         F: Future<Output = Result<T, OriginError>>,
@@ -59,12 +39,12 @@ impl OriginClient {
     pub async fn send_read(
         &self,
         read: &Outgoing,
-        patience: Duration,
+        max_wait: Duration,
     ) -> Result<Response<Incoming>, SendError> {
         let failed = |result: &Result<Response<_>, _>| {
             result.as_ref().map_or(true, |answer| is_transient(answer.status()))
         };
-        self.repeat(|| self.ask(Lane::App, read, patience), failed).await
+        self.repeat(|| self.send_once(Lane::App, read, max_wait), failed).await
     }
 
     async fn repeat<F: Future>(
@@ -73,44 +53,48 @@ impl OriginClient {
         failed: impl Fn(&F::Output) -> bool,
     ) -> F::Output {
         let started = Instant::now();
+        let numbered = |number: u32| attempt().instrument(tracing::debug_span!("attempt", number));
         for failures in 0..ATTEMPTS - 1 {
-            let result = attempt().await;
+            let result = numbered(failures + 1).await;
             if !failed(&result) || started.elapsed() > RETRY_WINDOW {
                 return result;
             }
             drop(result);
             let jitter = RandomState::new().hash_one(failures) as f64 / u64::MAX as f64;
-            sleep((FIRST_BACKOFF * (1 << failures)).mul_f64(0.5 + jitter)).await;
+            let backoff = (FIRST_BACKOFF * (1 << failures)).mul_f64(0.5 + jitter);
+            tracing::debug!(backoff_ms = backoff.as_millis() as u64, "retrying a read of the origin");
+            sleep(backoff).await;
             self.counters.retries.bump();
         }
-        attempt().await
+        numbered(ATTEMPTS).await
     }
 
     /// Sends a request that has no body, once.
-    pub(super) async fn ask(
+    pub(super) async fn send_once(
         &self,
         lane: Lane,
         read: &Outgoing,
-        patience: Duration,
+        max_wait: Duration,
     ) -> Result<Response<Incoming>, SendError> {
         let request = self.sign(read, Payload::EMPTY).await?;
-        self.within(patience, self.send(lane, request)).await?
+        self.within(max_wait, self.send(lane, request)).await?
     }
 
     /// Sends a read, and a second if the first is unusually slow. The first answer wins.
-    pub(super) async fn ask_hedged(&self, read: &Outgoing) -> Result<Response<Incoming>, SendError> {
+    pub(super) async fn send_hedged(&self, read: &Outgoing) -> Result<Response<Incoming>, SendError> {
         let target = self.target.load_full();
         let usual = target.buckets.get(read.bucket()).latency;
         let sent_at = Instant::now();
         self.hedge_budget.earn();
-        let mut first = pin!(self.ask(Lane::Cache, read, PATIENCE));
+        let mut first = pin!(self.send_once(Lane::Cache, read, READ_TIMEOUT));
         let answer = match timeout((usual.unwrap_or_default() * 3).max(EARLIEST_HEDGE), &mut first).await {
             Ok(answer) => answer,
             Err(_) if self.hedge_budget.spend() => {
                 self.counters.hedges.bump();
+                tracing::debug!("the origin is slow, so the read is sent a second time");
                 tokio::select! {
                     answer = first => answer,
-                    Ok(answer) = Box::pin(self.ask(Lane::Cache, read, PATIENCE)) => Ok(answer),
+                    Ok(answer) = Box::pin(self.send_once(Lane::Cache, read, READ_TIMEOUT)) => Ok(answer),
                 }
             }
             Err(_) => first.await,

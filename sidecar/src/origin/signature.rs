@@ -13,7 +13,8 @@ use http::header::{CONTENT_TYPE, HOST, USER_AGENT};
 use http::{HeaderName, HeaderValue, Request};
 
 use super::endpoint::Endpoint;
-use super::{Outgoing, Payload};
+use super::outgoing::Outgoing;
+use super::transport::Payload;
 
 /// Holds the body's digest, or a word for how the body is framed.
 pub const CONTENT_SHA256: HeaderName = HeaderName::from_static("x-amz-content-sha256");

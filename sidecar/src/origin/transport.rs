@@ -23,12 +23,12 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 use tokio::sync::mpsc;
 
-use super::Settings;
+use super::settings::Settings;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Shorter than S3's 20 seconds, so that a write rarely meets a connection that is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
-/// Above all that an app may store with an object, and the store's own.
+/// More than an app may store with an object, plus the store's own.
 const MAX_HEADERS: usize = 384;
 const MAX_IDLE_PER_HOST: usize = 32;
 const REREAD_AUTHORITIES_AFTER: Duration = Duration::from_secs(1);
@@ -150,7 +150,7 @@ impl Pools {
 }
 
 /// Pools for HTTPS, and the private authorities that they were made to trust.
-struct Trust {
+struct TlsPools {
     pem: Vec<u8>,
     read_at: Instant,
     pools: Arc<Pools>,
@@ -160,7 +160,7 @@ struct Trust {
 pub(super) struct Transport {
     settings: Arc<Settings>,
     plain: OnceLock<Result<Arc<Pools>, rustls::Error>>,
-    secure: Mutex<Option<Trust>>,
+    secure: Mutex<Option<TlsPools>>,
 }
 
 impl Transport {
@@ -183,13 +183,12 @@ impl Transport {
 
     /// A mounted bundle may arrive or change at any time, so it is read again now and then.
     fn secure_pools(&self) -> Result<Arc<Pools>, rustls::Error> {
-        let mut trust = self.secure.lock();
-        if let Some(trust) = trust.as_ref().filter(|trust| trust.read_at.elapsed() < REREAD_AUTHORITIES_AFTER)
-        {
-            return Ok(trust.pools.clone());
+        let mut tls = self.secure.lock();
+        if let Some(tls) = tls.as_ref().filter(|tls| tls.read_at.elapsed() < REREAD_AUTHORITIES_AFTER) {
+            return Ok(tls.pools.clone());
         }
         let pem = self.private_authorities();
-        let pools = match trust.take().filter(|trust| trust.pem == pem) {
+        let pools = match tls.take().filter(|tls| tls.pem == pem) {
             Some(unchanged) => unchanged.pools,
             None => {
                 let mut roots = RootCertStore::empty();
@@ -198,7 +197,7 @@ impl Transport {
                 Pools::new(roots)?
             }
         };
-        *trust = Some(Trust { pem, read_at: Instant::now(), pools: pools.clone() });
+        *tls = Some(TlsPools { pem, read_at: Instant::now(), pools: pools.clone() });
         Ok(pools)
     }
 

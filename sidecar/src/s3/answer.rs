@@ -1,4 +1,4 @@
-//! What a record answers to a read, and the head that says so.
+//! Builds the response to a read from the key's cached record.
 
 use std::ops::Range;
 
@@ -6,11 +6,11 @@ use coopcache_mesh::{Content, Record};
 use http::StatusCode;
 
 use super::classify::Read;
-use super::conditions::{Verdict, judge};
-use super::head::{self, Manner};
+use super::conditions::{Evaluation, evaluate};
 use super::metrics::{Reason, Served};
 use super::refusal::push_error;
-use crate::origin::headers::{Stored, render};
+use super::response::{self, ResponseMode};
+use crate::backend::headers::{Stored, render};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
@@ -21,7 +21,7 @@ enum Kind {
 }
 
 /// An answer from the cache, all but its body.
-pub struct Answer<'a> {
+pub struct CachedResponse<'a> {
     kind: Kind,
     stored: Stored<'a>,
     with_checksums: bool,
@@ -30,8 +30,8 @@ pub struct Answer<'a> {
     pub body: Range<u64>,
 }
 
-impl<'a> Answer<'a> {
-    /// Fails where stores differ, as they do over 412 and 416, so that the origin answers.
+impl<'a> CachedResponse<'a> {
+    /// Fails where stores respond differently, as with 412 and 416. The read then goes to the origin.
     pub fn new(read: &Read, record: &'a Record, head_only: bool) -> Result<Self, Reason> {
         let stored = Stored::parse(&record.headers).ok_or(Reason::RecordFormat)?;
         let content = record.content.as_ref();
@@ -40,11 +40,11 @@ impl<'a> Answer<'a> {
             None => return Err(Reason::Condition),
             Some(content) => {
                 let range = read.range.as_ref().map(|range| range.within(content.size).ok_or(Reason::Range));
-                match (judge(&read.conditions, &content.etag, stored), range.transpose()?) {
-                    (Verdict::AskOrigin, _) => return Err(Reason::Condition),
-                    (Verdict::NotModified, _) => (Kind::NotModified, 0..0),
-                    (Verdict::Proceed, Some(range)) => (Kind::Part, range),
-                    (Verdict::Proceed, None) => (Kind::Whole, 0..if head_only { 0 } else { content.size }),
+                match (evaluate(&read.conditions, &content.etag, stored), range.transpose()?) {
+                    (Evaluation::AskOrigin, _) => return Err(Reason::Condition),
+                    (Evaluation::NotModified, _) => (Kind::NotModified, 0..0),
+                    (Evaluation::Proceed, Some(range)) => (Kind::Part, range),
+                    (Evaluation::Proceed, None) => (Kind::Whole, 0..if head_only { 0 } else { content.size }),
                 }
             }
         };
@@ -57,6 +57,15 @@ impl<'a> Answer<'a> {
         self.with_checksums && self.stored.checksums.is_none() && self.only_block().is_none()
     }
 
+    pub fn status(&self) -> StatusCode {
+        match self.kind {
+            Kind::Absent => StatusCode::NOT_FOUND,
+            Kind::NotModified => StatusCode::NOT_MODIFIED,
+            Kind::Whole => StatusCode::OK,
+            Kind::Part => StatusCode::PARTIAL_CONTENT,
+        }
+    }
+
     /// The block that holds the whole body, if one does.
     pub fn only_block(&self) -> Option<u32> {
         let content = self.content.filter(|_| !self.body.is_empty())?;
@@ -65,7 +74,7 @@ impl<'a> Answer<'a> {
     }
 
     /// Appends the head, and the body too if it is an error's.
-    pub fn render(&self, out: &mut Vec<u8>, key: &str, served: Served, manner: Manner) {
+    pub fn render(&self, out: &mut Vec<u8>, key: &str, served: Served, mode: ResponseMode) {
         let size = self.content.map_or(0, |content| content.size);
         match self.kind {
             Kind::Whole => {
@@ -74,20 +83,20 @@ impl<'a> Answer<'a> {
                 out.extend_from_slice(
                     self.stored.checksums.filter(|_| self.with_checksums).unwrap_or_default(),
                 );
-                head::push_length(out, size);
+                response::push_length(out, size);
             }
             Kind::Part => {
                 out.extend_from_slice(b"HTTP/1.1 206 Partial Content\r\n");
                 out.extend_from_slice(self.stored.lines);
                 out.extend_from_slice(b"Content-Range: bytes ");
                 for (number, after) in [(self.body.start, "-"), (self.body.end - 1, "/"), (size, "\r\n")] {
-                    head::push_number(out, number);
+                    response::push_number(out, number);
                     out.extend_from_slice(after.as_bytes());
                 }
-                head::push_length(out, self.body.end - self.body.start);
+                response::push_length(out, self.body.end - self.body.start);
             }
             Kind::NotModified => {
-                head::push_status(out, StatusCode::NOT_MODIFIED);
+                response::push_status(out, StatusCode::NOT_MODIFIED);
                 for (name, value) in self.stored.iter() {
                     if matches!(
                         name.as_str(),
@@ -98,14 +107,14 @@ impl<'a> Answer<'a> {
                 }
             }
             Kind::Absent => {
-                head::push_status(out, StatusCode::NOT_FOUND);
+                response::push_status(out, StatusCode::NOT_FOUND);
                 out.extend_from_slice(self.stored.lines);
                 let fields =
                     [("Code", "NoSuchKey"), ("Message", "The specified key does not exist."), ("Key", key)];
-                return push_error(out, &fields, served, manner);
+                return push_error(out, &fields, served, mode);
             }
         }
-        head::push_date(out);
-        head::push_end(out, served, manner);
+        response::push_date(out);
+        response::push_end(out, served, mode);
     }
 }

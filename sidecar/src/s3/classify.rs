@@ -36,8 +36,8 @@ pub struct Relay {
     pub forward: Forward,
     pub operation: Operation,
     pub reason: Reason,
-    /// What it could see at the origin, where delayed writes must therefore arrive first.
-    pub sees: Vec<Scope>,
+    /// The keys that it could observe at the origin. Their delayed writes are flushed before it is sent.
+    pub flush_first: Vec<Scope>,
     pub changes: Changes,
 }
 
@@ -81,16 +81,16 @@ pub fn classify(head: &Head, path: &mut String, allows: impl Fn(&str) -> bool) -
 /// The relay for a read that the cache turned out not to answer.
 pub fn bypassed_read(head: &Head, path: &str, reason: Reason) -> Result<Relay, Refusal> {
     let mut relay = relay(head, path, reason)?;
-    // For these reasons the mesh has found that the origin holds the newest version.
+    // The mesh gives these reasons only when no delayed write is newer than the origin's version.
     if !matches!(reason, Reason::NoLease | Reason::NoHome | Reason::OriginRefused | Reason::OriginFailed) {
-        relay.sees.push(Scope::Key(ObjectKey::from_path(path)));
+        relay.flush_first.push(Scope::Key(ObjectKey::from_path(path)));
     }
     Ok(relay)
 }
 
 /// The keys that a write to `key` may change.
-pub fn with_twin(bucket: &str, key: &str) -> impl Iterator<Item = ObjectKey> + use<> {
-    [Some(ObjectKey::new(bucket, key)), path::twin(key).map(|twin| ObjectKey::new(bucket, &twin))]
+pub fn with_alias(bucket: &str, key: &str) -> impl Iterator<Item = ObjectKey> + use<> {
+    [Some(ObjectKey::new(bucket, key)), path::alias(key).map(|alias| ObjectKey::new(bucket, &alias))]
         .into_iter()
         .flatten()
 }
@@ -98,7 +98,7 @@ pub fn with_twin(bucket: &str, key: &str) -> impl Iterator<Item = ObjectKey> + u
 fn relay(head: &Head, path: &str, reason: Reason) -> Result<Relay, Refusal> {
     let (forward, operation) = (Forward::new(head, path)?, Operation::of_method(head.method));
     let operation = if path.contains('/') { operation } else { Operation::Other };
-    Ok(Relay { forward, operation, reason, sees: Vec::new(), changes: Changes::Nothing })
+    Ok(Relay { forward, operation, reason, flush_first: Vec::new(), changes: Changes::Nothing })
 }
 
 fn check_allowed(bucket: &str, allows: impl Fn(&str) -> bool) -> Result<(), Refusal> {
@@ -111,11 +111,11 @@ fn check_allowed(bucket: &str, allows: impl Fn(&str) -> bool) -> Result<(), Refu
 }
 
 fn cacheable_read(head: &Head) -> Result<Read, Reason> {
-    let is_inert = |pair: &str| {
+    let is_ignorable = |pair: &str| {
         let name = pair.split_once('=').map_or(pair, |(name, _)| name);
         name.is_empty() || name == "x-id" || forward::is_signature_parameter(name.as_bytes())
     };
-    if !head.raw_query.is_empty() && !head.raw_query.split('&').all(is_inert) {
+    if !head.raw_query.is_empty() && !head.raw_query.split('&').all(is_ignorable) {
         return Err(Reason::Query);
     }
     if head.has_body() {
@@ -128,7 +128,7 @@ fn cacheable_read(head: &Head) -> Result<Read, Reason> {
         let name = &mut buffer[..header.name.len().min(MAX_KNOWN_NAME)];
         name.iter_mut().zip(header.name.bytes()).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
         match &*name {
-            b"range" if read.range.is_some() || head.manner.head_only => return Err(Reason::Range),
+            b"range" if read.range.is_some() || head.mode.head_only => return Err(Reason::Range),
             b"range" => read.range = Some(ByteRange::parse(header.value).ok_or(Reason::Range)?),
             b"cache-control" | b"pragma" if demands_revalidation(header.value) => {
                 read.freshness = Freshness::Revalidate
@@ -190,7 +190,7 @@ impl Relay {
             // An upload from a browser's form, whose key is somewhere in its body.
             _ => self.changes = Changes::UnknownKeys,
         }
-        self.sees.push(Scope::Prefix(prefix));
+        self.flush_first.push(Scope::Prefix(prefix));
     }
 
     fn of_object(&mut self, bucket: &str, key: &str, allows: impl Fn(&str) -> bool) -> Result<(), Refusal> {
@@ -201,7 +201,7 @@ impl Relay {
             check_allowed(path::split(&source).0, &allows)?;
             self.operation = Operation::Copy;
             // To some stores a raw `+` in this header is a space.
-            self.sees.push(match source.split_once('+') {
+            self.flush_first.push(match source.split_once('+') {
                 Some((certain, _)) => Scope::Prefix(certain.to_owned()),
                 None => Scope::Key(ObjectKey::from_path(&source)),
             });
@@ -221,13 +221,13 @@ impl Relay {
             return Ok(());
         }
         if method.is_safe() || (method == Method::POST && forward.has("select")) {
-            self.sees.push(Scope::Key(ObjectKey::new(bucket, key)));
+            self.flush_first.push(Scope::Key(ObjectKey::new(bucket, key)));
         } else if forward.has("renameObject") {
-            self.sees.push(Scope::Prefix(format!("{bucket}/")));
+            self.flush_first.push(Scope::Prefix(format!("{bucket}/")));
             self.changes = Changes::UnknownKeys;
         } else {
             // Sub-resources count: tags, retention and restores all show in an object's headers.
-            self.changes = Changes::Keys(with_twin(bucket, key).collect());
+            self.changes = Changes::Keys(with_alias(bucket, key).collect());
         }
         Ok(())
     }
@@ -280,7 +280,7 @@ mod tests {
         ] {
             let relay = relayed(line, headers);
             assert_eq!(
-                (relay.sees, relay.changes),
+                (relay.flush_first, relay.changes),
                 (vec![Scope::Key(key("b/k"))], Changes::Nothing),
                 "{line}"
             );
@@ -315,12 +315,15 @@ mod tests {
 
     #[test]
     fn listings_and_copies_say_what_they_see() {
-        assert_eq!(relayed("GET /b?list-type=2&prefix=a%2Fb+c", "").sees, [Scope::Prefix("b/a/b c".into())]);
         assert_eq!(
-            relayed("PUT /b/k", "x-amz-copy-source: /b/a%20b?versionId=1").sees,
+            relayed("GET /b?list-type=2&prefix=a%2Fb+c", "").flush_first,
+            [Scope::Prefix("b/a/b c".into())]
+        );
+        assert_eq!(
+            relayed("PUT /b/k", "x-amz-copy-source: /b/a%20b?versionId=1").flush_first,
             [Scope::Key(key("b/a b"))]
         );
-        assert_eq!(relayed("HEAD /b", "").sees, []);
+        assert_eq!(relayed("HEAD /b", "").flush_first, []);
     }
 
     #[test]

@@ -9,14 +9,14 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::head::Manner;
 use super::pages;
-use super::refusal::{Refusal, Stop};
+use super::refusal::{Abort, Refusal};
+use super::response::ResponseMode;
 
 const HEAD_BUFFER: usize = 2 << 10;
 pub const BODY_BUFFER: usize = 32 << 10;
-/// The unsent bytes that a socket takes while it is limited. Otherwise it takes megabytes.
-pub const LIMITED_BACKLOG: u32 = 64 << 10;
+/// The most unsent bytes in a socket whose send buffer is limited. Otherwise it holds megabytes.
+pub const SMALL_SEND_BUFFER: u32 = 64 << 10;
 /// The longest that an app may leave an answer unread.
 const STALLED_READER: Duration = Duration::from_secs(300);
 /// The longest that an app may pause in a request's body.
@@ -29,7 +29,7 @@ pub struct Client {
     pub input: BytesMut,
     /// Heads and framing that have yet to be sent. Bodies are never copied here.
     pub output: Vec<u8>,
-    pub manner: Manner,
+    pub mode: ResponseMode,
     /// How much of `input` is the current request's head.
     pub head_len: usize,
     /// Whether some of the request's body is still to come, so that no request can follow it.
@@ -37,7 +37,7 @@ pub struct Client {
     /// Whether an answer has begun, after which a failure can only break the connection.
     pub answering: bool,
     input_has_grown: bool,
-    backlog_is_limited: bool,
+    send_buffer_is_limited: bool,
 }
 
 impl Client {
@@ -47,12 +47,12 @@ impl Client {
             socket,
             input: BytesMut::new(),
             output: Vec::new(),
-            manner: Manner::default(),
+            mode: ResponseMode::default(),
             head_len: 0,
             body_unread: false,
             answering: false,
             input_has_grown: false,
-            backlog_is_limited: false,
+            send_buffer_is_limited: false,
         }
     }
 
@@ -66,15 +66,15 @@ impl Client {
         self.input.advance(std::mem::take(&mut self.head_len));
     }
 
-    fn invite_body(&mut self) {
-        if std::mem::take(&mut self.manner.expects_continue) {
+    fn send_continue(&mut self) {
+        if std::mem::take(&mut self.mode.expects_continue) {
             self.output.extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
         }
     }
 
-    /// Reads more of a body, first inviting it if the app is waiting for that.
-    pub async fn read_body(&mut self) -> Result<(), Stop> {
-        self.invite_body();
+    /// Reads more of a body, first sending `100 Continue` if the app is waiting for that.
+    pub async fn read_body(&mut self) -> Result<(), Abort> {
+        self.send_continue();
         self.send(&[]).await?;
         if self.input.capacity() - self.input.len() < HEAD_BUFFER {
             self.input.reserve(BODY_BUFFER);
@@ -83,7 +83,7 @@ impl Client {
         match timeout(STALLED_WRITER, self.socket.read_buf(&mut self.input)).await {
             Ok(Ok(1..)) => Ok(()),
             Ok(Ok(0)) => Err(Refusal::incomplete_body().into()),
-            Ok(Err(_)) => Err(Stop::Break),
+            Ok(Err(error)) => Err(Abort::reset(format_args!("cannot read from the app: {error}"))),
             Err(_) => {
                 Err(Refusal::bad("RequestTimeout", format!("The body paused for {STALLED_WRITER:?}.")).into())
             }
@@ -91,20 +91,20 @@ impl Client {
     }
 
     /// Marks the start of the answer, and returns how it must be framed.
-    pub fn begin_answer(&mut self) -> Manner {
+    pub fn begin_answer(&mut self) -> ResponseMode {
         self.answering = true;
-        self.manner.keep_alive &= !self.body_unread;
-        // Even an empty body: botocore keeps a status that comes in place of the invitation, and
-        // takes it for that of its next upload on the connection.
-        if self.manner.keep_alive {
-            self.invite_body();
+        self.mode.keep_alive &= !self.body_unread;
+        // Sent even for an empty body: botocore remembers a status that comes in place of `100
+        // Continue`, and mistakes it for the status of its next upload on the connection.
+        if self.mode.keep_alive {
+            self.send_continue();
         }
-        self.manner
+        self.mode
     }
 
     /// Sends as much of `output` and then `body` as the socket takes, without waiting.
     /// Returns how much of `body` went.
-    pub fn offer(&mut self, body: &[u8]) -> Result<usize, Stop> {
+    pub fn try_send(&mut self, body: &[u8]) -> Result<usize, Abort> {
         let mut sent = 0;
         let result = self.socket.try_io(Interest::WRITABLE, || {
             sent = pages::send(&self.socket, &self.output, body).unwrap_or_else(|| {
@@ -114,35 +114,43 @@ impl Client {
             // A short write means that the socket is full. Saying so spares a call that would fail.
             if sent < self.output.len() + body.len() { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
         });
-        if result.is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock) {
-            return Err(Stop::Break);
+        if let Err(error) = result
+            && error.kind() != io::ErrorKind::WouldBlock
+        {
+            return Err(Abort::reset(format_args!("cannot write to the app: {error}")));
         }
         let of_output = sent.min(self.output.len());
         self.output.drain(..of_output);
         Ok(sent - of_output)
     }
 
-    pub fn limit_backlog(&mut self, limited: bool) {
-        if std::mem::replace(&mut self.backlog_is_limited, limited) != limited {
+    pub fn limit_send_buffer(&mut self, limited: bool) {
+        if std::mem::replace(&mut self.send_buffer_is_limited, limited) != limited {
             #[cfg(target_os = "linux")]
-            SockRef::from(&self.socket).set_tcp_notsent_lowat(if limited { LIMITED_BACKLOG } else { 0 }).ok();
+            SockRef::from(&self.socket)
+                .set_tcp_notsent_lowat(if limited { SMALL_SEND_BUFFER } else { 0 })
+                .ok();
         }
     }
 
-    /// Whether the socket takes more within `patience`.
-    pub async fn writable_within(&self, patience: Duration) -> bool {
-        timeout(patience, self.socket.writable()).await.is_ok()
+    /// Whether the socket takes more within `max_wait`.
+    pub async fn writable_within(&self, max_wait: Duration) -> bool {
+        timeout(max_wait, self.socket.writable()).await.is_ok()
     }
 
     /// Waits for the app to read on, and gives up on one that has stopped for good.
-    pub async fn writable(&self) -> Result<(), Stop> {
-        if self.writable_within(STALLED_READER).await { Ok(()) } else { Err(Stop::Break) }
+    pub async fn writable(&self) -> Result<(), Abort> {
+        if self.writable_within(STALLED_READER).await {
+            Ok(())
+        } else {
+            Err(Abort::reset("the app stopped reading"))
+        }
     }
 
     /// Sends all of `output` and then `body`.
-    pub async fn send(&mut self, mut body: &[u8]) -> Result<(), Stop> {
+    pub async fn send(&mut self, mut body: &[u8]) -> Result<(), Abort> {
         while !(body.is_empty() && self.output.is_empty()) {
-            body = &body[self.offer(body)?..];
+            body = &body[self.try_send(body)?..];
             if !(body.is_empty() && self.output.is_empty()) {
                 self.writable().await?;
             }
@@ -157,7 +165,7 @@ impl Client {
         if std::mem::take(&mut self.input_has_grown) {
             self.input = BytesMut::from(&self.input[..]);
         }
-        self.manner.keep_alive
+        self.mode.keep_alive
     }
 
     /// Closing with input unread would reset the connection, and lose the app its answer.
@@ -169,7 +177,7 @@ impl Client {
         _ = timeout(LINGER, tokio::io::copy(&mut self.socket, &mut tokio::io::sink())).await;
     }
 
-    /// Breaks the connection so that no client can take a part for the whole.
+    /// Resets the connection, so that no client mistakes a truncated body for a whole one.
     pub fn reset(self) {
         _ = SockRef::from(&self.socket).set_linger(Some(Duration::ZERO));
     }

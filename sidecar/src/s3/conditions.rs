@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use http::header::LAST_MODIFIED;
 
-use crate::origin::headers::Stored;
+use crate::backend::headers::Stored;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -16,10 +16,10 @@ pub enum Condition {
 
 /// What a request's conditions make of a version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Evaluation {
     Proceed,
     NotModified,
-    /// A precondition fails, or conditions conflict. The origin words the answer.
+    /// A precondition fails, or conditions conflict. Stores respond differently, so the origin is asked.
     AskOrigin,
 }
 
@@ -41,28 +41,28 @@ impl Condition {
         }
     }
 
-    fn verdict(&self, etag: &str, stored: Stored) -> Option<Verdict> {
+    fn verdict(&self, etag: &str, stored: Stored) -> Option<Evaluation> {
         let modified = || {
             let (_, date) = stored.iter().find(|(name, _)| name == LAST_MODIFIED)?;
             httpdate::parse_http_date(date.to_str().ok()?).ok()
         };
         let (holds, otherwise) = match self {
-            Self::Match(tag) => (**tag == *etag.trim_matches('"'), Verdict::AskOrigin),
-            Self::NoneMatch(tag) => (**tag != *etag.trim_matches('"'), Verdict::NotModified),
-            Self::ModifiedSince(date) => (modified()? > *date, Verdict::NotModified),
-            Self::UnmodifiedSince(date) => (modified()? <= *date, Verdict::AskOrigin),
+            Self::Match(tag) => (**tag == *etag.trim_matches('"'), Evaluation::AskOrigin),
+            Self::NoneMatch(tag) => (**tag != *etag.trim_matches('"'), Evaluation::NotModified),
+            Self::ModifiedSince(date) => (modified()? > *date, Evaluation::NotModified),
+            Self::UnmodifiedSince(date) => (modified()? <= *date, Evaluation::AskOrigin),
         };
-        Some(if holds { Verdict::Proceed } else { otherwise })
+        Some(if holds { Evaluation::Proceed } else { otherwise })
     }
 }
 
 /// The verdict that all the conditions share, if they do.
-pub fn judge(conditions: &[Condition], etag: &str, stored: Stored) -> Verdict {
+pub fn evaluate(conditions: &[Condition], etag: &str, stored: Stored) -> Evaluation {
     let verdicts =
-        conditions.iter().map(|condition| condition.verdict(etag, stored).unwrap_or(Verdict::AskOrigin));
+        conditions.iter().map(|condition| condition.verdict(etag, stored).unwrap_or(Evaluation::AskOrigin));
     verdicts
-        .reduce(|one, other| if one == other { one } else { Verdict::AskOrigin })
-        .unwrap_or(Verdict::Proceed)
+        .reduce(|one, other| if one == other { one } else { Evaluation::AskOrigin })
+        .unwrap_or(Evaluation::Proceed)
 }
 
 #[cfg(test)]
@@ -77,16 +77,16 @@ mod tests {
         let lines = format!("Last-Modified: {MODIFIED}\r\n");
         let stored = Stored { lines: lines.as_bytes(), checksums: None };
         for (headers, expected) in [
-            (&[("if-match", "\"v1\""), ("if-unmodified-since", MODIFIED)][..], Verdict::Proceed),
-            (&[("if-none-match", "\"v0\""), ("if-modified-since", BEFORE)], Verdict::Proceed),
-            (&[("if-none-match", "v1"), ("if-modified-since", MODIFIED)], Verdict::NotModified),
-            (&[("if-none-match", "v1"), ("if-modified-since", BEFORE)], Verdict::AskOrigin),
-            (&[("if-match", "v0")], Verdict::AskOrigin),
-            (&[("if-unmodified-since", BEFORE)], Verdict::AskOrigin),
+            (&[("if-match", "\"v1\""), ("if-unmodified-since", MODIFIED)][..], Evaluation::Proceed),
+            (&[("if-none-match", "\"v0\""), ("if-modified-since", BEFORE)], Evaluation::Proceed),
+            (&[("if-none-match", "v1"), ("if-modified-since", MODIFIED)], Evaluation::NotModified),
+            (&[("if-none-match", "v1"), ("if-modified-since", BEFORE)], Evaluation::AskOrigin),
+            (&[("if-match", "v0")], Evaluation::AskOrigin),
+            (&[("if-unmodified-since", BEFORE)], Evaluation::AskOrigin),
         ] {
             let parse = |(name, value): &(&str, &str)| Condition::parse(name, value.as_bytes()).unwrap();
             assert_eq!(
-                judge(&headers.iter().map(parse).collect::<Vec<_>>(), "\"v1\"", stored),
+                evaluate(&headers.iter().map(parse).collect::<Vec<_>>(), "\"v1\"", stored),
                 expected,
                 "{headers:?}"
             );

@@ -1,49 +1,30 @@
 //! One connection's loop: read a head, classify it, answer it.
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use coopcache_mesh::Moment;
-use socket2::SockRef;
 use tokio::net::TcpStream;
+use tracing::instrument::Instrumented;
+use tracing::{Instrument, Span};
 
-use super::Door;
+use super::activity::Activity;
 use super::classify::{self, Class, Read};
 use super::client::Client;
-use super::head::{self, Head, Manner};
-use super::listener::{Activity, MAX_CONNECTIONS};
+use super::exchange::{Exchange, FrontDoor};
+use super::head::{self, Head};
 use super::metrics::{Operation, Reason, Served};
-use super::pages;
-use super::read::Attempt;
-use super::refusal::{Refusal, Stop};
+use super::read::FastPath;
+use super::refusal::{Abort, Refusal};
+use super::request_log::RequestLog;
+use super::response::ResponseMode;
+use crate::logging::escaped;
 
-const MAX_DEEP_SOCKETS: u64 = 8;
-/// The same for sockets that share a hot block's pages, and so hold no copy.
-const MAX_DEEP_SHARING_SOCKETS: u64 = 64;
-
-/// A connection, and the request that it is answering.
-pub struct Exchange {
-    pub door: Arc<Door>,
-    pub client: Client,
-    /// The decoded `bucket/key`. The buffer is reused.
-    pub path: String,
-    pub operation: Operation,
-    /// Taken after the request was read, so that a lease that holds then holds for the request.
-    pub arrived: Moment,
-}
-
-/// Tells a client that is over the limit, if that takes no waiting.
-pub fn turn_away(door: &Door, socket: &TcpStream) {
-    let refusal = Refusal::slow_down(format!("The sidecar serves at most {MAX_CONNECTIONS} connections."));
-    door.metrics.refused(refusal.code);
-    let mut answer = Vec::new();
-    refusal.render(&mut answer, Manner::default());
-    _ = SockRef::from(socket).send(&answer);
-}
-
-pub async fn serve(door: Arc<Door>, socket: TcpStream, activity: Arc<Activity>) {
-    let (client, path) = (Client::new(socket), String::new());
-    let mut exchange = Exchange { door, client, path, operation: Operation::Other, arrived: Moment::ZERO };
+pub async fn serve(door: Arc<FrontDoor>, socket: TcpStream, activity: Arc<Activity>) {
+    let (client, path, log) = (Client::new(socket), String::new(), RequestLog::default());
+    let mut exchange =
+        Exchange { door, client, path, operation: Operation::Other, arrived: Moment::ZERO, log };
     loop {
         let class = loop {
             if let Some(class) = exchange.classify_input().transpose() {
@@ -58,24 +39,26 @@ pub async fn serve(door: Arc<Door>, socket: TcpStream, activity: Arc<Activity>) 
         }
         exchange.door.metrics.begin();
         exchange.arrived = exchange.door.member.host().now();
-        exchange.client.manner.keep_alive &= !exchange.door.draining.load(Relaxed);
-        // All but a hit is boxed, which keeps an idle connection's task small.
+        exchange.client.mode.keep_alive &= !exchange.door.draining.load(Relaxed);
         let result = match class {
             Ok(Class::Read(read)) => match exchange.try_hit(&read) {
-                Ok(Attempt::Done) => Ok(()),
-                Ok(attempt) => Box::pin(exchange.read_or_relay(&read, attempt)).await,
-                Err(stop) => Err(stop),
+                Ok(FastPath::Done) => Ok(()),
+                Ok(fast_path) => {
+                    boxed_in(exchange.log.span(), exchange.read_or_relay(&read, fast_path)).await
+                }
+                Err(abort) => Err(abort),
             },
-            Ok(Class::Relay(relay)) => Box::pin(exchange.relay(*relay)).await,
+            Ok(Class::Relay(relay)) => boxed_in(exchange.log.span(), exchange.relay(*relay)).await,
             Err(refusal) => Err(refusal.into()),
         };
-        let intact = match result {
+        let complete = match result {
             Ok(()) => true,
-            Err(stop) => Box::pin(exchange.give_up(stop)).await,
+            Err(abort) => boxed_in(exchange.log.span(), exchange.fail_request(abort)).await,
         };
+        exchange.log.end(complete);
         exchange.door.metrics.end();
         activity.end();
-        if !intact {
+        if !complete {
             return exchange.client.reset();
         }
         if !exchange.client.next_request() {
@@ -87,6 +70,11 @@ pub async fn serve(door: Arc<Door>, socket: TcpStream, activity: Arc<Activity>) 
     }
 }
 
+/// Everything but a hit runs boxed, which keeps an idle connection's task small.
+fn boxed_in<F: Future>(span: Span, handler: F) -> Instrumented<Pin<Box<F>>> {
+    Box::pin(handler).instrument(span)
+}
+
 impl Exchange {
     /// Classifies the request in the input, or returns `None` if its head is not whole yet.
     fn classify_input(&mut self) -> Result<Option<Class>, Refusal> {
@@ -94,64 +82,51 @@ impl Exchange {
             return Ok(None);
         }
         self.operation = Operation::Other;
-        self.client.manner = Manner::default();
+        self.client.mode = ResponseMode::default();
         let mut slots = head::slots();
         let Some(head) = Head::parse(&self.client.input, &mut slots)? else { return Ok(None) };
-        self.client.manner = head.manner;
+        self.client.mode = head.mode;
         self.client.head_len = head.len;
         self.client.body_unread = head.has_body();
         self.operation = Operation::of_method(head.method);
-        classify::classify(&head, &mut self.path, |bucket| self.door.origin.allows(bucket)).map(Some)
+        let class = classify::classify(&head, &mut self.path, |bucket| self.door.origin.allows(bucket));
+        self.log.begin(&head, &self.path);
+        class.map(Some)
     }
 
-    async fn read_or_relay(&mut self, read: &Read, attempt: Attempt) -> Result<(), Stop> {
-        match self.read(read, attempt).await? {
+    async fn read_or_relay(&mut self, read: &Read, fast_path: FastPath) -> Result<(), Abort> {
+        match self.read(read, fast_path).await? {
             Some(reason) => Box::pin(self.relay_read(reason)).await,
             None => Ok(()),
         }
     }
 
     /// Sends a read to the origin as it came. Its head is still in the input.
-    async fn relay_read(&mut self, reason: Reason) -> Result<(), Stop> {
+    async fn relay_read(&mut self, reason: Reason) -> Result<(), Abort> {
         let relay = {
             let mut slots = head::slots();
-            let head = Head::parse(&self.client.input, &mut slots)?.ok_or(Stop::Break)?;
+            let head = Head::parse(&self.client.input, &mut slots)?
+                .ok_or_else(|| Abort::reset("the head is gone"))?;
             classify::bypassed_read(&head, &self.path, reason)?
         };
         self.relay(relay).await
     }
 
-    /// Returns whether the client got a whole answer.
-    async fn give_up(&mut self, stop: Stop) -> bool {
-        let (Stop::Refuse(refusal), false) = (stop, self.client.answering) else {
-            self.door.metrics.broken();
-            return false;
+    /// Sends an error, unless a response has begun. Returns whether the app got a whole response.
+    async fn fail_request(&mut self, abort: Abort) -> bool {
+        let refusal = match abort {
+            Abort::Refuse(refusal) if !self.client.answering => refusal,
+            Abort::Refuse(Refusal { message: cause, .. }) | Abort::Reset(cause) => {
+                tracing::debug!(cause = escaped(cause), "resetting the app's connection");
+                self.door.metrics.broken();
+                return false;
+            }
         };
-        tracing::debug!(
-            code = refusal.code,
-            message = refusal.message,
-            path = self.path,
-            "refused a request"
-        );
+        tracing::debug!(code = refusal.code, cause = escaped(&refusal.message), "refused a request");
         self.door.metrics.refused(refusal.code);
-        let manner = self.client.begin_answer();
-        refusal.render(&mut self.client.output, manner);
-        self.count(Served::Refused);
+        let mode = self.client.begin_answer();
+        refusal.render(&mut self.client.output, mode);
+        self.count(refusal.status, Served::Refused);
         self.client.send(&[]).await.is_ok()
-    }
-
-    /// Call before a large answer. What waits in a socket counts against the container's memory,
-    /// so only a few answers at a time get deep sockets, which cost less CPU to fill.
-    /// `body` is what is in hand of it.
-    pub fn ration_backlog(&mut self, body: &[u8]) {
-        let (_, in_flight) = self.door.metrics.activity();
-        let allowed = if pages::holds(body) { MAX_DEEP_SHARING_SOCKETS } else { MAX_DEEP_SOCKETS };
-        self.client.limit_backlog(in_flight > allowed);
-    }
-
-    /// Counts the request, as the head of its answer goes out.
-    pub fn count(&self, served: Served) {
-        let waited = self.door.member.host().now().since(self.arrived);
-        self.door.metrics.answered(self.operation, served, waited);
     }
 }

@@ -14,14 +14,15 @@ use md5::{Digest, Md5};
 
 use super::checksum::{Algorithm, bad_digest};
 use super::classify::Changes;
-use super::connection::Exchange;
+use super::exchange::Exchange;
 use super::forward::Forward;
-use super::head::{self, Extent};
+use super::head::BodyLength;
 use super::metrics::{AccessKind, Served};
-use super::refusal::{Refusal, Stop};
+use super::refusal::{Abort, Refusal};
+use super::response;
 use super::upload::Upload;
+use crate::backend::headers::{Checksums, is_checksum, render, store};
 use crate::origin::CONTENT_SHA256;
-use crate::origin::headers::{Checksums, is_checksum, render, store};
 
 /// S3's limit on the names and values of user metadata. Past it, the origin decides.
 const MAX_METADATA: usize = 2 << 10;
@@ -58,7 +59,7 @@ fn is_plain_put(forward: &Forward) -> bool {
         .iter()
         .filter_map(|(name, value)| Some(name.as_str().strip_prefix(METADATA)?.len() + value.len()));
     forward.outgoing.method == Method::PUT
-        && forward.extent != Extent::None
+        && forward.body_length != BodyLength::None
         && forward.has_only(&[])
         && !forward.outgoing.path.ends_with('/')
         && headers.len() == headers.keys_len()
@@ -89,8 +90,8 @@ fn verify(headers: &HeaderMap, body: &[u8]) -> Result<String, Refusal> {
 }
 
 impl Exchange {
-    /// Room to delay the request, if it is a PUT that may be delayed.
-    pub async fn slot_for(&self, forward: &Forward, changes: &Changes) -> Option<DelaySlot> {
+    /// Reserves memory for write-back, if the request is a PUT that may be delayed.
+    pub async fn reserve_write_back(&self, forward: &Forward, changes: &Changes) -> Option<DelaySlot> {
         let Changes::Keys(keys) = changes else { return None };
         let ([key], true) = (&keys[..], is_plain_put(forward)) else { return None };
         let slot = self.door.member.reserve_delay(key, forward.length()?)?;
@@ -103,7 +104,7 @@ impl Exchange {
         slot: DelaySlot,
         forward: &mut Forward,
         upload: &mut Upload,
-    ) -> Result<Option<Bytes>, Stop> {
+    ) -> Result<Option<Bytes>, Abort> {
         let length = forward.length().unwrap_or_default();
         let body = upload.collect(&mut self.client, forward, length as usize).await?;
         let headers = &forward.outgoing.headers;
@@ -111,12 +112,12 @@ impl Exchange {
             verify(headers, &body)?
         } else {
             let (headers, body) = (headers.clone(), body.clone());
-            tokio::task::spawn_blocking(move || verify(&headers, &body)).await.map_err(|_| Stop::Break)??
+            tokio::task::spawn_blocking(move || verify(&headers, &body)).await.map_err(Abort::reset)??
         };
         let of_object = headers.iter().filter(|(name, _)| describes_object(name));
         let mut described: HeaderMap = of_object.map(|(name, value)| (name.clone(), value.clone())).collect();
         let request_headers = store(&described, Checksums::Known);
-        let text = |text: &str| HeaderValue::from_str(text).map_err(|_| Stop::Break);
+        let text = |text: &str| HeaderValue::from_str(text).map_err(Abort::reset);
         described.insert(ETAG, text(&etag)?);
         described.insert(LAST_MODIFIED, text(&httpdate::fmt_http_date(SystemTime::now()))?);
         described.insert(ACCEPT_RANGES, text("bytes")?);
@@ -129,16 +130,16 @@ impl Exchange {
         {
             return Ok(Some(put.body));
         }
-        let manner = self.client.begin_answer();
+        let mode = self.client.begin_answer();
         let out = &mut self.client.output;
-        head::push_status(out, StatusCode::OK);
+        response::push_status(out, StatusCode::OK);
         for (name, value) in described.iter().filter(|(name, _)| *name == ETAG || is_checksum(name)) {
             render(out, name, value);
         }
-        head::push_length(out, 0);
-        head::push_date(out);
-        head::push_end(out, Served::Local, manner);
-        self.count(Served::Local);
+        response::push_length(out, 0);
+        response::push_date(out);
+        response::push_end(out, Served::Local, mode);
+        self.count(StatusCode::OK, Served::Local);
         self.door.metrics.accessed(AccessKind::Write, &self.path, length);
         self.client.send(&[]).await.map(|()| None)
     }

@@ -5,9 +5,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use percent_encoding::percent_decode_str;
 
 use super::checksum::Algorithm;
-use super::head::{Extent, Head, decimal};
+use super::head::{BodyLength, Head, decimal};
 use super::refusal::Refusal;
-use crate::origin::headers::is_hop_by_hop;
+use crate::backend::headers::is_hop_by_hop;
 use crate::origin::{CONTENT_SHA256, Outgoing, push_parameter};
 
 pub const DECODED_LENGTH: HeaderName = HeaderName::from_static("x-amz-decoded-content-length");
@@ -43,7 +43,7 @@ pub struct AwsChunked {
 #[derive(Debug)]
 pub struct Forward {
     pub outgoing: Outgoing,
-    pub extent: Extent,
+    pub body_length: BodyLength,
     pub aws_chunked: Option<AwsChunked>,
     /// Decoded names and values.
     parameters: Vec<(Vec<u8>, Vec<u8>)>,
@@ -69,10 +69,10 @@ impl Forward {
             }
         }
         let mut headers = end_to_end_headers(head)?;
-        let aws_chunked = remove_aws_chunked(&mut headers, head.extent)?;
+        let aws_chunked = remove_aws_chunked(&mut headers, head.body_length)?;
         let outgoing = Outgoing { method, path: path.to_owned(), query, headers };
-        let mut forward = Self { outgoing, extent: head.extent, aws_chunked, parameters };
-        if let Some(length) = forward.length().filter(|_| head.extent != Extent::None) {
+        let mut forward = Self { outgoing, body_length: head.body_length, aws_chunked, parameters };
+        if let Some(length) = forward.length().filter(|_| head.body_length != BodyLength::None) {
             forward.outgoing.headers.insert(CONTENT_LENGTH, length.into());
         }
         Ok(forward)
@@ -80,10 +80,10 @@ impl Forward {
 
     /// The length of the body without its framing, if the request declares it.
     pub fn length(&self) -> Option<u64> {
-        match (self.aws_chunked, self.extent) {
-            (Some(AwsChunked { length, .. }), _) | (None, Extent::Length(length)) => Some(length),
-            (None, Extent::None) => Some(0),
-            (None, Extent::Chunked) => None,
+        match (self.aws_chunked, self.body_length) {
+            (Some(AwsChunked { length, .. }), _) | (None, BodyLength::Length(length)) => Some(length),
+            (None, BodyLength::None) => Some(0),
+            (None, BodyLength::Chunked) => None,
         }
     }
 
@@ -136,7 +136,10 @@ fn end_to_end_headers(head: &Head) -> Result<HeaderMap, Refusal> {
 }
 
 /// Takes out every trace of `aws-chunked` framing, and returns what it declared.
-fn remove_aws_chunked(headers: &mut HeaderMap, extent: Extent) -> Result<Option<AwsChunked>, Refusal> {
+fn remove_aws_chunked(
+    headers: &mut HeaderMap,
+    body_length: BodyLength,
+) -> Result<Option<AwsChunked>, Refusal> {
     let is_token = |encoding: &[u8]| encoding.trim_ascii().eq_ignore_ascii_case(AWS_CHUNKED.as_bytes());
     let encodings = headers.get_all(CONTENT_ENCODING).into_iter();
     let encodings: Vec<&[u8]> =
@@ -156,7 +159,7 @@ fn remove_aws_chunked(headers: &mut HeaderMap, extent: Extent) -> Result<Option<
     headers.remove(CONTENT_SHA256);
     let length = headers.remove(DECODED_LENGTH).and_then(|length| decimal(length.as_bytes()));
     let length = length
-        .filter(|&length| i64::try_from(length).is_ok() && extent != Extent::None)
+        .filter(|&length| i64::try_from(length).is_ok() && body_length != BodyLength::None)
         .ok_or_else(|| Refusal {
             status: StatusCode::LENGTH_REQUIRED,
             ..Refusal::bad(

@@ -78,7 +78,17 @@ impl Operation {
     }
 }
 
+impl Reason {
+    pub fn label(self) -> &'static str {
+        Self::LABELS[self as usize]
+    }
+}
+
 impl Served {
+    pub fn label(self) -> &'static str {
+        Self::LABELS[self as usize]
+    }
+
     pub fn header_line(self) -> &'static [u8] {
         match self {
             Self::Local => b"x-coopcache: local\r\n",

@@ -4,7 +4,28 @@
 //! answers it from the cache, or `relay` takes it to the origin, as a coherent `write` if it
 //! changes keys. The HTTP/1.1 server is our own, since a hit has to cost one read, one parse and
 //! one write, which no general server allows.
+//!
+//! # Layers
+//!
+//! ```text
+//! listener invariants          accepts connections; checks on the parsers, for fuzzing
+//! connection                   one connection's loop
+//! read                         answers a read from the cache
+//! relay                        passes a request to the origin
+//! delay write                  write-back of a PUT; coherence around any other write
+//! exchange                     the state that a request's handlers share
+//! answer upload request_log    a cached response; a request's body; the debug log
+//! classify client              what kind of request it is; the app's socket
+//! forward range pages          the request for the origin; `Range`; zero-copy sends
+//! checksum chunked path        a body's checksum and framing; the bucket and key
+//! head                         parses a request's head
+//! refusal                      the sidecar's own errors
+//! response                     writes a response's head
+//! batch conditions             parsers of a batch delete and of `If-*` headers
+//! activity metrics splice      idle connections; counters; system calls for `pages`
+//! ```
 
+mod activity;
 mod answer;
 mod batch;
 mod checksum;
@@ -14,6 +35,7 @@ mod client;
 mod conditions;
 mod connection;
 mod delay;
+mod exchange;
 mod forward;
 mod head;
 #[doc(hidden)]
@@ -27,25 +49,12 @@ mod range;
 mod read;
 mod refusal;
 mod relay;
+mod request_log;
+mod response;
 #[cfg(target_os = "linux")]
 mod splice;
 mod upload;
 mod write;
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-
-use coopcache_mesh::Member;
-
 pub use self::listener::serve;
 pub use self::metrics::{Access, AccessHook, AccessKind, Metrics};
-use crate::origin::OriginClient;
-
-/// What all connections share.
-struct Door {
-    member: Member,
-    origin: Arc<OriginClient>,
-    metrics: Arc<Metrics>,
-    /// Set at shutdown: each connection closes after its request.
-    draining: AtomicBool,
-}

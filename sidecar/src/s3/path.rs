@@ -97,13 +97,14 @@ pub fn check_stays_in_bucket(key: &str) -> Result<(), Refusal> {
     }
 }
 
-/// The other key that a store which keeps objects as files takes this one for, if there is one.
-pub fn twin(key: &str) -> Option<String> {
-    let mut twin = resolved_segments(key)?.join("/");
+/// A store that keeps objects as files treats `a//b` and `a/./b` as `a/b`. Returns that other key,
+/// if it differs.
+pub fn alias(key: &str) -> Option<String> {
+    let mut alias = resolved_segments(key)?.join("/");
     if key.ends_with('/') {
-        twin.push('/');
+        alias.push('/');
     }
-    (twin != key && !twin.is_empty()).then_some(twin)
+    (alias != key && !alias.is_empty()).then_some(alias)
 }
 
 fn resolved_segments(key: &str) -> Option<Vec<&str>> {
@@ -174,7 +175,7 @@ mod tests {
 
     #[test]
     fn a_twin_is_the_key_as_a_file_system_reads_it() {
-        assert_eq!(twin("/a//b/../c/").as_deref(), Some("a/c/"));
-        assert_eq!((twin("a/b"), twin("dir/"), twin("a..b")), (None, None, None));
+        assert_eq!(alias("/a//b/../c/").as_deref(), Some("a/c/"));
+        assert_eq!((alias("a/b"), alias("dir/"), alias("a..b")), (None, None, None));
     }
 }

@@ -10,23 +10,25 @@ use coopcache_mesh::{
     Bypass, Chunk, Content, Download, Freshness, ObjectKey, ReadError, Record, Source, Want,
 };
 
-use super::answer::Answer;
+use super::answer::CachedResponse;
 use super::classify::Read;
-use super::client::LIMITED_BACKLOG;
-use super::connection::Exchange;
+use super::client::SMALL_SEND_BUFFER;
+use super::exchange::Exchange;
 use super::metrics::{AccessKind, Reason, Served};
-use super::refusal::Stop;
+use super::refusal::Abort;
 use super::{pages, path, relay};
+use crate::logging::escaped;
 
 /// How often a read starts again because its key was overwritten, before the origin answers it.
 const MAX_RESTARTS: u32 = 3;
-/// How long an app may hold a block up without reading, while others need the memory.
-const MOMENT: Duration = Duration::from_millis(10);
-/// How many such moments it gets while nobody does.
-const MOMENTS_WHEN_IDLE: u32 = 100;
+/// How long a block is held for an app that is not reading, when memory is short.
+const STALL_TICK: Duration = Duration::from_millis(10);
+/// How many times that long it is held when memory is not short.
+const STALL_TICKS_WHEN_IDLE: u32 = 100;
+const WRONG_LENGTH: &str = "the body does not have the length that its record says";
 
 /// How far the hit path got.
-pub enum Attempt {
+pub enum FastPath {
     Done,
     NotCached,
     /// The socket is full. `unsent` is the rest of the body, which ends at the offset `end`.
@@ -40,56 +42,61 @@ pub enum Attempt {
 impl Exchange {
     /// The hit path: no allocation, no copy of the body, no waiting, and one system call, or two
     /// for a block that is in [`pages`].
-    pub fn try_hit(&mut self, read: &Read) -> Result<Attempt, Stop> {
+    pub fn try_hit(&mut self, read: &Read) -> Result<FastPath, Abort> {
         let member = &self.door.member;
         let cached =
             (read.freshness == Freshness::Cached).then(|| member.cached_record(&self.path, self.arrived));
-        let Some(record) = cached.flatten() else { return Ok(Attempt::NotCached) };
-        let answer = match Answer::new(read, &record, self.client.manner.head_only) {
+        let Some(record) = cached.flatten() else { return Ok(FastPath::NotCached) };
+        let answer = match CachedResponse::new(read, &record, self.client.mode.head_only) {
             Ok(answer) if !answer.awaits_checksums() => answer,
-            _ => return Ok(Attempt::NotCached),
+            _ => return Ok(FastPath::NotCached),
         };
         let mut body = Bytes::new();
         if let Some(content) = answer.content.filter(|_| !answer.body.is_empty()) {
-            let Some(index) = answer.only_block() else { return Ok(Attempt::NotCached) };
+            let Some(index) = answer.only_block() else { return Ok(FastPath::NotCached) };
             pages::note_hit(member, content, index, (answer.body.end - answer.body.start) as usize);
             match member.cached_block(content, answer.body.start) {
                 Some(block) if block.len() == content.block_len(index) => body = block,
-                _ => return Ok(Attempt::NotCached),
+                _ => return Ok(FastPath::NotCached),
             }
             let start = content.span(index).start;
             body.truncate((answer.body.end - start) as usize);
             body.advance((answer.body.start - start) as usize);
         }
         self.begin(&answer, Served::Local, &body);
-        body.advance(self.offer(&body, Served::Local)?);
-        self.count(Served::Local);
+        body.advance(self.try_send(&body, Served::Local)?);
+        self.count(answer.status(), Served::Local);
         if body.is_empty() && self.client.output.is_empty() {
-            return Ok(Attempt::Done);
+            return Ok(FastPath::Done);
         }
-        Ok(Attempt::Unfinished { end: answer.body.end, unsent: body, record })
+        Ok(FastPath::Unfinished { end: answer.body.end, unsent: body, record })
     }
 
     /// Finishes what the hit path could not. Returns a reason if the origin must answer instead.
-    pub async fn read(&mut self, read: &Read, attempt: Attempt) -> Result<Option<Reason>, Stop> {
-        if let Attempt::Unfinished { record, unsent, end } = attempt {
+    pub async fn read(&mut self, read: &Read, fast_path: FastPath) -> Result<Option<Reason>, Abort> {
+        if let FastPath::Unfinished { record, unsent, end } = fast_path {
             return self.finish_hit(&record, unsent, end).await.map(|()| None);
         }
         let key = ObjectKey::from_path(&self.path);
         for _ in 0..=MAX_RESTARTS {
-            let (download, first, source) = match self.open(&key, read).await {
+            let opened = self.open(&key, read).await.inspect_err(|error| {
+                tracing::debug!(error = escaped(error), "the read through the cache failed");
+            });
+            let (download, first, source) = match opened {
                 Ok(Ok(opened)) => opened,
                 Ok(Err(reason)) => return Ok(Some(reason)),
                 Err(ReadError::Bypass(bypass)) => return Ok(Some(reason_for(&bypass))),
                 Err(ReadError::Unavailable(why)) => return Err(why.into()),
-                // Each try at a dirty version whose holder is out of reach could take as long again.
+                // Do not start again past the deadline: if the member that holds a delayed write is
+                // unreachable, every attempt waits for it.
                 Err(ReadError::Changed) if self.door.member.is_overdue(self.arrived) => break,
                 Err(ReadError::Changed) => continue,
             };
             let record = download.record().clone();
-            let answer = Answer::new(read, &record, self.client.manner.head_only).map_err(|_| Stop::Break)?;
+            let answer = CachedResponse::new(read, &record, self.client.mode.head_only)
+                .map_err(|reason| Abort::reset(reason.label()))?;
             self.begin(&answer, source.into(), &[]);
-            self.count(source.into());
+            self.count(answer.status(), source.into());
             return self.download(&key, download, first, answer.body).await.map(|()| None);
         }
         Ok(Some(Reason::Overwritten))
@@ -101,7 +108,7 @@ impl Exchange {
         key: &ObjectKey,
         read: &Read,
     ) -> Result<Result<(Download, Option<Chunk>, Source), Reason>, ReadError> {
-        let head_only = self.client.manner.head_only;
+        let head_only = self.client.mode.head_only;
         let want = match &read.range {
             _ if head_only => Want::Record,
             Some(range) => range.want(),
@@ -109,12 +116,14 @@ impl Exchange {
         };
         let mut download = self.door.member.read(key, want.clone(), read.freshness).await?;
         let mut first_source = Source::Local;
-        if Answer::new(read, download.record(), head_only).is_ok_and(|answer| answer.awaits_checksums()) {
+        if CachedResponse::new(read, download.record(), head_only)
+            .is_ok_and(|answer| answer.awaits_checksums())
+        {
             first_source = download.record_source();
             drop(download);
             download = self.door.member.read(key, want, Freshness::Revalidate).await?;
         }
-        let body = match Answer::new(read, download.record(), head_only) {
+        let body = match CachedResponse::new(read, download.record(), head_only) {
             Ok(answer) => answer.body,
             Err(reason) => return Ok(Err(reason)),
         };
@@ -127,46 +136,46 @@ impl Exchange {
         Ok(Ok((download, first, source.max(first_source))))
     }
 
-    fn begin(&mut self, answer: &Answer, served: Served, in_hand: &[u8]) {
-        if answer.body.end - answer.body.start > LIMITED_BACKLOG.into() {
-            self.ration_backlog(in_hand);
+    fn begin(&mut self, answer: &CachedResponse, served: Served, fetched: &[u8]) {
+        if answer.body.end - answer.body.start > SMALL_SEND_BUFFER.into() {
+            self.size_send_buffer(fetched);
         }
-        let manner = self.client.begin_answer();
-        answer.render(&mut self.client.output, path::split(&self.path).1, served, manner);
+        let mode = self.client.begin_answer();
+        answer.render(&mut self.client.output, path::split(&self.path).1, served, mode);
         if let Some(content) = answer.content.filter(|_| !answer.body.is_empty()) {
             self.door.metrics.accessed(AccessKind::Read, &self.path, content.size);
         }
     }
 
-    fn offer(&mut self, body: &[u8], served: Served) -> Result<usize, Stop> {
-        self.client.offer(body).inspect(|&sent| self.door.metrics.sent(served, sent))
+    fn try_send(&mut self, body: &[u8], served: Served) -> Result<usize, Abort> {
+        self.client.try_send(body).inspect(|&sent| self.count_sent(served, sent))
     }
 
     /// Sends `bytes` while the app keeps reading, and drops them if it stops: memory that a
     /// stalled app held would be lost to everyone else. Returns how many were not sent.
-    async fn send_promptly(
+    async fn send_unless_stalled(
         &mut self,
         mut bytes: Bytes,
         served: Served,
-        max_moments: u32,
-    ) -> Result<usize, Stop> {
+        max_ticks: u32,
+    ) -> Result<usize, Abort> {
         loop {
-            bytes.advance(self.offer(&bytes, served)?);
+            bytes.advance(self.try_send(&bytes, served)?);
             if bytes.is_empty() {
                 return Ok(0);
             }
-            let mut moments = 0;
-            while !self.client.writable_within(MOMENT).await {
-                moments += 1;
-                if moments == max_moments || self.door.member.host().memory.is_short() {
+            let mut ticks = 0;
+            while !self.client.writable_within(STALL_TICK).await {
+                ticks += 1;
+                if ticks == max_ticks || self.door.member.host().memory.is_short() {
                     return Ok(bytes.len());
                 }
             }
         }
     }
 
-    async fn finish_hit(&mut self, record: &Record, unsent: Bytes, end: u64) -> Result<(), Stop> {
-        let rest = end - self.send_promptly(unsent, Served::Local, 1).await? as u64..end;
+    async fn finish_hit(&mut self, record: &Record, unsent: Bytes, end: u64) -> Result<(), Abort> {
+        let rest = end - self.send_unless_stalled(unsent, Served::Local, 1).await? as u64..end;
         let Some(content) = record.content.as_ref().filter(|_| !rest.is_empty()) else {
             return self.client.send(&[]).await;
         };
@@ -178,39 +187,43 @@ impl Exchange {
                 self.download(&key, download, None, rest).await
             }
             Err(ReadError::Bypass(_)) => Box::pin(self.finish_from_origin(&key, content, rest)).await,
-            _ => Err(Stop::Break),
+            Ok(_) => Err(Abort::reset(ReadError::Changed)),
+            Err(error) => Err(Abort::reset(error)),
         }
     }
 
-    /// Sends `rest`, starting with the chunk in hand if there is one.
+    /// Sends `rest`, starting with `fetched` if its first chunk has been fetched.
     async fn download(
         &mut self,
         key: &ObjectKey,
         mut download: Download,
-        mut in_hand: Option<Chunk>,
+        mut fetched: Option<Chunk>,
         mut rest: Range<u64>,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), Abort> {
         while !rest.is_empty() {
-            let next = match in_hand.take() {
+            let next = match fetched.take() {
                 Some(chunk) => Ok(Some(chunk)),
                 None => download.next().await,
             };
             let Chunk { bytes, source } = match next {
                 Ok(Some(chunk)) if chunk.bytes.len() as u64 <= rest.end - rest.start => chunk,
                 Err(ReadError::Bypass(_)) => {
-                    let content = download.record().content.clone().ok_or(Stop::Break)?;
+                    let content =
+                        download.record().content.clone().ok_or_else(|| Abort::reset("the key is absent"))?;
                     drop(download);
                     return Box::pin(self.finish_from_origin(key, &content, rest)).await;
                 }
-                _ => return Err(Stop::Break),
+                Ok(_) => return Err(Abort::reset(WRONG_LENGTH)),
+                Err(error) => return Err(Abort::reset(error)),
             };
             let len = bytes.len();
-            let unsent = self.send_promptly(bytes, source.into(), MOMENTS_WHEN_IDLE).await?;
+            let unsent = self.send_unless_stalled(bytes, source.into(), STALL_TICKS_WHEN_IDLE).await?;
             if let (Source::Local, Some(content)) = (source, &download.record().content) {
                 pages::note_hit(&self.door.member, content, content.index_of(rest.start), len - unsent);
             }
             rest.start += (len - unsent) as u64;
             if unsent > 0 {
+                tracing::debug!(offset = rest.start, "pausing the download, since the app is not reading");
                 download.pause(unsent);
                 self.door.metrics.paused();
                 self.client.writable().await?;
@@ -226,14 +239,17 @@ impl Exchange {
         key: &ObjectKey,
         content: &Content,
         mut rest: Range<u64>,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), Abort> {
+        tracing::debug!(offset = rest.start, "taking the rest of the body straight from the origin");
         let _room = self.room_to_relay(relay::ANSWER_BUFFERS).await?;
-        let mut body = self.door.origin.stream(key, content, rest.clone()).await.map_err(|_| Stop::Break)?;
+        let mut body = self.door.origin.stream(key, content, rest.clone()).await.map_err(Abort::reset)?;
         while !rest.is_empty() {
-            let data = self.door.origin.receive(&mut body, relay::PATIENCE).await?;
-            let data = data.filter(|data| data.len() as u64 <= rest.end - rest.start).ok_or(Stop::Break)?;
+            let data = self.door.origin.receive(&mut body, relay::ORIGIN_TIMEOUT).await?;
+            let data = data
+                .filter(|data| data.len() as u64 <= rest.end - rest.start)
+                .ok_or_else(|| Abort::reset(WRONG_LENGTH))?;
             self.client.send(&data).await?;
-            self.door.metrics.sent(Served::Bypass, data.len());
+            self.count_sent(Served::Bypass, data.len());
             rest.start += data.len() as u64;
         }
         Ok(())

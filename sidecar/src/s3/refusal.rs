@@ -3,17 +3,24 @@
 use coopcache_mesh::Unavailable;
 use http::StatusCode;
 
-use super::head::{self, Manner};
 use super::metrics::Served;
+use super::response::{self, ResponseMode};
 use crate::origin::SendError;
 
 /// Why a request gets no ordinary answer.
 #[derive(Debug)]
-pub enum Stop {
+pub enum Abort {
     /// Answer with an error, unless the answer has begun.
     Refuse(Refusal),
-    /// Break the connection.
-    Break,
+    /// Reset the connection. The cause is for the debug log.
+    Reset(String),
+}
+
+impl Abort {
+    #[cold]
+    pub fn reset(cause: impl ToString) -> Self {
+        Self::Reset(cause.to_string())
+    }
 }
 
 #[derive(Debug)]
@@ -41,14 +48,14 @@ impl Refusal {
     }
 
     /// Appends the whole answer.
-    pub fn render(&self, out: &mut Vec<u8>, manner: Manner) {
-        head::push_status(out, self.status);
-        push_error(out, &[("Code", self.code), ("Message", &self.message)], Served::Refused, manner);
+    pub fn render(&self, out: &mut Vec<u8>, mode: ResponseMode) {
+        response::push_status(out, self.status);
+        push_error(out, &[("Code", self.code), ("Message", &self.message)], Served::Refused, mode);
     }
 }
 
 /// Appends what follows the status line of an error: the rest of its head, and its XML.
-pub fn push_error(out: &mut Vec<u8>, fields: &[(&str, &str)], served: Served, manner: Manner) {
+pub fn push_error(out: &mut Vec<u8>, fields: &[(&str, &str)], served: Served, mode: ResponseMode) {
     let mut xml = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<Error>");
     for (name, text) in fields {
         // XML 1.0 has no way to spell most control characters.
@@ -58,27 +65,27 @@ pub fn push_error(out: &mut Vec<u8>, fields: &[(&str, &str)], served: Served, ma
     }
     xml.push_str("</Error>");
     out.extend_from_slice(b"Content-Type: application/xml\r\n");
-    head::push_length(out, xml.len() as u64);
-    head::push_date(out);
-    head::push_end(out, served, manner);
-    if !manner.head_only {
+    response::push_length(out, xml.len() as u64);
+    response::push_date(out);
+    response::push_end(out, served, mode);
+    if !mode.head_only {
         out.extend_from_slice(xml.as_bytes());
     }
 }
 
-impl From<Refusal> for Stop {
+impl From<Refusal> for Abort {
     fn from(refusal: Refusal) -> Self {
         Self::Refuse(refusal)
     }
 }
 
-impl From<Unavailable> for Stop {
+impl From<Unavailable> for Abort {
     fn from(why: Unavailable) -> Self {
         Refusal::slow_down(format!("coopcache: {why}")).into()
     }
 }
 
-impl From<SendError> for Stop {
+impl From<SendError> for Abort {
     fn from(why: SendError) -> Self {
         let message = format!("coopcache: {why}");
         Refusal { status: StatusCode::SERVICE_UNAVAILABLE, code: "ServiceUnavailable", message }.into()
@@ -92,7 +99,7 @@ mod tests {
     #[test]
     fn a_users_text_stays_text() {
         let mut answer = Vec::new();
-        Refusal::denied("</Message>&\x01".to_owned()).render(&mut answer, Manner::default());
+        Refusal::denied("</Message>&\x01".to_owned()).render(&mut answer, ResponseMode::default());
         let answer = String::from_utf8(answer).unwrap();
         let (head, body) = answer.split_once("\r\n\r\n").unwrap();
         assert!(body.ends_with("<Message>&lt;/Message&gt;&amp;\u{fffd}</Message></Error>"), "{body}");

@@ -2,10 +2,10 @@
 
 use std::io::Write as _;
 use std::pin::pin;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use coopcache_mesh::memory::Permit;
+use coopcache_mesh::Outcome;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::response::Parts;
 use http::{HeaderValue, Response, StatusCode};
@@ -15,52 +15,56 @@ use tokio::sync::mpsc;
 use super::chunked::Encoder;
 use super::classify::{Changes, Relay};
 use super::client::BODY_BUFFER;
-use super::connection::Exchange;
+use super::exchange::Exchange;
 use super::forward::{AwsChunked, DECODED_LENGTH, Forward, TRAILER};
-use super::metrics::{Reason, Served};
-use super::refusal::{Refusal, Stop};
+use super::metrics::{Operation, Reason, Served};
+use super::refusal::Abort;
 use super::upload::Upload;
-use super::write::Guard;
-use super::{batch, head};
-use crate::origin::headers::{is_hop_by_hop, render};
+use super::write::WriteGuard;
+use super::{batch, response};
+use crate::backend::headers::{is_hop_by_hop, render};
 use crate::origin::{CONTENT_SHA256, Lane, Payload, Piece, SendError};
 
 pub const ANSWER_BUFFERS: usize = 48 << 10;
 const UPLOAD_BUFFERS: usize = 4 * BODY_BUFFER;
-const MAX_WAIT_FOR_ROOM: Duration = Duration::from_secs(20);
 /// The longest silence from the origin during a read or an upload.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const ORIGIN_TIMEOUT: Duration = Duration::from_secs(60);
 /// The same once it has a whole request, which may be to copy gigabytes.
-pub const PATIENCE_WITH_WRITES: Duration = Duration::from_secs(300);
+const ORIGIN_WRITE_TIMEOUT: Duration = Duration::from_secs(300);
+/// An answer is held until the write is closed, unless it is larger or slower than this.
+const MAX_HELD: usize = 16 << 10;
+const MAX_HOLD: Duration = Duration::from_secs(5);
+/// The end of an answer that is held even then, so that the app cannot yet take it as whole.
+const HELD_TAIL: usize = 16;
 
 /// The origin's answer, or why there is none.
-pub type Answered = Result<Response<Incoming>, SendError>;
+type Answered = Result<Response<Incoming>, SendError>;
 
 /// How the body of a relayed answer ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Framing {
+enum Framing {
     /// With its declared length, or with the connection.
     Plain,
     Chunked,
 }
 
 impl Exchange {
-    pub async fn relay(&mut self, relay: Relay) -> Result<(), Stop> {
-        let Relay { mut forward, operation, reason, sees, changes } = relay;
+    pub async fn relay(&mut self, relay: Relay) -> Result<(), Abort> {
+        let Relay { mut forward, operation, reason, flush_first, changes } = relay;
         self.operation = operation;
         self.client.drop_head();
-        for scope in sees {
+        for scope in flush_first {
             self.door.member.flush(scope).await?;
         }
         let mut upload = Upload::new(&forward);
         let mut body = None;
-        let slot = self.slot_for(&forward, &changes).await;
+        let slot = self.reserve_write_back(&forward, &changes).await;
         let held_limit = match (&changes, forward.length()) {
             (Changes::ListedKeys, _) => Some(batch::MAX_BODY),
             (_, Some(length)) if length <= BODY_BUFFER as u64 => Some(length as usize),
             _ => None,
         };
-        // The slot goes on accounting for a body that has to be written through after all.
+        // If the PUT has to be written through after all, the slot still accounts for its memory.
         if let Some(slot) = &slot {
             body = self.delay(slot.clone(), &mut forward, &mut upload).await?;
             if body.is_none() {
@@ -73,8 +77,8 @@ impl Exchange {
         if let (None, Some(limit)) = (&body, held_limit) {
             body = Some(upload.collect(&mut self.client, &mut forward, limit).await?);
         }
-        self.door.metrics.bypassed(reason);
-        let mut guard = Guard::new(&self.door, changes, &forward, body.as_deref())?;
+        self.count_bypass(reason);
+        let mut guard = WriteGuard::new(&self.door, changes, &forward, body.as_deref())?;
         // An upload that the origin answers early must stay open until that answer has been read.
         let (sender, pieces) = mpsc::channel(1);
         let answered = match body {
@@ -86,17 +90,10 @@ impl Exchange {
         }
         let (head, mut body) = answered?.into_parts();
         let framing = self.begin_relayed(&head);
-        while let Some(data) = self.door.origin.receive(&mut body, PATIENCE).await? {
+        while let Some(data) = self.door.origin.receive(&mut body, ORIGIN_TIMEOUT).await? {
             self.send_relayed(framing, &data).await?;
         }
         self.end_relayed(framing).await
-    }
-
-    pub async fn room_to_relay(&self, bytes: usize) -> Result<Permit, Refusal> {
-        let room = tokio::time::timeout(MAX_WAIT_FOR_ROOM, self.door.member.room_to_relay(bytes)).await;
-        room.map_err(|_| {
-            Refusal::slow_down("coopcache: too many requests are waiting on the origin".to_owned())
-        })
     }
 
     async fn send_whole(
@@ -104,18 +101,18 @@ impl Exchange {
         forward: &Forward,
         body: Bytes,
         reason: Reason,
-        guard: &mut Guard,
-    ) -> Result<Answered, Stop> {
+        guard: &mut WriteGuard,
+    ) -> Result<Answered, Abort> {
         let origin = &self.door.origin;
         let is_read = forward.outgoing.method.is_safe() && body.is_empty();
-        // A read that has failed the cache has had its retries.
+        // The cache has already retried a read that is passed on because the origin failed.
         if is_read && reason != Reason::OriginFailed {
-            return Ok(origin.send_read(&forward.outgoing, PATIENCE).await);
+            return Ok(origin.send_read(&forward.outgoing, ORIGIN_TIMEOUT).await);
         }
         let request = origin.sign(&forward.outgoing, Payload::Whole(body)).await?;
         guard.open(&self.door.member).await?;
-        let patience = if is_read { PATIENCE } else { PATIENCE_WITH_WRITES };
-        Ok(origin.within(patience, origin.send(Lane::App, request)).await.flatten())
+        let max_wait = if is_read { ORIGIN_TIMEOUT } else { ORIGIN_WRITE_TIMEOUT };
+        Ok(origin.within(max_wait, origin.send(Lane::App, request)).await.flatten())
     }
 
     async fn send_stream(
@@ -123,8 +120,8 @@ impl Exchange {
         mut forward: Forward,
         upload: Upload,
         (sender, pieces): (&mpsc::Sender<Piece>, mpsc::Receiver<Piece>),
-        guard: &mut Guard,
-    ) -> Result<Answered, Stop> {
+        guard: &mut WriteGuard,
+    ) -> Result<Answered, Abort> {
         let origin = self.door.origin.clone();
         let encoder = frame_for_trailer(&mut forward);
         guard.flush(&self.door.member).await?;
@@ -135,7 +132,7 @@ impl Exchange {
             early = &mut answered => return Ok(early),
             pumped = self.pump(upload, encoder, sender, guard) => pumped?,
         }
-        Ok(origin.within(PATIENCE_WITH_WRITES, answered).await.flatten())
+        Ok(origin.within(ORIGIN_WRITE_TIMEOUT, answered).await.flatten())
     }
 
     /// Streams the body one piece behind, so that its last byte goes only once the body is known to
@@ -145,12 +142,14 @@ impl Exchange {
         mut upload: Upload,
         mut encoder: Option<Encoder>,
         sender: &mpsc::Sender<Piece>,
-        guard: &mut Guard,
-    ) -> Result<(), Stop> {
+        guard: &mut WriteGuard,
+    ) -> Result<(), Abort> {
         let mut held = upload.next(&mut self.client).await?.unwrap_or_default();
         loop {
             let next = upload.next(&mut self.client).await?;
-            let Ok(slot) = self.door.origin.within(PATIENCE, sender.reserve()).await? else { return Ok(()) };
+            let Ok(slot) = self.door.origin.within(ORIGIN_TIMEOUT, sender.reserve()).await? else {
+                return Ok(());
+            };
             self.door.origin.count_streamed(held.len());
             guard.size += held.len() as u64;
             if let Some(encoder) = &mut encoder {
@@ -170,33 +169,80 @@ impl Exchange {
         }
     }
 
+    /// Reads the origin's whole answer to a write, closes the write, and only then tells the app.
+    async fn acknowledge(&mut self, answered: Answered, mut guard: WriteGuard) -> Result<(), Abort> {
+        let door = self.door.clone();
+        let (head, mut body) = match answered {
+            Ok(answer) => answer.into_parts(),
+            Err(error) => {
+                let outcome =
+                    if matches!(error, SendError::NotSent(_)) { Outcome::Finished } else { Outcome::Unknown };
+                guard.close(&door, None, outcome).await?;
+                return Err(error.into());
+            }
+        };
+        let (started, mut held, mut framing) = (Instant::now(), Vec::new(), None);
+        let read = loop {
+            match door.origin.receive(&mut body, ORIGIN_WRITE_TIMEOUT).await {
+                Ok(Some(data)) => held.extend_from_slice(&data),
+                ended => break ended,
+            }
+            // During a long copy S3 sends spaces, which keep the app from timing out.
+            if held.len() > MAX_HELD || (started.elapsed() > MAX_HOLD && held.len() > HELD_TAIL) {
+                let framing = *framing.get_or_insert_with(|| self.begin_relayed(&head));
+                let ready: Vec<u8> = held.drain(..held.len() - HELD_TAIL).collect();
+                if let Err(abort) = self.send_relayed(framing, &ready).await {
+                    guard.close(&door, Some(head.status), Outcome::Unknown).await?;
+                    return Err(abort);
+                }
+            }
+        };
+        // For these two, S3 sends 200 before it has finished. Only the body tells the outcome.
+        let answers_late = matches!(self.operation, Operation::Copy | Operation::Multipart);
+        let certain = match head.status {
+            StatusCode::OK if answers_late => read.is_ok() && held.trim_ascii_end().ends_with(b"Result>"),
+            StatusCode::NOT_IMPLEMENTED => true,
+            status => read.is_ok() && !status.is_server_error(),
+        };
+        if self.operation != Operation::Put {
+            guard.size = 0;
+        }
+        guard
+            .close(&door, Some(head.status), if certain { Outcome::Finished } else { Outcome::Unknown })
+            .await?;
+        read?;
+        let framing = framing.unwrap_or_else(|| self.begin_relayed(&head));
+        self.send_relayed(framing, &held).await?;
+        self.end_relayed(framing).await
+    }
+
     /// Puts the head of the origin's answer in the output.
-    pub fn begin_relayed(&mut self, answer: &Parts) -> Framing {
-        let has_body = !self.client.manner.head_only
+    fn begin_relayed(&mut self, answer: &Parts) -> Framing {
+        let has_body = !self.client.mode.head_only
             && !matches!(answer.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         let has_length =
             answer.headers.contains_key(CONTENT_LENGTH) && !answer.headers.contains_key(TRANSFER_ENCODING);
         let open_ended = has_body && !has_length;
-        self.client.manner.keep_alive &= !(open_ended && self.client.manner.http_1_0);
-        self.ration_backlog(&[]);
-        let manner = self.client.begin_answer();
+        self.client.mode.keep_alive &= !(open_ended && self.client.mode.http_1_0);
+        self.size_send_buffer(&[]);
+        let mode = self.client.begin_answer();
         let out = &mut self.client.output;
-        head::push_status(out, answer.status);
+        response::push_status(out, answer.status);
         for (name, value) in &answer.headers {
             if !is_hop_by_hop(name) && name != "x-coopcache" && (has_length || name != CONTENT_LENGTH) {
                 render(out, name, value);
             }
         }
-        let framing = if open_ended && !manner.http_1_0 { Framing::Chunked } else { Framing::Plain };
+        let framing = if open_ended && !mode.http_1_0 { Framing::Chunked } else { Framing::Plain };
         if framing == Framing::Chunked {
             out.extend_from_slice(b"Transfer-Encoding: chunked\r\n");
         }
-        head::push_end(out, Served::Bypass, manner);
-        self.count(Served::Bypass);
+        response::push_end(out, Served::Bypass, mode);
+        self.count(answer.status, Served::Bypass);
         framing
     }
 
-    pub async fn send_relayed(&mut self, framing: Framing, data: &[u8]) -> Result<(), Stop> {
+    async fn send_relayed(&mut self, framing: Framing, data: &[u8]) -> Result<(), Abort> {
         let is_chunk = framing == Framing::Chunked && !data.is_empty();
         if is_chunk {
             _ = write!(self.client.output, "{:x}\r\n", data.len());
@@ -205,11 +251,11 @@ impl Exchange {
         if is_chunk {
             self.client.output.extend_from_slice(b"\r\n");
         }
-        self.door.metrics.sent(Served::Bypass, data.len());
+        self.count_sent(Served::Bypass, data.len());
         Ok(())
     }
 
-    pub async fn end_relayed(&mut self, framing: Framing) -> Result<(), Stop> {
+    async fn end_relayed(&mut self, framing: Framing) -> Result<(), Abort> {
         self.client.send(if framing == Framing::Chunked { b"0\r\n\r\n" } else { b"" }).await
     }
 }

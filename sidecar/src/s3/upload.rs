@@ -7,17 +7,17 @@ use super::checksum::Checksum;
 use super::chunked::Decoder;
 use super::client::Client;
 use super::forward::{AwsChunked, Forward};
-use super::head::Extent;
-use super::refusal::{Refusal, Stop};
+use super::head::BodyLength;
+use super::refusal::{Abort, Refusal};
 
 /// HTTP's framing.
-enum Outer {
+enum HttpFraming {
     Left(u64),
     Chunked(Decoder),
 }
 
 /// `aws-chunked` framing.
-struct Inner {
+struct AwsFraming {
     decoder: Decoder,
     undecoded: Bytes,
     left: u64,
@@ -25,20 +25,20 @@ struct Inner {
 }
 
 pub struct Upload {
-    outer: Outer,
-    inner: Option<Inner>,
+    outer: HttpFraming,
+    inner: Option<AwsFraming>,
     /// The checksum that followed the body, once it has been verified.
     pub trailer: Option<(HeaderName, HeaderValue)>,
 }
 
 impl Upload {
     pub fn new(forward: &Forward) -> Self {
-        let outer = match forward.extent {
-            Extent::None => Outer::Left(0),
-            Extent::Length(length) => Outer::Left(length),
-            Extent::Chunked => Outer::Chunked(Decoder::default()),
+        let outer = match forward.body_length {
+            BodyLength::None => HttpFraming::Left(0),
+            BodyLength::Length(length) => HttpFraming::Left(length),
+            BodyLength::Chunked => HttpFraming::Chunked(Decoder::default()),
         };
-        let inner = forward.aws_chunked.map(|AwsChunked { length, trailer }| Inner {
+        let inner = forward.aws_chunked.map(|AwsChunked { length, trailer }| AwsFraming {
             decoder: Decoder::default(),
             undecoded: Bytes::new(),
             left: length,
@@ -48,7 +48,7 @@ impl Upload {
     }
 
     /// The next piece. `None` says that the body was whole, and that its trailing checksum is right.
-    pub async fn next(&mut self, client: &mut Client) -> Result<Option<Bytes>, Stop> {
+    pub async fn next(&mut self, client: &mut Client) -> Result<Option<Bytes>, Abort> {
         let Some(inner) = &mut self.inner else { return self.outer.next(client).await };
         loop {
             if let Some(data) = inner.decoder.next(&mut inner.undecoded)? {
@@ -84,7 +84,7 @@ impl Upload {
         client: &mut Client,
         forward: &mut Forward,
         limit: usize,
-    ) -> Result<Bytes, Stop> {
+    ) -> Result<Bytes, Abort> {
         let too_long = || {
             Refusal::bad("MaxMessageLengthExceeded", format!("This request's body may have {limit} bytes."))
         };
@@ -101,8 +101,8 @@ impl Upload {
     }
 }
 
-impl Outer {
-    async fn next(&mut self, client: &mut Client) -> Result<Option<Bytes>, Stop> {
+impl HttpFraming {
+    async fn next(&mut self, client: &mut Client) -> Result<Option<Bytes>, Abort> {
         loop {
             let (piece, ended) = match self {
                 Self::Left(left) => {

@@ -1,39 +1,30 @@
 //! Keeps the ring coherent around a request that changes the origin.
 
-use std::time::{Duration, Instant};
-
 use coopcache_mesh::{Member, Outcome, Scope, Unavailable, Write};
 use http::{Method, StatusCode};
 
-use super::classify::{Changes, with_twin};
-use super::connection::Exchange;
+use super::classify::{Changes, with_alias};
+use super::exchange::FrontDoor;
 use super::forward::Forward;
-use super::metrics::{AccessKind, Operation};
-use super::refusal::{Refusal, Stop};
-use super::relay::{Answered, PATIENCE_WITH_WRITES};
-use super::{Door, batch, path};
-use crate::origin::{EXISTENCE_TRUSTED_FOR, SendError};
+use super::metrics::AccessKind;
+use super::refusal::Refusal;
+use super::{batch, path};
+use crate::origin::EXISTENCE_TRUSTED_FOR;
 
-/// An answer is held until the write is closed, unless it is larger or slower than this.
-const MAX_HELD: usize = 16 << 10;
-const MAX_HOLD: Duration = Duration::from_secs(5);
-/// The end of an answer that is held even then, so that the app cannot yet take it as whole.
-const HELD_TAIL: usize = 16;
-
-/// One request's claim on what it changes.
-pub struct Guard {
+/// Opens a write at the home of each key that a request changes, and closes it afterwards.
+pub struct WriteGuard {
     changes: Changes,
     bucket: String,
     write: Option<Write>,
-    /// For a trace: `None` if the request leaves the keys' bytes as they are.
+    /// For `--record-trace`: `None` if the request leaves the keys' bytes as they are.
     access: Option<AccessKind>,
     /// The bytes of the body that have been sent.
     pub size: u64,
 }
 
-impl Guard {
+impl WriteGuard {
     pub fn new(
-        door: &Door,
+        door: &FrontDoor,
         changes: Changes,
         forward: &Forward,
         body: Option<&[u8]>,
@@ -74,9 +65,9 @@ impl Guard {
     }
 
     /// Call before the app is told. `status` is `None` if the origin gave none.
-    async fn close(
+    pub async fn close(
         mut self,
-        door: &Door,
+        door: &FrontDoor,
         status: Option<StatusCode>,
         outcome: Outcome,
     ) -> Result<(), Unavailable> {
@@ -90,7 +81,8 @@ impl Guard {
                 }
                 door.member.invalidate(self.whole_bucket()).await?;
             }
-            // Its absent keys are cached as `NoSuchKey`, and homes take it to exist a while longer.
+            // The bucket's missing keys are cached as `NoSuchKey`, but must now give `NoSuchBucket`.
+            // Wait until no home still trusts that the bucket exists, or it would cache them again.
             Changes::Bucket if accepted => {
                 tokio::time::sleep(EXISTENCE_TRUSTED_FOR).await;
                 door.origin.forget(&self.bucket);
@@ -114,7 +106,8 @@ impl Guard {
     }
 }
 
-/// A write whose outcome is unknown may commit until then.
+/// A write whose outcome is unknown may still commit during the settling time, so what was cached
+/// meanwhile is dropped after it.
 async fn invalidate_once_settled(member: Member, scope: Scope) {
     tokio::time::sleep(member.spec().settling_time()).await;
     if let Err(error) = member.invalidate(scope).await {
@@ -122,7 +115,7 @@ async fn invalidate_once_settled(member: Member, scope: Scope) {
     }
 }
 
-fn listed_keys(door: &Door, bucket: &str, body: &[u8]) -> Result<Changes, Refusal> {
+fn listed_keys(door: &FrontDoor, bucket: &str, body: &[u8]) -> Result<Changes, Refusal> {
     let listed = match batch::keys(body) {
         Some(listed) => listed,
         None if door.origin.allows_every_bucket() => return Ok(Changes::UnknownKeys),
@@ -133,57 +126,8 @@ fn listed_keys(door: &Door, bucket: &str, body: &[u8]) -> Result<Changes, Refusa
     if listed.iter().any(|key| key.len() > path::MAX_KEY) {
         return Ok(Changes::UnknownKeys);
     }
-    let mut keys: Vec<_> = listed.iter().flat_map(|key| with_twin(bucket, key)).collect();
+    let mut keys: Vec<_> = listed.iter().flat_map(|key| with_alias(bucket, key)).collect();
     keys.sort();
     keys.dedup();
     Ok(Changes::Keys(keys))
-}
-
-impl Exchange {
-    /// Reads the origin's whole answer to a write, closes the write, and only then tells the app.
-    pub async fn acknowledge(&mut self, answered: Answered, mut guard: Guard) -> Result<(), Stop> {
-        let door = self.door.clone();
-        let (head, mut body) = match answered {
-            Ok(answer) => answer.into_parts(),
-            Err(error) => {
-                let outcome =
-                    if matches!(error, SendError::NotSent(_)) { Outcome::Finished } else { Outcome::Unknown };
-                guard.close(&door, None, outcome).await?;
-                return Err(error.into());
-            }
-        };
-        let (started, mut held, mut framing) = (Instant::now(), Vec::new(), None);
-        let read = loop {
-            match door.origin.receive(&mut body, PATIENCE_WITH_WRITES).await {
-                Ok(Some(data)) => held.extend_from_slice(&data),
-                ended => break ended,
-            }
-            // During a long copy S3 sends spaces, which keep the app from timing out.
-            if held.len() > MAX_HELD || (started.elapsed() > MAX_HOLD && held.len() > HELD_TAIL) {
-                let framing = *framing.get_or_insert_with(|| self.begin_relayed(&head));
-                let ready: Vec<u8> = held.drain(..held.len() - HELD_TAIL).collect();
-                if let Err(stop) = self.send_relayed(framing, &ready).await {
-                    guard.close(&door, Some(head.status), Outcome::Unknown).await?;
-                    return Err(stop);
-                }
-            }
-        };
-        // These two say 200 before they know, and only their body tells how they ended.
-        let answers_late = matches!(self.operation, Operation::Copy | Operation::Multipart);
-        let certain = match head.status {
-            StatusCode::OK if answers_late => read.is_ok() && held.trim_ascii_end().ends_with(b"Result>"),
-            StatusCode::NOT_IMPLEMENTED => true,
-            status => read.is_ok() && !status.is_server_error(),
-        };
-        if self.operation != Operation::Put {
-            guard.size = 0;
-        }
-        guard
-            .close(&door, Some(head.status), if certain { Outcome::Finished } else { Outcome::Unknown })
-            .await?;
-        read?;
-        let framing = framing.unwrap_or_else(|| self.begin_relayed(&head));
-        self.send_relayed(framing, &held).await?;
-        self.end_relayed(framing).await
-    }
 }

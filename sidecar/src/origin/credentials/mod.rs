@@ -14,7 +14,7 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
 use self::sources::Source;
-use super::Settings;
+use super::settings::Settings;
 use super::transport::Transport;
 
 const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
@@ -27,20 +27,20 @@ const LONGEST_LIFE: Duration = Duration::from_secs(24 * 60 * 60);
 /// `None` for anonymous requests. An error says what to fix, and holds no secret.
 type Keys = Result<Option<Credentials>, String>;
 
-struct Held {
+struct Cached {
     keys: Keys,
     renew_at: Instant,
     usable_until: Instant,
 }
 
-pub(super) struct Keyring {
+pub(super) struct CredentialsCache {
     source: Source,
-    held: ArcSwapOption<Held>,
+    cached: ArcSwapOption<Cached>,
     /// Held by the one task that is asking the source.
     loading: Arc<Mutex<()>>,
 }
 
-impl Keyring {
+impl CredentialsCache {
     pub fn new(
         spec: &spec::Credentials,
         region: &str,
@@ -48,32 +48,32 @@ impl Keyring {
         transport: Arc<Transport>,
     ) -> Arc<Self> {
         let source = Source { spec: spec.clone(), region: region.to_owned(), settings, transport };
-        Arc::new(Self { source, held: ArcSwapOption::empty(), loading: Arc::default() })
+        Arc::new(Self { source, cached: ArcSwapOption::empty(), loading: Arc::default() })
     }
 
     /// Waits for the source only when there are no usable keys.
     pub async fn keys(self: &Arc<Self>) -> Keys {
-        let Some(held) = self.usable() else {
+        let Some(cached) = self.usable() else {
             let _turn = self.loading.lock().await;
             return match self.usable() {
-                Some(held) => held.keys.clone(),
+                Some(cached) => cached.keys.clone(),
                 None => Box::pin(self.load()).await,
             };
         };
-        if Instant::now() >= held.renew_at
+        if Instant::now() >= cached.renew_at
             && let Ok(turn) = self.loading.clone().try_lock_owned()
         {
-            let keyring = self.clone();
+            let credentials = self.clone();
             tokio::spawn(async move {
-                _ = keyring.load().await;
+                _ = credentials.load().await;
                 drop(turn);
             });
         }
-        held.keys.clone()
+        cached.keys.clone()
     }
 
-    fn usable(&self) -> Option<Arc<Held>> {
-        self.held.load_full().filter(|held| Instant::now() < held.usable_until)
+    fn usable(&self) -> Option<Arc<Cached>> {
+        self.cached.load_full().filter(|cached| Instant::now() < cached.usable_until)
     }
 
     async fn load(&self) -> Keys {
@@ -86,25 +86,25 @@ impl Keyring {
         let now = Instant::now();
         let soon = now + ASK_AGAIN_AFTER;
         let expiry = |keys: &Keys| keys.as_ref().ok()?.as_ref()?.expiry();
-        let held =
-            match (expiry(&keys), self.held.load_full().filter(|old| keys.is_err() && old.keys.is_ok())) {
+        let cached =
+            match (expiry(&keys), self.cached.load_full().filter(|old| keys.is_err() && old.keys.is_ok())) {
                 (Some(expiry), _) => {
                     let life = expiry.duration_since(SystemTime::now()).unwrap_or_default().min(LONGEST_LIFE);
                     let renew_at = soon.max(now + life - RENEW_AHEAD.min(life / 2));
-                    Held { keys, renew_at, usable_until: soon.max(now + life.mul_f64(0.98)) }
+                    Cached { keys, renew_at, usable_until: soon.max(now + life.mul_f64(0.98)) }
                 }
                 // A namespace that is being deleted loses its Secret before its pods have flushed.
                 (None, Some(old)) if expiry(&old.keys).is_none() => {
-                    Held { keys: old.keys.clone(), renew_at: soon, usable_until: soon }
+                    Cached { keys: old.keys.clone(), renew_at: soon, usable_until: soon }
                 }
                 (None, Some(old)) if now < old.usable_until => {
                     tracing::warn!(error = keys.err(), "cannot renew the origin's credentials");
-                    Held { keys: old.keys.clone(), renew_at: soon, usable_until: old.usable_until }
+                    Cached { keys: old.keys.clone(), renew_at: soon, usable_until: old.usable_until }
                 }
-                (None, _) => Held { keys, renew_at: soon, usable_until: soon },
+                (None, _) => Cached { keys, renew_at: soon, usable_until: soon },
             };
-        let keys = held.keys.clone();
-        self.held.store(Some(Arc::new(held)));
+        let keys = cached.keys.clone();
+        self.cached.store(Some(Arc::new(cached)));
         keys
     }
 }

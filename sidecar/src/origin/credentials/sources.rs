@@ -16,10 +16,10 @@ use serde::Deserialize;
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use crate::origin::endpoint::aws_url;
-use crate::origin::fetch::Rejection;
-use crate::origin::transport::Transport;
-use crate::origin::{Lane, Payload, Settings, push_parameter};
+use crate::origin::endpoint::{aws_url, push_parameter};
+use crate::origin::rejection::ErrorResponse;
+use crate::origin::settings::Settings;
+use crate::origin::transport::{Lane, Payload, Transport};
 
 const ACCESS_KEY: &str = "AWS_ACCESS_KEY_ID";
 const SECRET_KEY: &str = "AWS_SECRET_ACCESS_KEY";
@@ -32,7 +32,7 @@ const CONTAINER_AGENTS: [&str; 3] = ["169.254.170.2", "169.254.170.23", "[fd00:e
 /// Temporary keys, as STS, the container agents and the instance metadata service all spell them.
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Issued {
+struct TemporaryKeys {
     access_key_id: String,
     secret_access_key: String,
     #[serde(alias = "Token")]
@@ -40,7 +40,7 @@ struct Issued {
     expiration: String,
 }
 
-impl Issued {
+impl TemporaryKeys {
     /// The parser's own message is dropped, since it may quote a secret.
     fn from_json(json: &str) -> Result<Self> {
         serde_json::from_str(json).ok().context("the answer holds no keys")
@@ -68,13 +68,13 @@ struct StsAnswer {
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct StsResult {
-    credentials: Issued,
+    credentials: TemporaryKeys,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct StsError {
-    error: Rejection,
+    error: ErrorResponse,
 }
 
 pub(super) struct Source {
@@ -162,7 +162,7 @@ impl Source {
         };
         let request =
             token.into_iter().fold(Request::get(uri), |request, token| request.header(AUTHORIZATION, token));
-        Issued::from_json(&self.call(request, Bytes::new()).await?)?.into_keys()
+        TemporaryKeys::from_json(&self.call(request, Bytes::new()).await?)?.into_keys()
     }
 
     /// Version 2 of the protocol, with a session token.
@@ -184,7 +184,8 @@ impl Source {
             self.call(Request::get(url).header("x-aws-ec2-metadata-token", token.trim()), Bytes::new())
         };
         let roles = get("").await?;
-        Issued::from_json(&get(roles.lines().next().context("the node has no role")?).await?)?.into_keys()
+        TemporaryKeys::from_json(&get(roles.lines().next().context("the node has no role")?).await?)?
+            .into_keys()
     }
 
     async fn call(&self, request: Builder, body: Bytes) -> Result<String> {

@@ -1,0 +1,32 @@
+//! A request for the origin, before it is addressed and signed.
+
+use coopcache_mesh::origin::OriginError;
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+
+/// What to ask the origin, apart from the body.
+#[derive(Clone, Debug)]
+pub struct Outgoing {
+    pub method: Method,
+    /// Decoded: `bucket/key`, `bucket`, or empty for the service.
+    pub path: String,
+    /// Encoded by `push_parameter`, without the `?`.
+    pub query: String,
+    pub headers: HeaderMap,
+}
+
+impl Outgoing {
+    pub(super) fn new(method: Method, path: &str) -> Self {
+        Self { method, path: path.to_owned(), query: String::new(), headers: HeaderMap::new() }
+    }
+
+    pub(super) fn with(mut self, name: HeaderName, value: &str) -> Result<Self, OriginError> {
+        let value = HeaderValue::from_str(value)
+            .map_err(|_| OriginError::Refused(format!("{value:?} cannot be sent as {name}")))?;
+        self.headers.insert(name, value);
+        Ok(self)
+    }
+
+    pub fn bucket(&self) -> &str {
+        self.path.split_once('/').map_or(&self.path, |(bucket, _)| bucket)
+    }
+}
