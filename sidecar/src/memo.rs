@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::{fs, io};
 
-use coopcache_mesh::membership::Standing;
+use coopcache_mesh::membership::RingState;
 use coopcache_mesh::spec::CacheSpec;
 use coopcache_mesh::{Member, Moment};
 use serde::{Deserialize, Serialize};
@@ -38,11 +38,11 @@ impl Memo {
     /// Saves each new spec, and at last the fact that the cache has been deleted.
     pub async fn keep_saving(self, member: Member) {
         let mut last_saved = None;
-        while let Some(standing) = {
-            let is_new = |it: &Standing| last_saved.as_ref() != Some(&it.ring.view.spec);
+        while let Some(state) = {
+            let is_new = |it: &RingState| last_saved.as_ref() != Some(&it.ring.view.spec);
             member.membership().wait_for(Moment::NEVER, is_new).await
         } {
-            let spec = last_saved.insert(standing.ring.view.spec.clone()).clone();
+            let spec = last_saved.insert(state.ring.view.spec.clone()).clone();
             self.write(&Saved { spec, disbanded: false });
         }
         self.write(&Saved { spec: member.spec(), disbanded: true });

@@ -11,7 +11,7 @@ use coopcache_coordinator::link::{self, Caller, Intake, Line, Message, tls};
 use coopcache_mesh::counters::Sample;
 use coopcache_mesh::host::{CallError, Network};
 use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk, Membership};
-use coopcache_mesh::view::Seat;
+use coopcache_mesh::view::MemberInfo;
 use coopcache_mesh::wire::{Answer, Ask, Reply, Request};
 use coopcache_mesh::{Map, Member, MemberId, counters};
 use futures::future::BoxFuture;
@@ -131,7 +131,7 @@ impl Peers {
             Ok(request) => handle(member, from, Request { payload: message.payload, ..request }).await,
             Err(error) => {
                 tracing::debug!(%from, %error, "cannot decode a peer's request");
-                let epoch = member.membership().standing().map_or(0, |standing| standing.ring.epoch());
+                let epoch = member.membership().ring_state().map_or(0, |state| state.ring.epoch());
                 Reply { epoch, answer: Answer::NotUnderstood, payload: Default::default() }
             }
         };
@@ -140,7 +140,7 @@ impl Peers {
         message
     }
 
-    async fn exchange(&self, peer: &Seat, request: Request) -> Result<Reply, CallError> {
+    async fn exchange(&self, peer: &MemberInfo, request: Request) -> Result<Reply, CallError> {
         let link = self.connection_to((peer.id, request.is_bulky())).connect(|| self.dial(peer)).await?;
         let message = Message { body: encode(&request), payload: request.payload };
         self.counts.sent.add(size(&message));
@@ -154,7 +154,7 @@ impl Peers {
         known.unwrap_or_else(|| self.connections.write().entry(route).or_default().clone())
     }
 
-    fn dial(&self, peer: &Seat) -> impl Future<Output = Result<Caller, CallError>> + use<> {
+    fn dial(&self, peer: &MemberInfo) -> impl Future<Output = Result<Caller, CallError>> + use<> {
         self.counts.dials.bump();
         let (id, address) = (peer.id, peer.address.clone());
         let name = member_name(&self.coordinator.invitation().cache, id);
@@ -176,8 +176,8 @@ impl Peers {
     async fn close_departed(&self, membership: &Membership) {
         loop {
             tokio::time::sleep(CLOSE_DEPARTED_EVERY).await;
-            if let Some(standing) = membership.standing() {
-                self.connections.write().retain(|&(id, _), _| standing.ring.view.seat(id).is_some());
+            if let Some(state) = membership.ring_state() {
+                self.connections.write().retain(|&(id, _), _| state.ring.view.member(id).is_some());
             }
         }
     }
@@ -202,7 +202,7 @@ impl Peers {
 }
 
 impl Network for Peers {
-    fn call<'a>(&'a self, peer: &'a Seat, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
+    fn call<'a>(&'a self, peer: &'a MemberInfo, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
         let is_routine = is_routine(&request);
         if is_routine { &self.counts.ring } else { &self.counts.cache }.bump();
         Box::pin(async move {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use coopcache_coordinator::TokioRuntime;
 use coopcache_coordinator::client::{Client, Invitation};
 use coopcache_mesh::host::Safeguards;
-use coopcache_mesh::membership::Standing;
+use coopcache_mesh::membership::RingState;
 use coopcache_mesh::memory::Memory;
 use coopcache_mesh::spec::{CacheSpec, OriginSpec};
 use coopcache_mesh::view::Role;
@@ -177,12 +177,11 @@ async fn keep_probing(origin: Arc<dyn Backend>) {
 
 /// Tries an origin as soon as the spec changes it, so that the status shows a mistake before an app does.
 async fn probe_changes(member: Member, origin: Arc<dyn Backend>) {
-    let access = |it: &Standing| OriginSpec { revalidate_after: None, ..it.ring.view.spec.origin.clone() };
+    let access = |it: &RingState| OriginSpec { revalidate_after: None, ..it.ring.view.spec.origin.clone() };
     let mut known = None;
-    while let Some(standing) =
-        member.membership().wait_for(Moment::NEVER, |it| Some(access(it)) != known).await
+    while let Some(state) = member.membership().wait_for(Moment::NEVER, |it| Some(access(it)) != known).await
     {
-        if known.replace(access(&standing)).is_some() {
+        if known.replace(access(&state)).is_some() {
             origin.probe().await.ok();
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_mesh::membership::{PreloadProgress, Standing};
+use coopcache_mesh::membership::{PreloadProgress, RingState};
 use coopcache_mesh::spec::Preload;
 use coopcache_mesh::view::{Role, View};
 use coopcache_mesh::{Bypass, Freshness, Member, Moment, ObjectKey, ReadError, Want};
@@ -127,10 +127,10 @@ async fn read_whole(
 /// and load what they have inherited.
 pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
     let (membership, id) = (member.membership(), member.host().id);
-    let is_home = |view: &View| view.seat(id).is_some_and(|seat| seat.role == Role::Home);
-    let mut loaded: Option<Arc<Standing>> = None;
+    let is_home = |view: &View| view.member(id).is_some_and(|info| info.role == Role::Home);
+    let mut loaded: Option<Arc<RingState>> = None;
     loop {
-        let is_due = |standing: &Standing| match (&standing.ring.view, &loaded) {
+        let is_due = |state: &RingState| match (&state.ring.view, &loaded) {
             (view, None) => is_home(view) && !view.spec.preload.is_empty(),
             (view, Some(loaded)) => {
                 let before = &loaded.ring.view;
@@ -141,9 +141,9 @@ pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
         let Some(due) = membership.wait_for(Moment::NEVER, is_due).await else { return };
         // After a change of view, a new home caches nothing until writes that were opened at the old
         // home must have ended. Loading before then would be wasted.
-        let is_certain = |standing: &Standing| standing.certain >= due.ring.epoch();
-        let Some(standing) = membership.wait_for(Moment::NEVER, is_certain).await else { return };
-        let (ring, before) = (&standing.ring, loaded.take());
+        let is_certain = |state: &RingState| state.certain >= due.ring.epoch();
+        let Some(state) = membership.wait_for(Moment::NEVER, is_certain).await else { return };
+        let (ring, before) = (&state.ring, loaded.take());
         if !is_home(&ring.view) || ring.view.spec.preload.is_empty() {
             member.annotate(|report| report.preload = None);
             continue;
@@ -151,14 +151,14 @@ pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
         let before = before.filter(|before| is_same_preload(&ring.view, &before.ring.view));
         let progress = Mutex::new(Progress::default());
         let wanted = |key: &ObjectKey| {
-            let is_mine = |standing: &Standing| standing.ring.is_home(id, key.key_hash());
+            let is_mine = |state: &RingState| state.ring.is_home(id, key.key_hash());
             let is_loaded = before.as_deref().is_some_and(is_mine);
-            if is_loaded && is_mine(&standing) {
+            if is_loaded && is_mine(&state) {
                 let mut progress = progress.lock();
                 progress.objects += 1;
                 progress.objects_done += 1;
             }
-            !is_loaded && membership.standing().as_deref().is_some_and(is_mine)
+            !is_loaded && membership.ring_state().as_deref().is_some_and(is_mine)
         };
         let work = async {
             for under in &ring.view.spec.preload {
@@ -166,7 +166,7 @@ pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
             }
             Ok(())
         };
-        let is_outdated = |now: &Standing| !is_same_preload(&now.ring.view, &ring.view);
+        let is_outdated = |now: &RingState| !is_same_preload(&now.ring.view, &ring.view);
         let outcome: Result<(), String> = tokio::select! {
             outcome = work => outcome,
             _ = membership.wait_for(Moment::NEVER, is_outdated) => continue,
@@ -175,7 +175,7 @@ pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
         let progress = Progress { finished: outcome.is_ok(), error: outcome.err(), ..progress.into_inner() };
         publish(&member, &progress);
         match progress.error {
-            None => loaded = Some(standing),
+            None => loaded = Some(state),
             Some(error) => {
                 tracing::warn!(error, "the preload failed, and will be tried again");
                 sleep(RETRY_PRELOAD_AFTER).await;

@@ -52,9 +52,7 @@ async fn a_failed_read_shows_each_attempt_and_why_it_was_passed_on() {
     let cause = &saying(&log, "the read through the cache failed")[0]["error"];
     assert!(cause.as_str().unwrap().contains("503"), "{cause}");
 
-    let all = events(member);
-    let mut answers = saying(&all, "the origin answered");
-    answers.retain(|event| span(event, "origin")["path"] == format!("/{BUCKET}/broken"));
+    let answers = saying(&log, "the origin answered");
     assert!(answers.iter().all(|event| event["status"] == 503));
     let mut attempts: Vec<_> =
         answers.iter().map(|event| span(event, "attempt")["number"].as_u64()).collect();
@@ -83,12 +81,14 @@ async fn a_slow_read_is_followed_through_its_peer_to_the_origin() {
     assert!(was_slow(&end), "{end}");
 
     let call = saying(&log, "the peer answered").into_iter().find(was_slow).expect("a slow call");
+    assert_eq!(span(call, "record")["name"], "record");
     assert_eq!(call["to"], home.status().await.id.to_string());
 
     let log = events(home);
     let served = saying(&log, "answered a peer").into_iter().find(was_slow).expect("a slow answer");
     assert_eq!(span(served, "peer_request")["from"], reader.status().await.id.to_string());
     let fetch = saying(&log, "the origin answered").into_iter().find(was_slow).expect("a slow fetch");
+    assert_eq!(span(fetch, "peer_request"), span(served, "peer_request"));
     assert_eq!(span(fetch, "origin")["path"], format!("/{BUCKET}/{key}"));
 }
 
