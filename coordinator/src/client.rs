@@ -15,7 +15,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::authority::{COORDINATOR_NAME, CertificateError, Identity, RENEW_AFTER, new_key};
 use crate::enrolment::{Answer, Ask, Claim, Refusal, encode};
-use crate::link::{Caller, Line, tls};
+use crate::link::{Caller, Redialer, tls};
 use crate::server::ENROLMENT_DEADLINE;
 
 /// How many times one attempt dials, while a Service keeps picking replicas that do not lead.
@@ -64,7 +64,7 @@ pub struct Client {
     member: MemberId,
     key: KeyPair,
     connector: Mutex<TlsConnector>,
-    line: Line<ClientError>,
+    redialer: Redialer<ClientError>,
     credentials: Mutex<Option<Credentials>>,
 }
 
@@ -76,7 +76,7 @@ impl Client {
             invitation,
             member,
             key: new_key()?,
-            line: Line::default(),
+            redialer: Redialer::default(),
             credentials: Mutex::default(),
         }))
     }
@@ -115,7 +115,7 @@ impl Client {
     }
 
     async fn connect(self: &Arc<Self>) -> Result<Caller, ClientError> {
-        self.line.connect(|| self.clone().dial()).await
+        self.redialer.connect(|| self.clone().dial()).await
     }
 
     async fn dial(self: Arc<Self>) -> Result<Caller, ClientError> {
@@ -172,7 +172,7 @@ impl Client {
         match serde_json::from_slice(&reply.body).map_err(unreachable)? {
             Answer::Refused(refusal) => {
                 // The next call dials afresh, and may find the leader.
-                self.line.hang_up();
+                self.redialer.hang_up();
                 Err(refusal.into())
             }
             answer => Ok(answer),

@@ -1,4 +1,4 @@
-//! The coordinator of one cache: the engine that runs [`State`] against a clock and a store.
+//! The coordinator of one cache: it runs [`State`] against a clock and a store.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,12 +16,12 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::counters::Counters;
-use crate::state::{Goal, Ledger, State};
+use crate::state::{Desired, State, StoredState};
 use crate::store::{Revision, Store, StoreError};
 
 /// How long one request to the store may take.
 const STORE_TIMEOUT: Duration = Duration::from_secs(10);
-/// A burst of heartbeats is weighed once, this long after the last time.
+/// The least time between two ticks, so that a burst of heartbeats costs one.
 const TICK_GAP: Duration = Duration::from_millis(2);
 /// A view costs every member a copy, so a larger ring gathers changes for longer between views.
 const VIEW_GAP_PER_MEMBER: Duration = Duration::from_millis(1);
@@ -58,8 +58,8 @@ pub struct Coordinator {
     counters: Arc<Counters>,
     stopped: AtomicBool,
     /// Something has happened that may change a view or a watermark.
-    stirred: Notify,
-    /// The state has been weighed, and may have something to store.
+    changed: Notify,
+    /// The state has ticked, and may have something to store.
     ticked: Notify,
     /// There may be a new view or watermark, or the coordinator has stopped.
     announced: Notify,
@@ -70,14 +70,14 @@ impl Coordinator {
     pub async fn start(setup: Setup) -> Result<Arc<Self>, StoreError> {
         let Setup { runtime, store, is_leader, spec, one_machine } = setup;
         let spec = Arc::new(spec);
-        let (revision, mut ledger) = match load(&*runtime, &*store).await? {
-            Some((revision, ledger)) => (Some(revision), ledger),
+        let (revision, mut stored) = match load(&*runtime, &*store).await? {
+            Some((revision, stored)) => (Some(revision), stored),
             // The clock's nanoseconds are as good as a random number here.
-            None => (None, Ledger::new(runtime.now().0, spec.clone())),
+            None => (None, StoredState::new(runtime.now().0, spec.clone())),
         };
-        ledger.leader += 1;
-        let revision = replace(&*runtime, &*store, revision, &ledger).await?;
-        let state = State::new(ledger, Goal { spec, disband: false }, one_machine, runtime.now());
+        stored.leader += 1;
+        let revision = replace(&*runtime, &*store, revision, &stored).await?;
+        let state = State::new(stored, Desired { spec, disband: false }, one_machine, runtime.now());
         let coordinator = Arc::new(Self {
             runtime,
             store,
@@ -85,18 +85,18 @@ impl Coordinator {
             counters: state.counters.clone(),
             state: Mutex::new(state),
             stopped: AtomicBool::new(false),
-            stirred: Notify::new(),
+            changed: Notify::new(),
             ticked: Notify::new(),
             announced: Notify::new(),
         });
-        coordinator.runtime.spawn(Box::pin(coordinator.clone().keep_time()));
+        coordinator.runtime.spawn(Box::pin(coordinator.clone().run_timers()));
         coordinator.runtime.spawn(Box::pin(coordinator.clone().write_views(revision)));
         Ok(coordinator)
     }
 
     /// The spec in force in a stored state, to resume with when the cache's own is gone.
     pub fn stored_spec(state: &str) -> Result<CacheSpec, StoreError> {
-        Ok(CacheSpec::clone(&Ledger::decode(state)?.view.spec))
+        Ok(CacheSpec::clone(&StoredState::decode(state)?.view.spec))
     }
 
     /// `from` has been authenticated. May wait (a long poll), so run each call as its own task.
@@ -117,7 +117,7 @@ impl Coordinator {
     }
 
     pub fn set_spec(&self, spec: CacheSpec) {
-        self.change(|state| state.goal.spec = Arc::new(spec));
+        self.change(|state| state.desired.spec = Arc::new(spec));
     }
 
     /// Proof that this very process has ended.
@@ -125,14 +125,14 @@ impl Coordinator {
         self.change(|state| state.mark_gone(member, &self.counters.reported_dead, self.runtime.now()));
     }
 
-    /// Members that a view still seats or that the ring still waits for, to match against pods.
+    /// Members that are in the view or that the ring still waits for, to match against pods.
     pub fn known_members(&self) -> Vec<MemberId> {
         self.state.lock().known_members()
     }
 
     /// Drains dirty data, then turns every member into a pass-through.
     pub fn disband(&self) {
-        self.change(|state| state.goal.disband = true);
+        self.change(|state| state.desired.disband = true);
     }
 
     pub fn snapshot(&self) -> Snapshot {
@@ -146,7 +146,7 @@ impl Coordinator {
     /// Ends its tasks. It answers nothing useful afterwards.
     pub fn stop(&self) {
         self.stopped.store(true, Ordering::SeqCst);
-        self.stirred.notify_one();
+        self.changed.notify_one();
         self.ticked.notify_one();
         self.announced.notify_waiters();
     }
@@ -161,17 +161,17 @@ impl Coordinator {
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) {
         change(&mut self.state.lock());
-        self.stirred.notify_one();
+        self.changed.notify_one();
     }
 
     async fn heartbeat(&self, from: MemberId, heartbeat: Heartbeat) -> CoordinatorAnswer {
         let (position, now) = (heartbeat.position, self.runtime.now());
-        match self.state.lock().hear(from, heartbeat, now) {
-            Ok(true) => self.stirred.notify_one(),
+        match self.state.lock().handle_heartbeat(from, heartbeat, now) {
+            Ok(true) => self.changed.notify_one(),
             Ok(false) => {}
             Err(answer) => return answer,
         }
-        // A newcomer is spared the view that does not seat it yet.
+        // A newcomer is spared a view that it is not in yet.
         if position.epoch == 0 {
             let deadline = now + self.state.lock().term() / 2;
             self.until(deadline, |state| !state.is_joining(from)).await;
@@ -207,7 +207,7 @@ impl Coordinator {
     }
 
     /// Watermarks need no store, so they go on rising while a write to it hangs.
-    async fn keep_time(self: Arc<Self>) {
+    async fn run_timers(self: Arc<Self>) {
         let mut announced = Position::default();
         while !self.is_stopped() {
             let (next, position) = {
@@ -219,7 +219,7 @@ impl Coordinator {
             }
             self.ticked.notify_one();
             self.runtime.sleep(TICK_GAP).await;
-            self.runtime.before(next, self.stirred.notified()).await;
+            self.runtime.before(next, self.changed.notified()).await;
         }
     }
 
@@ -228,13 +228,13 @@ impl Coordinator {
         while !self.is_stopped() {
             self.ticked.notified().await;
             let proposal = self.leads().then(|| self.state.lock().propose(self.runtime.now()));
-            let Some(ledger) = proposal.flatten() else { continue };
-            let term = ledger.view.spec.lease_term();
-            let gap = (VIEW_GAP_PER_MEMBER * ledger.view.members.len() as u32).min(term / 4);
-            match replace(&*self.runtime, &*self.store, revision.clone(), &ledger).await {
-                Ok(stored) => {
-                    revision = Some(stored);
-                    self.commit(ledger);
+            let Some(stored) = proposal.flatten() else { continue };
+            let term = stored.view.spec.lease_term();
+            let gap = (VIEW_GAP_PER_MEMBER * stored.view.members.len() as u32).min(term / 4);
+            match replace(&*self.runtime, &*self.store, revision.clone(), &stored).await {
+                Ok(written) => {
+                    revision = Some(written);
+                    self.commit(stored);
                     self.runtime.sleep(gap).await;
                 }
                 Err(error) => {
@@ -249,33 +249,36 @@ impl Coordinator {
 
     /// Finds out what a failed write left in the store.
     async fn reload(&self, revision: &mut Option<Revision>) {
-        let Ok(stored) = load(&*self.runtime, &*self.store).await else { return };
-        let Some((stored, ledger)) = stored else { return *revision = None };
-        *revision = Some(stored);
+        let Ok(found) = load(&*self.runtime, &*self.store).await else { return };
+        let Some((current, stored)) = found else { return *revision = None };
+        *revision = Some(current);
         // Anything else in the store is a stale copy, to be written over.
         let ours = self.state.lock().position();
-        if ledger.view.lineage == ours.lineage && ledger.view.epoch >= ours.epoch {
-            self.commit(ledger);
+        if stored.view.lineage == ours.lineage && stored.view.epoch >= ours.epoch {
+            self.commit(stored);
         }
     }
 
-    fn commit(&self, ledger: Ledger) {
-        self.change(|state| state.commit(ledger, self.runtime.now()));
+    fn commit(&self, stored: StoredState) {
+        self.change(|state| state.commit(stored, self.runtime.now()));
     }
 }
 
-async fn load(runtime: &dyn Runtime, store: &dyn Store) -> Result<Option<(Revision, Ledger)>, StoreError> {
-    let stored = in_time(runtime, store.load()).await?;
-    stored.map(|(revision, json)| Ok((revision, Ledger::decode(&json)?))).transpose()
+async fn load(
+    runtime: &dyn Runtime,
+    store: &dyn Store,
+) -> Result<Option<(Revision, StoredState)>, StoreError> {
+    let found = in_time(runtime, store.load()).await?;
+    found.map(|(revision, json)| Ok((revision, StoredState::decode(&json)?))).transpose()
 }
 
 async fn replace(
     runtime: &dyn Runtime,
     store: &dyn Store,
     expected: Option<Revision>,
-    ledger: &Ledger,
+    stored: &StoredState,
 ) -> Result<Revision, StoreError> {
-    in_time(runtime, store.replace(expected, ledger.encode()?)).await
+    in_time(runtime, store.replace(expected, stored.encode()?)).await
 }
 
 async fn in_time<T>(

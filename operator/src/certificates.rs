@@ -25,7 +25,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use serde_json::json;
 use tokio_rustls::TlsAcceptor;
 
-use crate::{Settings, api};
+use crate::api;
+use crate::settings::Settings;
 
 const SECRET_KEY: &str = "authority.pem";
 /// On the Secret, with any value: rotate at once.

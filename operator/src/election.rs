@@ -18,8 +18,8 @@ use kube::api::PostParams;
 use kube::{Api, Client};
 use tokio::time::sleep;
 
-use crate::Settings;
 use crate::api::{self, ApiError};
+use crate::settings::Settings;
 
 /// How long a follower must see no change before it takes over.
 const LEASE_SECONDS: u8 = 8;
@@ -30,7 +30,7 @@ const POLL_EVERY: Duration = Duration::from_millis(500);
 
 const CLOCK: &dyn Runtime = &TokioRuntime;
 
-/// One unbroken spell as the leader.
+/// One unbroken period as the leader.
 #[derive(Debug)]
 pub struct Term {
     until: AtomicU64,
@@ -53,12 +53,12 @@ impl Term {
 
 /// What a follower has seen of the Lease.
 #[derive(Default)]
-struct Vigil {
+struct LeaseObserver {
     /// Its revision, which is `None` while there is no Lease, and since when.
     unchanged: Option<(Option<String>, Moment)>,
 }
 
-impl Vigil {
+impl LeaseObserver {
     /// `now` is a moment after `lease` was read.
     fn may_claim(&mut self, me: &str, lease: Option<&Lease>, now: Moment) -> bool {
         let revision = lease.and_then(|lease| lease.metadata.resource_version.clone());
@@ -98,9 +98,9 @@ impl Election {
 
     /// Waits until this replica leads.
     pub async fn win(&mut self) -> Arc<Term> {
-        let mut vigil = Vigil::default();
+        let mut observer = LeaseObserver::default();
         loop {
-            match self.try_claim(&mut vigil).await {
+            match self.try_claim(&mut observer).await {
                 Ok(Some(until)) => return self.term.insert(Arc::new(Term { until: until.0.into() })).clone(),
                 Err(error) if !error.is_conflict() => tracing::warn!(%error, "cannot contend for the lease"),
                 Ok(None) | Err(_) => {}
@@ -109,9 +109,9 @@ impl Election {
         }
     }
 
-    async fn try_claim(&mut self, vigil: &mut Vigil) -> Result<Option<Moment>, ApiError> {
+    async fn try_claim(&mut self, observer: &mut LeaseObserver) -> Result<Option<Moment>, ApiError> {
         let found = api::find(self.leases.get(&self.name)).await?;
-        if !vigil.may_claim(&self.me, found.as_ref(), CLOCK.now()) {
+        if !observer.may_claim(&self.me, found.as_ref(), CLOCK.now()) {
             return Ok(None);
         }
         let mut lease = found.unwrap_or_default();
@@ -193,20 +193,20 @@ mod tests {
 
     #[test]
     fn a_follower_waits_longer_than_the_leader_trusts_its_last_renewal() {
-        let mut vigil = Vigil::default();
-        assert!(!vigil.may_claim("me", Some(&lease("1", "other")), second(100)));
-        assert!(!vigil.may_claim("me", Some(&lease("2", "other")), second(200)));
-        assert!(!vigil.may_claim("me", Some(&lease("2", "other")), second(200) + TRUSTED_FOR));
-        assert!(vigil.may_claim("me", Some(&lease("2", "other")), second(208)));
+        let mut observer = LeaseObserver::default();
+        assert!(!observer.may_claim("me", Some(&lease("1", "other")), second(100)));
+        assert!(!observer.may_claim("me", Some(&lease("2", "other")), second(200)));
+        assert!(!observer.may_claim("me", Some(&lease("2", "other")), second(200) + TRUSTED_FOR));
+        assert!(observer.may_claim("me", Some(&lease("2", "other")), second(208)));
     }
 
     #[test]
     fn a_deleted_lease_is_waited_out_and_a_released_one_is_not() {
-        let mut vigil = Vigil::default();
-        assert!(!vigil.may_claim("me", Some(&lease("1", "other")), second(0)));
-        assert!(!vigil.may_claim("me", None, second(8)));
-        assert!(vigil.may_claim("me", None, second(16)));
-        assert!(vigil.may_claim("me", Some(&lease("2", "")), second(16)));
-        assert!(vigil.may_claim("me", Some(&lease("3", "me")), second(16)));
+        let mut observer = LeaseObserver::default();
+        assert!(!observer.may_claim("me", Some(&lease("1", "other")), second(0)));
+        assert!(!observer.may_claim("me", None, second(8)));
+        assert!(observer.may_claim("me", None, second(16)));
+        assert!(observer.may_claim("me", Some(&lease("2", "")), second(16)));
+        assert!(observer.may_claim("me", Some(&lease("3", "me")), second(16)));
     }
 }

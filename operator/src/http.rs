@@ -40,7 +40,7 @@ pub async fn serve_webhooks(listener: TcpListener, operator: Arc<Operator>) {
         async move {
             let handshake = operator.certificates.current().webhook.accept(tcp);
             if let Ok(Ok(tls)) = timeout(READ_DEADLINE, handshake).await {
-                converse(tls, |request| review(&operator, &room, request)).await;
+                serve_connection(tls, |request| review(&operator, &room, request)).await;
             }
         }
     })
@@ -50,12 +50,12 @@ pub async fn serve_webhooks(listener: TcpListener, operator: Arc<Operator>) {
 pub async fn serve_admin(listener: TcpListener, operator: Arc<Operator>) {
     accept_each(listener, MAX_CONNECTIONS, |tcp| {
         let operator = operator.clone();
-        async move { converse(tcp, |request| std::future::ready(admin(&operator, &request))).await }
+        async move { serve_connection(tcp, |request| std::future::ready(admin(&operator, &request))).await }
     })
     .await;
 }
 
-async fn converse<F: Future<Output = Response>>(
+async fn serve_connection<F: Future<Output = Response>>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     answer: impl Fn(Request<Incoming>) -> F,
 ) {

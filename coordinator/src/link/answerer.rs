@@ -21,7 +21,7 @@ const MAX_UNSENT: usize = 20 << 20;
 
 /// The limits that all connections of one listener share. A request past one is answered
 /// [`Kind::Busy`] at once, so a connection never stops reading.
-pub struct Intake {
+pub struct RequestLimits {
     /// Large requests that are half received. A whole one is for its handler to account for.
     arriving: Allowance,
     /// Each waiting handler holds a clone.
@@ -29,7 +29,7 @@ pub struct Intake {
     pub turned_away: Counter,
 }
 
-impl Intake {
+impl RequestLimits {
     pub fn new(arriving_bytes: u64) -> Self {
         Self {
             arriving: Allowance::new(arriving_bytes),
@@ -41,16 +41,20 @@ impl Intake {
 
 /// Answers requests until the connection ends, and says why it did. A handler that has begun runs
 /// to completion whatever becomes of the connection.
-pub async fn answer<F>(stream: impl Stream, intake: &Intake, handler: impl Fn(Message) -> F) -> io::Error
+pub async fn answer<F>(
+    stream: impl Stream,
+    limits: &RequestLimits,
+    handler: impl Fn(Message) -> F,
+) -> io::Error
 where
     F: Future<Output = Message> + Send + 'static,
 {
     let (replies, queue) = unbounded_channel();
-    pump(stream, queue, Answerer { intake, handler, replies, arriving: None }).await
+    pump(stream, queue, Answerer { limits, handler, replies, arriving: None }).await
 }
 
 struct Answerer<'a, H> {
-    intake: &'a Intake,
+    limits: &'a RequestLimits,
     handler: H,
     /// Each waiting handler holds a clone.
     replies: UnboundedSender<Frame>,
@@ -60,12 +64,12 @@ struct Answerer<'a, H> {
 impl<H> Answerer<'_, H> {
     fn has_room(&mut self, head: &Head, outbox: &Outbox) -> bool {
         let crowded = self.replies.strong_count() > MAX_RUNNING_EACH
-            || Arc::strong_count(&self.intake.running) > MAX_RUNNING
+            || Arc::strong_count(&self.limits.running) > MAX_RUNNING
             || outbox.queued() > MAX_UNSENT;
         if crowded || !head.is_large() {
             return !crowded;
         }
-        self.arriving = self.intake.arriving.try_acquire(head.size());
+        self.arriving = self.limits.arriving.try_acquire(head.size());
         self.arriving.is_some()
     }
 }
@@ -79,7 +83,7 @@ where
         match head.kind {
             Kind::Request if self.has_room(head, outbox) => return true,
             Kind::Request => {
-                self.intake.turned_away.bump();
+                self.limits.turned_away.bump();
                 outbox.push(Frame::bare(Kind::Busy, head.id));
             }
             // Anything else that is on its way is as good a sign of life.
@@ -99,7 +103,7 @@ where
         if let Some(message) = handling.as_mut().now_or_never() {
             return outbox.push(reply(request.id, message));
         }
-        let (replies, running) = (self.replies.clone(), self.intake.running.clone());
+        let (replies, running) = (self.replies.clone(), self.limits.running.clone());
         tokio::spawn(async move {
             replies.send(reply(request.id, handling.await)).ok();
             drop(running);

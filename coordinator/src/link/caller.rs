@@ -39,7 +39,7 @@ struct Shared {
     /// Wakes the watchdog, which sleeps while the connection is idle.
     called: Notify,
     /// Something has been asked since the last bytes arrived.
-    owed: AtomicBool,
+    awaits_bytes: AtomicBool,
     silent_ticks: AtomicU32,
 }
 
@@ -99,7 +99,7 @@ impl Caller {
             id
         };
         let _forget = Forget { shared: &self.shared, id };
-        self.shared.owed.store(true, Relaxed);
+        self.shared.awaits_bytes.store(true, Relaxed);
         self.shared.called.notify_one();
         self.queue.send(Frame { kind: Kind::Request, id, message }).map_err(|_| self.why_closed())?;
         reply.await.map_err(|_| self.why_closed())
@@ -127,11 +127,11 @@ impl Shared {
     async fn watch(&self, pings: WeakUnboundedSender<Frame>) -> io::Error {
         loop {
             sleep(TICK).await;
-            if !self.owed.load(Relaxed) && self.calls.lock().waiting.is_empty() {
+            if !self.awaits_bytes.load(Relaxed) && self.calls.lock().waiting.is_empty() {
                 self.called.notified().await;
                 continue;
             }
-            self.owed.store(true, Relaxed);
+            self.awaits_bytes.store(true, Relaxed);
             let ticks = self.silent_ticks.fetch_add(1, Relaxed) + 1;
             if ticks >= DEAD_AFTER_TICKS {
                 return io::Error::new(io::ErrorKind::TimedOut, "the other end has gone silent");
@@ -164,7 +164,7 @@ impl End for &Shared {
     }
 
     fn heard(&self) {
-        self.owed.store(false, Relaxed);
+        self.awaits_bytes.store(false, Relaxed);
         self.silent_ticks.store(0, Relaxed);
     }
 }

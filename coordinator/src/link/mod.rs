@@ -6,16 +6,21 @@
 mod answerer;
 mod caller;
 pub mod frame;
-mod line;
 mod outbox;
 mod pump;
+mod redialer;
 mod socket;
 #[cfg(test)]
 mod tests;
 pub mod tls;
 
-pub use answerer::{Intake, answer};
+pub use answerer::{RequestLimits, answer};
 pub use caller::{Caller, LinkError};
 pub use frame::Message;
-pub use line::Line;
+pub use redialer::Redialer;
 pub use socket::{Socket, accept_each};
+
+/// Another name for [`RequestLimits`].
+pub type Intake = RequestLimits;
+/// Another name for [`Redialer`].
+pub type Line<E> = Redialer<E>;

@@ -111,22 +111,22 @@ fn bad_heads_are_refused_before_anything_is_allocated() {
     assert_eq!(Decoder::default().decode(&mut &[9; 17][..], |_| true), Err(Malformed::Kind(9)));
 }
 
-fn link_to<F>(intake: &Arc<Intake>, handler: impl Fn(Message) -> F + Send + 'static) -> Caller
+fn link_to<F>(limits: &Arc<RequestLimits>, handler: impl Fn(Message) -> F + Send + 'static) -> Caller
 where
     F: Future<Output = Message> + Send + 'static,
 {
-    let ((near, far), intake) = (duplex(64 << 10), intake.clone());
-    tokio::spawn(async move { answer(BufReader::new(far), &intake, handler).await });
+    let ((near, far), limits) = (duplex(64 << 10), limits.clone());
+    tokio::spawn(async move { answer(BufReader::new(far), &limits, handler).await });
     Caller::new(BufReader::new(near))
 }
 
-fn intake() -> Arc<Intake> {
-    Arc::new(Intake::new(1 << 20))
+fn limits() -> Arc<RequestLimits> {
+    Arc::new(RequestLimits::new(1 << 20))
 }
 
 #[tokio::test(start_paused = true)]
 async fn small_calls_overtake_a_large_one() {
-    let link = link_to(&intake(), async |request| request);
+    let link = link_to(&limits(), async |request| request);
     let (large, same_link) = (message(1, 100, MAX_PAYLOAD), link.clone());
     let large_call = tokio::spawn(async move { assert!(same_link.call(large.clone()).await == Ok(large)) });
     let small_calls = tokio::spawn(async move {
@@ -143,9 +143,9 @@ async fn small_calls_overtake_a_large_one() {
 
 #[tokio::test(start_paused = true)]
 async fn requests_past_the_limit_wait_and_are_delivered_once() {
-    let (intake, gate, begun) = (intake(), Arc::new(Semaphore::new(0)), Arc::new(AtomicUsize::new(0)));
+    let (limits, gate, begun) = (limits(), Arc::new(Semaphore::new(0)), Arc::new(AtomicUsize::new(0)));
     let shared = (gate.clone(), begun.clone());
-    let link = link_to(&intake, move |request| {
+    let link = link_to(&limits, move |request| {
         let (gate, begun) = shared.clone();
         async move {
             begun.fetch_add(1, SeqCst);
@@ -162,22 +162,22 @@ async fn requests_past_the_limit_wait_and_are_delivered_once() {
     });
     assert!(replies.into_iter().enumerate().all(|(id, reply)| reply.unwrap().body == id.to_string()));
     assert_eq!(begun.load(SeqCst), count);
-    assert!(intake.turned_away.get() >= 20);
+    assert!(limits.turned_away.get() >= 20);
 }
 
 #[tokio::test(start_paused = true)]
 async fn large_requests_share_one_allowance() {
-    let intake = intake();
+    let limits = limits();
     let links =
-        [(); 4].map(|()| link_to(&intake, async |request| Message::new(request.payload.len().to_string())));
+        [(); 4].map(|()| link_to(&limits, async |request| Message::new(request.payload.len().to_string())));
     let replies = join_all(links.iter().map(|link| link.call(message(0, 0, 700_000)))).await;
     assert!(replies.into_iter().all(|reply| reply.unwrap().body == "700000"));
-    assert!(intake.turned_away.get() >= 3);
+    assert!(limits.turned_away.get() >= 3);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_answer_is_awaited_and_a_silent_end_is_not() {
-    let slow = link_to(&intake(), async |request| {
+    let slow = link_to(&limits(), async |request| {
         sleep(Duration::from_secs(60)).await;
         request
     });
@@ -197,7 +197,7 @@ async fn a_slow_answer_is_awaited_and_a_silent_end_is_not() {
 async fn a_handler_outlives_its_connection() {
     let finished = Arc::new(AtomicUsize::new(0));
     let shared = finished.clone();
-    let link = link_to(&intake(), move |request| {
+    let link = link_to(&limits(), move |request| {
         let finished = shared.clone();
         async move {
             sleep(Duration::from_secs(1)).await;
@@ -213,7 +213,7 @@ async fn a_handler_outlives_its_connection() {
 
 #[tokio::test(start_paused = true)]
 async fn an_oversized_message_fails_its_call_alone_and_garbage_fails_the_link() {
-    let link = link_to(&intake(), async |request| message(0, request.body.len() * 2, 0));
+    let link = link_to(&limits(), async |request| message(0, request.body.len() * 2, 0));
     assert!(link.call(message(0, MAX_MESSAGE + 1, 0)).await.is_err());
     assert_eq!(link.call(message(0, MAX_MESSAGE, 0)).await, Ok(Message::default()));
     assert_eq!(link.call(message(0, 1, 0)).await, Ok(message(0, 2, 0)));
@@ -225,17 +225,17 @@ async fn an_oversized_message_fails_its_call_alone_and_garbage_fails_the_link() 
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_line_shares_one_dial_and_redials_when_it_must() {
-    let (line, dials) = (Line::default(), AtomicUsize::new(0));
+async fn a_redialer_shares_one_dial_and_redials_when_it_must() {
+    let (redialer, dials) = (Redialer::default(), AtomicUsize::new(0));
     let dial = || {
         let is_first = dials.fetch_add(1, SeqCst) == 0;
-        async move { if is_first { Err("refused") } else { Ok(link_to(&intake(), async |request| request)) } }
+        async move { if is_first { Err("refused") } else { Ok(link_to(&limits(), async |request| request)) } }
     };
-    assert!(line.connect(dial).await.is_err() && line.connect(dial).await.is_err());
+    assert!(redialer.connect(dial).await.is_err() && redialer.connect(dial).await.is_err());
     sleep(Duration::from_secs(1)).await;
-    assert!(join_all([(); 5].map(|()| line.connect(dial))).await.iter().all(Result::is_ok));
-    assert_eq!((dials.load(SeqCst), line.is_open()), (2, true));
-    line.hang_up();
-    assert!(line.connect(dial).await.is_ok());
+    assert!(join_all([(); 5].map(|()| redialer.connect(dial))).await.iter().all(Result::is_ok));
+    assert_eq!((dials.load(SeqCst), redialer.is_open()), (2, true));
+    redialer.hang_up();
+    assert!(redialer.connect(dial).await.is_ok());
     assert_eq!(dials.load(SeqCst), 3);
 }

@@ -18,11 +18,11 @@ use tokio_rustls::TlsAcceptor;
 use crate::Coordinator;
 use crate::authority::{AUTHORITY_LIFETIME, Authority, COORDINATOR_NAME, CertificateError};
 use crate::enrolment::{Answer, Ask, Claim, Refusal, encode};
-use crate::link::{self, Intake, Message, tls};
+use crate::link::{self, Message, RequestLimits, tls};
 
 const MAX_CONNECTIONS: usize = 16_384;
 const MAX_ARRIVING_BYTES: u64 = 4 << 20;
-const MAX_STRANGER_ASKS: u32 = 16;
+const MAX_REQUESTS_BEFORE_ENROLMENT: u32 = 16;
 const MAX_TOKEN_LEN: usize = 16 << 10;
 const MAX_CACHE_NAME_LEN: usize = 512;
 /// A connection that has not enrolled by then is closed.
@@ -45,17 +45,17 @@ pub struct Server {
     issuing: RwLock<(Arc<Authority>, TlsAcceptor)>,
     admission: Arc<dyn Admission>,
     directory: Arc<dyn Directory>,
-    intake: Intake,
+    limits: RequestLimits,
 }
 
 /// One connection's state.
 struct Session {
     enrolled: OnceLock<(String, MemberId)>,
-    /// One enrolment at a time and none after a refusal, so that a stranger costs one check.
+    /// One enrolment at a time and none after a refusal, so that an unknown client costs one check.
     attempts: Semaphore,
-    /// So that a stranger cannot pile up answers by not reading them.
-    asks_as_stranger: AtomicU32,
-    unwelcome: Notify,
+    /// Limited, so that an unknown client cannot pile up answers by not reading them.
+    requests_before_enrolment: AtomicU32,
+    close: Notify,
 }
 
 impl Server {
@@ -65,8 +65,8 @@ impl Server {
         directory: Arc<dyn Directory>,
     ) -> Result<Arc<Self>, CertificateError> {
         let acceptor = acceptor(&authority)?;
-        let intake = Intake::new(MAX_ARRIVING_BYTES);
-        Ok(Arc::new(Self { issuing: RwLock::new((authority, acceptor)), admission, directory, intake }))
+        let limits = RequestLimits::new(MAX_ARRIVING_BYTES);
+        Ok(Arc::new(Self { issuing: RwLock::new((authority, acceptor)), admission, directory, limits }))
     }
 
     /// Takes up a rotated authority. Members learn of it as they renew their certificates.
@@ -78,10 +78,10 @@ impl Server {
 
     /// Serves for ever.
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        link::accept_each(listener, MAX_CONNECTIONS, |tcp| self.clone().converse(tcp)).await;
+        link::accept_each(listener, MAX_CONNECTIONS, |tcp| self.clone().serve_connection(tcp)).await;
     }
 
-    async fn converse(self: Arc<Self>, tcp: TcpStream) {
+    async fn serve_connection(self: Arc<Self>, tcp: TcpStream) {
         let acceptor = self.issuing.read().1.clone();
         let stream = match tls::accept(&acceptor, tcp).await {
             Ok(stream) => stream,
@@ -90,8 +90,8 @@ impl Server {
         let session = Arc::new(Session {
             enrolled: OnceLock::new(),
             attempts: Semaphore::new(1),
-            asks_as_stranger: AtomicU32::new(0),
-            unwelcome: Notify::new(),
+            requests_before_enrolment: AtomicU32::new(0),
+            close: Notify::new(),
         });
         let handler = |request| self.clone().respond(session.clone(), request);
         let overdue = async {
@@ -101,17 +101,17 @@ impl Server {
             }
         };
         tokio::select! {
-            error = link::answer(stream, &self.intake, handler) => tracing::debug!(%error, "a connection ended"),
+            error = link::answer(stream, &self.limits, handler) => tracing::debug!(%error, "a connection ended"),
             () = overdue => {}
-            () = session.unwelcome.notified() => {}
+            () = session.close.notified() => {}
         }
     }
 
     async fn respond(self: Arc<Self>, session: Arc<Session>, request: Message) -> Message {
         if session.enrolled.get().is_none()
-            && session.asks_as_stranger.fetch_add(1, Relaxed) >= MAX_STRANGER_ASKS
+            && session.requests_before_enrolment.fetch_add(1, Relaxed) >= MAX_REQUESTS_BEFORE_ENROLMENT
         {
-            session.unwelcome.notify_one();
+            session.close.notify_one();
         }
         let answer = match (serde_json::from_slice(&request.body), session.enrolled.get()) {
             (Ok(Ask::Enrol { claim, public_key }), _) => self.enrol(&session, &claim, &public_key).await,

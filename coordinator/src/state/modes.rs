@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use coopcache_mesh::spec::{CacheSpec, FaultTolerance, OriginSpec};
 
-use super::ledger::Ledger;
+use super::stored::StoredState;
 
 /// What the owner of the cache has asked for.
-pub(crate) struct Goal {
+pub(crate) struct Desired {
     pub spec: Arc<CacheSpec>,
     pub disband: bool,
 }
@@ -32,31 +32,31 @@ pub(crate) struct Modes {
 
 impl Modes {
     /// Those of a view that changes nothing.
-    pub fn unchanged(ledger: &Ledger) -> Self {
-        let view = &ledger.view;
+    pub fn unchanged(stored: &StoredState) -> Self {
+        let view = &stored.view;
         Self {
             spec: view.spec.clone(),
             delay_writes: view.delay_writes,
             reset: false,
-            reset_due: ledger.reset_due,
+            reset_due: stored.reset_due,
             disbanded: view.disbanded,
         }
     }
 
-    pub fn next(ledger: &Ledger, goal: &Goal, progress: Progress) -> Self {
-        let (view, unchanged) = (&ledger.view, Self::unchanged(ledger));
+    pub fn next(stored: &StoredState, desired: &Desired, progress: Progress) -> Self {
+        let (view, unchanged) = (&stored.view, Self::unchanged(stored));
         let writes_back = view.spec.fault_tolerance != FaultTolerance::WriteThrough;
         if view.disbanded {
             unchanged
-        } else if !(goal.disband || ledger.reset_due || voids_records(&view.spec, &goal.spec)) {
+        } else if !(desired.disband || stored.reset_due || voids_records(&view.spec, &desired.spec)) {
             let delay_writes = view.delay_writes || (writes_back && progress.settled);
-            Self { spec: goal.spec.clone(), delay_writes, ..unchanged }
+            Self { spec: desired.spec.clone(), delay_writes, ..unchanged }
         } else if writes_back && !(view.is_draining() && progress.drained) {
-            let spec = Arc::new(while_draining(&view.spec, &goal.spec));
+            let spec = Arc::new(while_draining(&view.spec, &desired.spec));
             Self { spec, delay_writes: false, reset_due: true, ..unchanged }
         } else {
-            let spec = goal.spec.clone();
-            Self { spec, delay_writes: false, reset: true, reset_due: false, disbanded: goal.disband }
+            let spec = desired.spec.clone();
+            Self { spec, delay_writes: false, reset: true, reset_due: false, disbanded: desired.disband }
         }
     }
 }

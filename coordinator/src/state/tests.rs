@@ -10,7 +10,7 @@ use super::*;
 const TERM: Duration = Duration::from_secs(3);
 
 /// A coordinator whose store never fails, and the clock.
-struct Bench {
+struct Harness {
     state: State,
     now: Moment,
     sequence: u64,
@@ -20,13 +20,14 @@ fn member(pod: u128) -> MemberId {
     MemberId { pod: PodId(pod), incarnation: 1 }
 }
 
-impl Bench {
+impl Harness {
     fn new(spec: CacheSpec, members: &[u128]) -> Self {
         let (spec, now) = (Arc::new(spec), Moment(1 << 40));
-        let state = State::new(Ledger::new(7, spec.clone()), Goal { spec, disband: false }, false, now);
-        let mut bench = Self { state, now, sequence: 0 };
-        bench.run(TERM, members);
-        bench
+        let state =
+            State::new(StoredState::new(7, spec.clone()), Desired { spec, disband: false }, false, now);
+        let mut harness = Self { state, now, sequence: 0 };
+        harness.run(TERM, members);
+        harness
     }
 
     /// The heartbeat of a home that has taken the newest view.
@@ -46,10 +47,14 @@ impl Bench {
         }
     }
 
-    fn hear(&mut self, from: MemberId, edit: impl FnOnce(&mut Heartbeat)) -> Result<bool, CoordinatorAnswer> {
+    fn handle_heartbeat(
+        &mut self,
+        from: MemberId,
+        edit: impl FnOnce(&mut Heartbeat),
+    ) -> Result<bool, CoordinatorAnswer> {
         let mut heartbeat = self.heartbeat();
         edit(&mut heartbeat);
-        self.state.hear(from, heartbeat, self.now)
+        self.state.handle_heartbeat(from, heartbeat, self.now)
     }
 
     /// Lets `span` pass, with heartbeats from `members` alone.
@@ -58,16 +63,16 @@ impl Bench {
         while self.now < end {
             self.now = self.now + TERM / 6;
             for &pod in members {
-                self.hear(member(pod), |_| {}).unwrap();
+                self.handle_heartbeat(member(pod), |_| {}).unwrap();
             }
-            if let Some(ledger) = self.state.propose(self.now) {
-                self.state.commit(Ledger::decode(&ledger.encode().unwrap()).unwrap(), self.now);
+            if let Some(stored) = self.state.propose(self.now) {
+                self.state.commit(StoredState::decode(&stored.encode().unwrap()).unwrap(), self.now);
             }
         }
     }
 
-    fn seated(&self) -> Vec<u128> {
-        self.state.ledger.view.members.iter().map(|seat| seat.id.pod.0).collect()
+    fn members(&self) -> Vec<u128> {
+        self.state.stored.view.members.iter().map(|info| info.id.pod.0).collect()
     }
 
     fn is_settled(&self) -> bool {
@@ -77,76 +82,79 @@ impl Bench {
 
 #[test]
 fn nobody_is_removed_while_most_are_silent() {
-    let mut bench = Bench::new(CacheSpec::default(), &[1, 2, 3]);
-    bench.run(TERM * 10, &[1]);
-    assert_eq!(bench.seated(), [1, 2, 3]);
-    assert_eq!(bench.state.snapshot(bench.now).waiting_on, [member(2), member(3)]);
+    let mut harness = Harness::new(CacheSpec::default(), &[1, 2, 3]);
+    harness.run(TERM * 10, &[1]);
+    assert_eq!(harness.members(), [1, 2, 3]);
+    assert_eq!(harness.state.snapshot(harness.now).waiting_on, [member(2), member(3)]);
 }
 
 #[test]
 fn a_member_that_cannot_hear_the_coordinator_counts_as_silent() {
-    let mut bench = Bench::new(CacheSpec::default(), &[1, 2, 3]);
-    let stuck = bench.state.position();
+    let mut harness = Harness::new(CacheSpec::default(), &[1, 2, 3]);
+    let stuck = harness.state.position();
     for _ in 0..20 {
-        bench.hear(member(3), |heartbeat| heartbeat.position = stuck).unwrap();
-        bench.run(TERM / 3, &[1, 2, 4]);
+        harness.handle_heartbeat(member(3), |heartbeat| heartbeat.position = stuck).unwrap();
+        harness.run(TERM / 3, &[1, 2, 4]);
     }
-    assert_eq!(bench.seated(), [1, 2, 4]);
+    assert_eq!(harness.members(), [1, 2, 4]);
 }
 
 #[test]
 fn a_new_leader_waits_a_whole_term_of_its_own() {
-    let mut bench = Bench::new(CacheSpec::default(), &[1, 2, 3]);
-    bench.run(TERM * 5 / 2, &[1, 2]);
-    assert!(bench.seated() == [1, 2] && !bench.is_settled());
-    let goal = Goal { spec: bench.state.goal.spec.clone(), disband: false };
-    bench.state = State::new(bench.state.ledger.clone(), goal, false, bench.now);
-    bench.run(TERM, &[1, 2]);
-    assert!(!bench.is_settled());
-    bench.run(TERM / 2, &[1, 2]);
-    assert!(bench.is_settled());
+    let mut harness = Harness::new(CacheSpec::default(), &[1, 2, 3]);
+    harness.run(TERM * 5 / 2, &[1, 2]);
+    assert!(harness.members() == [1, 2] && !harness.is_settled());
+    let desired = Desired { spec: harness.state.desired.spec.clone(), disband: false };
+    harness.state = State::new(harness.state.stored.clone(), desired, false, harness.now);
+    harness.run(TERM, &[1, 2]);
+    assert!(!harness.is_settled());
+    harness.run(TERM / 2, &[1, 2]);
+    assert!(harness.is_settled());
 }
 
 #[test]
 fn a_shorter_term_gives_members_time_to_follow() {
-    let mut bench = Bench::new(CacheSpec::default(), &[1, 2, 3]);
-    bench.run(TERM / 3, &[1, 2]);
+    let mut harness = Harness::new(CacheSpec::default(), &[1, 2, 3]);
+    harness.run(TERM / 3, &[1, 2]);
     let mut spec = CacheSpec::default();
     spec.tuning.lease_term = Some(Span(TERM / 3));
-    bench.state.goal.spec = Arc::new(spec);
-    bench.run(TERM / 2, &[1, 2]);
-    assert_eq!(bench.seated(), [1, 2, 3]);
+    harness.state.desired.spec = Arc::new(spec);
+    harness.run(TERM / 2, &[1, 2]);
+    assert_eq!(harness.members(), [1, 2, 3]);
 }
 
 #[test]
 fn a_late_heartbeat_brings_nobody_back() {
-    let mut bench = Bench::new(CacheSpec::default(), &[1, 2, 3]);
-    let late = bench.heartbeat();
-    bench.hear(member(2), |heartbeat| heartbeat.role = None).unwrap();
-    bench.hear(MemberId { incarnation: 2, ..member(3) }, |_| {}).unwrap();
-    assert!(matches!(bench.state.hear(member(2), late.clone(), bench.now), Ok(false)));
-    assert!(matches!(bench.state.hear(member(3), late, bench.now), Err(CoordinatorAnswer::Refused(_))));
-    bench.run(TERM / 6, &[1]);
-    assert_eq!(bench.state.known_members(), [member(1), MemberId { incarnation: 2, ..member(3) }]);
+    let mut harness = Harness::new(CacheSpec::default(), &[1, 2, 3]);
+    let late = harness.heartbeat();
+    harness.handle_heartbeat(member(2), |heartbeat| heartbeat.role = None).unwrap();
+    harness.handle_heartbeat(MemberId { incarnation: 2, ..member(3) }, |_| {}).unwrap();
+    assert!(matches!(harness.state.handle_heartbeat(member(2), late.clone(), harness.now), Ok(false)));
+    assert!(matches!(
+        harness.state.handle_heartbeat(member(3), late, harness.now),
+        Err(CoordinatorAnswer::Refused(_))
+    ));
+    harness.run(TERM / 6, &[1]);
+    assert_eq!(harness.state.known_members(), [member(1), MemberId { incarnation: 2, ..member(3) }]);
 }
 
 #[test]
 fn a_refusing_port_proves_nothing_in_a_cluster() {
-    let mut bench = Bench::new(CacheSpec::default(), &[1, 2]);
-    bench.hear(member(1), |heartbeat| heartbeat.refused = vec![member(2)]).unwrap();
-    bench.run(TERM, &[1]);
-    assert_eq!(bench.seated(), [1, 2]);
+    let mut harness = Harness::new(CacheSpec::default(), &[1, 2]);
+    harness.handle_heartbeat(member(1), |heartbeat| heartbeat.refused = vec![member(2)]).unwrap();
+    harness.run(TERM, &[1]);
+    assert_eq!(harness.members(), [1, 2]);
 }
 
 #[test]
 fn new_credentials_reach_the_dirty_data_that_is_waiting_for_them() {
     let spec = CacheSpec { fault_tolerance: FaultTolerance::C, ..CacheSpec::default() };
-    let mut bench = Bench::new(spec.clone(), &[1, 2]);
+    let mut harness = Harness::new(spec.clone(), &[1, 2]);
     let mut wanted = CacheSpec { fault_tolerance: FaultTolerance::A, ..spec };
     wanted.origin.credentials.secret_name = Some("new-keys".into());
-    bench.state.goal.spec = Arc::new(wanted.clone());
-    bench.run(TERM * 10, &[1, 2]);
-    let view = &bench.state.ledger.view;
+    harness.state.desired.spec = Arc::new(wanted.clone());
+    harness.run(TERM * 10, &[1, 2]);
+    let view = &harness.state.stored.view;
     assert!(view.is_draining() && view.reset_at == 1);
     assert_eq!((view.spec.fault_tolerance, &view.spec.origin), (FaultTolerance::C, &wanted.origin));
 }
@@ -154,19 +162,21 @@ fn new_credentials_reach_the_dirty_data_that_is_waiting_for_them() {
 #[test]
 fn what_is_over_a_limit_is_refused() {
     let full: Vec<_> = (0..MAX_MEMBERS as u128).collect();
-    let mut bench = Bench::new(CacheSpec::default(), &full);
+    let mut harness = Harness::new(CacheSpec::default(), &full);
     let refused = |answer| matches!(answer, Err(CoordinatorAnswer::Refused(_)));
-    assert!(refused(bench.hear(member(u128::MAX), |_| {})));
-    assert!(refused(bench.hear(member(1), |heartbeat| heartbeat.node = "n".repeat(MAX_NAME + 1))));
+    assert!(refused(harness.handle_heartbeat(member(u128::MAX), |_| {})));
+    assert!(refused(
+        harness.handle_heartbeat(member(1), |heartbeat| heartbeat.node = "n".repeat(MAX_NAME + 1))
+    ));
     assert!(
-        bench.hear(MemberId { incarnation: 2, ..member(1) }, |_| {}).is_ok(),
+        harness.handle_heartbeat(MemberId { incarnation: 2, ..member(1) }, |_| {}).is_ok(),
         "a restart takes no more room"
     );
 }
 
 #[test]
 fn a_state_that_cannot_be_read_is_refused_with_the_fix() {
-    let error = |json| Ledger::decode(json).unwrap_err().to_string();
+    let error = |json| StoredState::decode(json).unwrap_err().to_string();
     assert!(error(r#"{"format":2}"#).contains("upgrade"));
     assert!(error(r#"{"format":1}"#).contains("delete them"));
     assert!(error("").contains("damaged"));

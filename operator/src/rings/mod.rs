@@ -1,23 +1,20 @@
 //! The leader's work: one [`Ring`] for each cache, and for each deleted cache that has yet to disband.
 
 pub mod dedicated;
-pub mod pods;
+mod leadership;
 mod ring;
 mod store;
 
-use std::collections::HashMap;
 use std::convert::Infallible;
-use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::Context;
 use coopcache_coordinator::server::Directory;
 use coopcache_coordinator::{Coordinator, Refusal};
-use futures::{Stream, StreamExt};
 use k8s_openapi::api::core::v1::Pod;
 use kube::Api;
-use kube::runtime::reflector::{self, ObjectRef, reflector};
+use kube::runtime::reflector::{self, reflector};
 use kube::runtime::{WatchStreamExt, watcher};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
@@ -27,15 +24,10 @@ use tokio::time::sleep;
 use crate::api::ApiError;
 use crate::election::Term;
 use crate::operator::Operator;
-use crate::resource::{CACHE_LABEL, CacheId, StoredCache};
-use pods::PodIndex;
+use crate::resource::{CACHE_LABEL, CacheId};
+use leadership::{Leadership, PASS_EVERY};
 use ring::Ring;
 use store::RingStore;
-
-/// Rings look at the world this often, besides when a watch reports a change. A look calls no API.
-const PASS_EVERY: Duration = Duration::from_secs(1);
-/// A burst of changes is looked at once.
-const PASS_GAP: Duration = Duration::from_millis(100);
 
 /// Where members find their coordinators.
 pub struct Rings {
@@ -43,21 +35,10 @@ pub struct Rings {
     leadership: RwLock<Option<Arc<Leadership>>>,
 }
 
-/// What the rings of one term share. Each term starts again from the API.
-struct Leadership {
-    operator: Arc<Operator>,
-    term: Arc<Term>,
-    caches: reflector::Store<StoredCache>,
-    pods: Mutex<PodIndex>,
-    /// Every ring that has a task, with its coordinator once that has started.
-    rings: RwLock<HashMap<CacheId, Option<Arc<Coordinator>>>>,
-    changed: Notify,
-}
-
 /// Stops a term's coordinators, however the term ends.
-struct Abdication<'a>(&'a Rings);
+struct StopOnDrop<'a>(&'a Rings);
 
-impl Drop for Abdication<'_> {
+impl Drop for StopOnDrop<'_> {
     fn drop(&mut self) {
         if let Some(leadership) = self.0.leadership.write().take() {
             leadership.rings.read().values().flatten().for_each(|coordinator| coordinator.stop());
@@ -83,7 +64,7 @@ impl Rings {
             changed: Notify::new(),
         });
         *self.leadership.write() = Some(leadership.clone());
-        let _abdication = Abdication(self);
+        let _stop = StopOnDrop(self);
 
         let caches = reflector(writer, watcher(Api::all(client.clone()), watcher::Config::default()));
         let pods = watcher(Api::<Pod>::all(client.clone()), watcher::Config::default().labels(CACHE_LABEL));
@@ -92,7 +73,7 @@ impl Rings {
             () = leadership.follow(pods.default_backoff(), |event| leadership.pods.lock().apply(&event, Instant::now())) => {
                 anyhow::bail!("the watch of pods ended")
             }
-            failure = leadership.supervise() => failure,
+            failure = supervise(&leadership) => failure,
         }
     }
 
@@ -116,62 +97,34 @@ impl Directory for Rings {
     }
 }
 
-impl Leadership {
-    async fn follow<E>(&self, events: impl Stream<Item = watcher::Result<E>>, apply: impl Fn(E)) {
-        let mut events = pin!(events);
-        while let Some(event) = events.next().await {
-            match event {
-                Ok(event) => apply(event),
-                Err(error) => tracing::warn!(%error, "a watch failed, and will be tried again"),
-            }
-            self.changed.notify_waiters();
+/// Resumes the stored rings, then starts one for each cache that has none.
+async fn supervise(leadership: &Arc<Leadership>) -> anyhow::Result<Infallible> {
+    let mut due = loop {
+        match RingStore::list(&leadership.operator).await {
+            Ok(stored) => break stored,
+            Err(error) => tracing::warn!(%error, "cannot list the stored rings"),
         }
-    }
-
-    /// Runs `pass`, then waits until there is reason for another.
-    async fn paced<T>(&self, pass: impl Future<Output = T>) -> T {
-        let changed = self.changed.notified();
-        let outcome = pass.await;
-        sleep(PASS_GAP).await;
-        let _ = tokio::time::timeout(PASS_EVERY, changed).await;
-        outcome
-    }
-
-    /// The cache as the watch last showed it, unless it has been deleted.
-    fn cache(&self, id: &CacheId) -> Option<Arc<StoredCache>> {
-        let found = self.caches.get(&ObjectRef::new(&id.name).within(&id.namespace));
-        found.filter(|cache| cache.is_live() && cache.id() == *id)
-    }
-
-    /// Resumes the stored rings, then starts one for each cache that has none.
-    async fn supervise(self: &Arc<Self>) -> anyhow::Result<Infallible> {
-        let mut due = loop {
-            match RingStore::list(&self.operator).await {
-                Ok(stored) => break stored,
-                Err(error) => tracing::warn!(%error, "cannot list the stored rings"),
+        sleep(PASS_EVERY).await;
+    };
+    let mut tasks = JoinSet::new();
+    // Stored rings do not wait for the watch: with the resource's definition gone, it never starts.
+    loop {
+        let pass = async {
+            due.extend(
+                leadership.caches.state().iter().filter(|cache| cache.is_live()).map(|cache| cache.id()),
+            );
+            let mut rings = leadership.rings.write();
+            for id in due.drain(..) {
+                rings.entry(id).or_insert_with_key(|id| {
+                    tasks.spawn(Ring::new(leadership.clone(), id.clone()).run());
+                    None
+                });
             }
-            sleep(PASS_EVERY).await;
+            leadership.pods.lock().forget_gone(Instant::now());
         };
-        let mut tasks = JoinSet::new();
-        // Stored rings do not wait for the watch: with the resource's definition gone, it never starts.
-        loop {
-            let pass = async {
-                due.extend(
-                    self.caches.state().iter().filter(|cache| cache.is_live()).map(|cache| cache.id()),
-                );
-                let mut rings = self.rings.write();
-                for id in due.drain(..) {
-                    rings.entry(id).or_insert_with_key(|id| {
-                        tasks.spawn(Ring::new(self.clone(), id.clone()).run());
-                        None
-                    });
-                }
-                self.pods.lock().forget_gone(Instant::now());
-            };
-            self.paced(pass).await;
-            while let Some(ended) = tasks.try_join_next() {
-                ended.context("a ring's task failed")?;
-            }
+        leadership.paced(pass).await;
+        while let Some(ended) = tasks.try_join_next() {
+            ended.context("a ring's task failed")?;
         }
     }
 }

@@ -17,13 +17,14 @@ use kube::{Api, ResourceExt};
 use serde_json::Value;
 use tracing::{Instrument, Span};
 
-use super::pods::{Absences, Pods};
+use super::dedicated;
+use super::leadership::Leadership;
 use super::store::RingStore;
-use super::{Leadership, dedicated};
 use crate::api;
 use crate::inject::Sidecar;
+use crate::observe::{NoRing, Observed, Publisher};
+use crate::pods::{MissingPods, Pods};
 use crate::resource::{CacheId, StoredCache};
-use crate::status::{Observed, Obstacle, Publisher};
 
 /// How often the dedicated members' Deployment is read, in case someone has changed it.
 const CHECK_DEDICATED_EVERY: Duration = Duration::from_secs(30);
@@ -38,7 +39,7 @@ pub struct Ring {
     /// The generation whose spec the coordinator has.
     generation: Option<i64>,
     is_deleted: bool,
-    absences: Absences,
+    missing_pods: MissingPods,
     dedicated: Option<DedicatedAttempt>,
     publisher: Publisher,
 }
@@ -85,7 +86,7 @@ impl Ring {
             coordinator: None,
             generation: None,
             is_deleted: false,
-            absences: Absences::default(),
+            missing_pods: MissingPods::default(),
             dedicated: None,
             publisher: Publisher::default(),
         }
@@ -112,7 +113,7 @@ impl Ring {
         }
         // Disbanding cannot be undone, so the watch's word is not enough.
         self.is_deleted = self.is_deleted || !self.id.exists(&self.leadership.operator.client).await?;
-        if self.is_deleted { self.wind_up().await } else { Ok(false) }
+        if self.is_deleted { self.disband().await } else { Ok(false) }
     }
 
     async fn reconcile(&mut self, cache: &StoredCache) -> anyhow::Result<()> {
@@ -140,7 +141,7 @@ impl Ring {
             generation: cache.metadata.generation,
             spec: spec.as_ref(),
             digest: spec.as_ref().ok().map(|spec| Sidecar { installation, cache: id, spec }.digest()),
-            ring: snapshot.as_ref().map_err(|&obstacle| obstacle),
+            ring: snapshot.as_ref().map_err(|&cause| cause),
             pods: &pods,
             dedicated_error: self.dedicated.as_ref().and_then(|attempt| attempt.error.as_deref()),
             now: Timestamp::now(),
@@ -152,7 +153,7 @@ impl Ring {
         Ok(self.publisher.publish(&operator, cache, status).await?)
     }
 
-    async fn wind_up(&mut self) -> anyhow::Result<bool> {
+    async fn disband(&mut self) -> anyhow::Result<bool> {
         self.leadership.operator.metrics.caches.lock().remove(&self.id);
         let Some(coordinator) = self.resume().await? else { return Ok(true) };
         coordinator.disband();
@@ -178,12 +179,12 @@ impl Ring {
         &mut self,
         spec: Result<&CacheSpec, &SpecError>,
         generation: Option<i64>,
-    ) -> Result<Arc<Coordinator>, Obstacle> {
-        let failed = |error: anyhow::Error| Obstacle::Store(format!("{error:#}"));
+    ) -> Result<Arc<Coordinator>, NoRing> {
+        let failed = |error: anyhow::Error| NoRing::Store(format!("{error:#}"));
         let coordinator = match (self.resume().await.map_err(failed)?, spec) {
             (Some(coordinator), _) => coordinator,
-            (None, Err(_)) => return Err(Obstacle::InvalidSpec),
-            (None, Ok(_)) if self.has_predecessor() => return Err(Obstacle::Predecessor),
+            (None, Err(_)) => return Err(NoRing::InvalidSpec),
+            (None, Ok(_)) if self.has_predecessor() => return Err(NoRing::Predecessor),
             (None, Ok(spec)) => self.start(for_members(spec)).await.map_err(failed)?,
         };
         if let Some(spec) = spec.ok().filter(|_| self.generation != generation) {
@@ -230,7 +231,7 @@ impl Ring {
                 coordinator.report_dead(member);
             }
         }
-        let overdue = self.absences.overdue(&members, pods, Instant::now());
+        let overdue = self.missing_pods.overdue(&members, pods, Instant::now());
         if overdue.is_empty() {
             return Ok(());
         }
@@ -239,7 +240,7 @@ impl Ring {
         let listed = api::call(all.list_metadata(&ListParams::default())).await?;
         let present: HashSet<_> = listed.iter().filter_map(|pod| PodId::parse(&pod.uid()?)).collect();
         for member in overdue {
-            self.absences.excuse(member);
+            self.missing_pods.restart_timer(member);
             if !present.contains(&member.pod) {
                 tracing::info!(cache = %self.id, %member, "a member's pod has been gone for a minute");
                 coordinator.report_dead(member);

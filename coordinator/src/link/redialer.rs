@@ -9,22 +9,22 @@ use tokio::time::Instant;
 
 use super::Caller;
 
-/// A failed dial answers for this long, which limits the rate of dials.
-const FAILURE_STANDS: Duration = Duration::from_millis(50);
+/// Callers get the error of a failed dial for this long, which limits the rate of dials.
+const REDIAL_AFTER: Duration = Duration::from_millis(50);
 
 type Dialled<E> = Result<Caller, (E, Instant)>;
 
-pub struct Line<E> {
+pub struct Redialer<E> {
     latest: Mutex<Option<Shared<BoxFuture<'static, Dialled<E>>>>>,
 }
 
-impl<E> Default for Line<E> {
+impl<E> Default for Redialer<E> {
     fn default() -> Self {
         Self { latest: Mutex::default() }
     }
 }
 
-impl<E: Clone + Send + Sync + 'static> Line<E> {
+impl<E: Clone + Send + Sync + 'static> Redialer<E> {
     /// The open link, or a new one. Callers share one dial, which goes on if they give up.
     pub async fn connect<F>(&self, dial: impl FnOnce() -> F) -> Result<Caller, E>
     where
@@ -34,7 +34,7 @@ impl<E: Clone + Send + Sync + 'static> Line<E> {
             let mut latest = self.latest.lock();
             match latest.as_ref().map(|dialling| (dialling, dialling.peek())) {
                 Some((_, Some(Ok(link)))) if !link.is_closed() => return Ok(link.clone()),
-                Some((_, Some(Err((error, at))))) if at.elapsed() < FAILURE_STANDS => {
+                Some((_, Some(Err((error, at))))) if at.elapsed() < REDIAL_AFTER => {
                     return Err(error.clone());
                 }
                 Some((dialling, None)) => dialling.clone(),

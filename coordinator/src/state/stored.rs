@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use coopcache_mesh::MemberId;
 use coopcache_mesh::spec::CacheSpec;
-use coopcache_mesh::view::{Epoch, FormerHome, Role, Seat, View};
+use coopcache_mesh::view::{Epoch, FormerHome, MemberInfo, Role, View};
 use serde::{Deserialize, Serialize};
 
 use crate::store::StoreError;
@@ -15,7 +15,7 @@ const FORMAT: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Ledger {
+pub(crate) struct StoredState {
     format: u32,
     /// Counts leaders. Each stores it before it answers anyone, so its predecessor's writes fail.
     pub leader: u64,
@@ -24,8 +24,8 @@ pub(crate) struct Ledger {
     pub unfinished: Vec<Epoch>,
     /// Every view before this one has retired. It may lag behind what has been announced.
     pub settled: Epoch,
-    /// The seats of unfinished views that the newest view lacks.
-    pub ended: Vec<EndedSeat>,
+    /// The members of unfinished views that have since left, or changed their role.
+    pub ended: Vec<EndedMembership>,
     /// Those in `ended` that have said goodbye or are known dead.
     pub gone: BTreeSet<MemberId>,
     /// Records are to be voided as soon as dirty data has drained.
@@ -34,15 +34,15 @@ pub(crate) struct Ledger {
     pub recovered: Option<(u64, Epoch)>,
 }
 
-/// A seat that was held in the views `seat.since..until`.
+/// A member as it was in the views `info.since..until`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct EndedSeat {
+pub(crate) struct EndedMembership {
     #[serde(flatten)]
-    pub seat: Seat,
+    pub info: MemberInfo,
     pub until: Epoch,
 }
 
-impl Ledger {
+impl StoredState {
     /// A ring with nobody in it. Its first members have no older view to wait for.
     pub fn new(lineage: u64, spec: Arc<CacheSpec>) -> Self {
         Self {
@@ -83,15 +83,15 @@ impl Ledger {
         self.unfinished.first().copied().unwrap_or(self.view.epoch)
     }
 
-    /// The seats of an unfinished view.
-    pub fn seats_at(&self, epoch: Epoch) -> impl Iterator<Item = &Seat> {
-        let ended = self.ended.iter().filter(move |ended| epoch < ended.until).map(|ended| &ended.seat);
-        self.view.members.iter().chain(ended).filter(move |seat| seat.since <= epoch)
+    /// The members of an unfinished view.
+    pub fn members_at(&self, epoch: Epoch) -> impl Iterator<Item = &MemberInfo> {
+        let ended = self.ended.iter().filter(move |ended| epoch < ended.until).map(|ended| &ended.info);
+        self.view.members.iter().chain(ended).filter(move |info| info.since <= epoch)
     }
 
-    /// The seats of the newest view and of the unfinished ones. A member may hold several.
-    pub fn seats(&self) -> impl Iterator<Item = &Seat> {
-        self.view.members.iter().chain(self.ended.iter().map(|ended| &ended.seat))
+    /// The members of the newest view and of the unfinished ones. One may appear several times.
+    pub fn all_members(&self) -> impl Iterator<Item = &MemberInfo> {
+        self.view.members.iter().chain(self.ended.iter().map(|ended| &ended.info))
     }
 
     /// Forgets the views before `certain`.
@@ -101,8 +101,8 @@ impl Ledger {
         self.ended.retain(|ended| ended.until > certain);
     }
 
-    /// Moves on to the view `epoch`, which seats `members` under `spec`.
-    pub fn succeed(&mut self, epoch: Epoch, members: Vec<Seat>, spec: Arc<CacheSpec>) {
+    /// Moves on to the view `epoch`, which has `members` and `spec`.
+    pub fn succeed(&mut self, epoch: Epoch, members: Vec<MemberInfo>, spec: Arc<CacheSpec>) {
         let (settled, certain, view) = (self.settled, self.certain(), &mut self.view);
         if settled == view.epoch {
             view.longest_lease = view.spec.lease_term();
@@ -114,13 +114,13 @@ impl Ledger {
         view.longest_settling = view.longest_settling.max(spec.settling_time());
         view.spec = spec;
         self.unfinished.push(std::mem::replace(&mut view.epoch, epoch));
-        for seat in std::mem::replace(&mut view.members, members) {
-            if view.seat(seat.id) != Some(&seat) {
-                if seat.role == Role::Home {
-                    let Seat { id, memory, since, .. } = seat;
+        for info in std::mem::replace(&mut view.members, members) {
+            if view.member(info.id) != Some(&info) {
+                if info.role == Role::Home {
+                    let MemberInfo { id, memory, since, .. } = info;
                     view.former_homes.push(FormerHome { id, memory, since, until: epoch });
                 }
-                self.ended.push(EndedSeat { seat, until: epoch });
+                self.ended.push(EndedMembership { info, until: epoch });
             }
         }
     }
@@ -137,10 +137,13 @@ impl Ledger {
             return self.succeed(epoch, self.view.members.clone(), self.view.spec.clone());
         }
         // Two rings have run side by side. Both must retire, and everyone joins afresh.
-        let seats =
-            lost.members.iter().map(|seat| Seat { joined: epoch, since: epoch, ..seat.clone() }).collect();
+        let members = lost
+            .members
+            .iter()
+            .map(|info| MemberInfo { joined: epoch, since: epoch, ..info.clone() })
+            .collect();
         let spec = self.view.spec.clone();
-        self.succeed(epoch, seats, lost.spec);
+        self.succeed(epoch, members, lost.spec);
         self.succeed(epoch + 1, Vec::new(), spec);
         let view = &mut self.view;
         view.longest_lease = view.longest_lease.max(lost.longest_lease);

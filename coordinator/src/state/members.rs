@@ -4,27 +4,28 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use coopcache_mesh::membership::{Heartbeat, MAX_SUSPECTS, Position, Report};
-use coopcache_mesh::view::{Epoch, Seat, View};
+use coopcache_mesh::view::{Epoch, MemberInfo, View};
 use coopcache_mesh::{MemberId, Moment};
 
 #[derive(Default)]
-pub(crate) struct Contact {
+pub(crate) struct MemberState {
     sequence: u64,
-    /// The seat that it asks for.
-    pub wish: Option<Seat>,
+    /// The address, memory and role that it asks to have in the view.
+    pub requested: Option<MemberInfo>,
     /// Its last heartbeat that showed it to be following the ring.
     pub heard: Option<Moment>,
     /// Its position, if that is in this lineage.
     pub position: Position,
     pub report: Report,
+    /// The peers that it cannot reach.
     unreachable: Vec<MemberId>,
     /// When it said goodbye or was proved dead.
     pub gone: Option<Moment>,
     /// Since when most members have failed to reach it.
-    shunned: Option<Moment>,
+    unreachable_since: Option<Moment>,
 }
 
-impl Contact {
+impl MemberState {
     pub fn heard_within(&self, span: Duration, now: Moment) -> bool {
         self.gone.is_none() && self.heard.is_some_and(|heard| now.since(heard) <= span)
     }
@@ -41,66 +42,65 @@ impl Contact {
 
     /// Most members have failed to reach it for a whole term.
     pub fn is_unreachable(&self, term: Duration, now: Moment) -> bool {
-        self.shunned.is_some_and(|since| now.since(since) >= term)
+        self.unreachable_since.is_some_and(|since| now.since(since) >= term)
     }
 }
 
 #[derive(Default)]
-pub(crate) struct Roll {
-    contacts: BTreeMap<MemberId, Contact>,
+pub(crate) struct MemberTable {
+    entries: BTreeMap<MemberId, MemberState>,
 }
 
-impl Roll {
-    pub fn get(&self, member: MemberId) -> Option<&Contact> {
-        self.contacts.get(&member)
+impl MemberTable {
+    pub fn get(&self, member: MemberId) -> Option<&MemberState> {
+        self.entries.get(&member)
     }
 
-    pub fn is(&self, member: MemberId, test: impl FnOnce(&Contact) -> bool) -> bool {
+    pub fn is(&self, member: MemberId, test: impl FnOnce(&MemberState) -> bool) -> bool {
         self.get(member).is_some_and(test)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (MemberId, &Contact)> {
-        self.contacts.iter().map(|(&member, contact)| (member, contact))
+    pub fn iter(&self) -> impl Iterator<Item = (MemberId, &MemberState)> {
+        self.entries.iter().map(|(&member, state)| (member, state))
     }
 
     /// Makes sure of an entry for a member that a stored view names.
     pub fn expect(&mut self, member: MemberId) {
-        self.contacts.entry(member).or_default();
+        self.entries.entry(member).or_default();
     }
 
     /// True if that is news.
     pub fn mark_gone(&mut self, member: MemberId, now: Moment) -> bool {
-        let contact = self.contacts.get_mut(&member).filter(|contact| contact.gone.is_none());
-        contact.map(|contact| contact.gone = Some(now)).is_some()
+        let state = self.entries.get_mut(&member).filter(|state| state.gone.is_none());
+        state.map(|state| state.gone = Some(now)).is_some()
     }
 
     /// The processes that have run in `member`'s pod, oldest first.
     pub fn incarnations(&self, member: MemberId) -> impl DoubleEndedIterator<Item = MemberId> {
         let at = |incarnation| MemberId { incarnation, ..member };
-        self.contacts.range(at(0)..=at(u64::MAX)).map(|(&member, _)| member)
+        self.entries.range(at(0)..=at(u64::MAX)).map(|(&member, _)| member)
     }
 
     /// Notes a heartbeat. True if it says something that the ring may be waiting for.
-    pub fn hear(&mut self, id: MemberId, heartbeat: Heartbeat, view: &View, now: Moment) -> bool {
-        let contact = self.contacts.entry(id).or_default();
-        if heartbeat.sequence <= contact.sequence {
+    pub fn handle_heartbeat(&mut self, id: MemberId, heartbeat: Heartbeat, view: &View, now: Moment) -> bool {
+        let state = self.entries.entry(id).or_default();
+        if heartbeat.sequence <= state.sequence {
             return false;
         }
         let Heartbeat { sequence, position, role, address, node, memory, report, mut unreachable, .. } =
             heartbeat;
         let position = if position.lineage == view.lineage { position } else { Position::default() };
         let report: Report = serde_json::from_str(&report).unwrap_or_default();
-        let wish = role.map(|role| Seat { id, address, node, memory, role, joined: 0, since: 0 });
-        let awaited = (position, report.quiet, report.clean, &wish)
-            != (contact.position, contact.report.quiet, contact.report.clean, &contact.wish);
+        let requested = role.map(|role| MemberInfo { id, address, node, memory, role, joined: 0, since: 0 });
+        let awaited = (position, report.quiet, report.clean, &requested)
+            != (state.position, state.report.quiet, state.report.clean, &state.requested);
         // One that we can hear but that cannot hear us stays behind, and counts as silent.
-        if contact.heard.is_none() || position.epoch == view.epoch || position.epoch > contact.position.epoch
-        {
-            contact.heard = Some(now);
+        if state.heard.is_none() || position.epoch == view.epoch || position.epoch > state.position.epoch {
+            state.heard = Some(now);
         }
         unreachable.truncate(MAX_SUSPECTS);
-        (contact.sequence, contact.position, contact.report) = (sequence, position, report);
-        (contact.wish, contact.unreachable) = (wish, unreachable);
+        (state.sequence, state.position, state.report) = (sequence, position, report);
+        (state.requested, state.unreachable) = (requested, unreachable);
         awaited
     }
 
@@ -108,37 +108,41 @@ impl Roll {
     /// this side, and a view without the others could not settle anyway.
     pub fn hears_half(&self, view: &View, now: Moment) -> bool {
         let term = view.spec.lease_term();
-        let present = |seat: &&Seat| self.is(seat.id, |it| it.gone.is_some() || it.heard_within(term, now));
+        let present =
+            |info: &&MemberInfo| self.is(info.id, |it| it.gone.is_some() || it.heard_within(term, now));
         view.homes().filter(present).count() * 2 >= view.homes().count()
     }
 
-    /// Tallies the complaints of seated members, and returns those that are complained of.
-    pub fn weigh_complaints(&mut self, view: &View, now: Moment) -> Vec<Seat> {
-        let (mut complaints, mut witnesses) = (BTreeMap::<MemberId, usize>::new(), 0);
-        for contact in view.members.iter().filter_map(|seat| self.contacts.get(&seat.id)) {
-            if contact.heard_within(view.spec.lease_term(), now) {
-                witnesses += 1;
-                contact.unreachable.iter().for_each(|&peer| *complaints.entry(peer).or_default() += 1);
+    /// Counts, for each member, how many in the view cannot reach it. Returns those that any cannot.
+    pub fn count_complaints(&mut self, view: &View, now: Moment) -> Vec<MemberInfo> {
+        let (mut complaints, mut reporters) = (BTreeMap::<MemberId, usize>::new(), 0);
+        for state in view.members.iter().filter_map(|info| self.entries.get(&info.id)) {
+            if state.heard_within(view.spec.lease_term(), now) {
+                reporters += 1;
+                state.unreachable.iter().for_each(|&peer| *complaints.entry(peer).or_default() += 1);
             }
         }
-        for (member, contact) in &mut self.contacts {
+        for (member, state) in &mut self.entries {
             // One complaint alone does not say which of the two is at fault.
-            let by_most = complaints.get(member).is_some_and(|&count| count >= 2 && count * 2 > witnesses);
-            contact.shunned = by_most.then(|| contact.shunned.unwrap_or(now));
+            let by_most = complaints.get(member).is_some_and(|&count| count >= 2 && count * 2 > reporters);
+            state.unreachable_since = by_most.then(|| state.unreachable_since.unwrap_or(now));
         }
         let heard = |member| self.get(member).filter(|it| it.heard_within(view.spec.lease_term(), now));
-        complaints.into_keys().filter_map(|member| heard(member)?.wish.clone()).collect()
+        complaints.into_keys().filter_map(|member| heard(member)?.requested.clone()).collect()
     }
 
     /// How many members most of the others fail to reach.
-    pub fn count_shunned(&self) -> usize {
-        self.contacts.values().filter(|contact| contact.shunned.is_some() && contact.gone.is_none()).count()
+    pub fn count_unreachable(&self) -> usize {
+        self.entries
+            .values()
+            .filter(|state| state.unreachable_since.is_some() && state.gone.is_none())
+            .count()
     }
 
     /// Drops those that are not `needed` and have been gone or silent for `span`.
     pub fn forget(&mut self, span: Duration, now: Moment, needed: impl Fn(MemberId) -> bool) {
-        self.contacts.retain(|&member, contact| {
-            contact.gone.or(contact.heard).is_some_and(|last| now.since(last) < span) || needed(member)
+        self.entries.retain(|&member, state| {
+            state.gone.or(state.heard).is_some_and(|last| now.since(last) < span) || needed(member)
         });
     }
 }

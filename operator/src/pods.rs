@@ -117,9 +117,9 @@ fn insert(index: &mut HashMap<Label, Pods>, pod: &Pod, facts: PodFacts) {
 
 /// How long each member's pod has been missing from the watch.
 #[derive(Default)]
-pub struct Absences(HashMap<MemberId, Instant>);
+pub struct MissingPods(HashMap<MemberId, Instant>);
 
-impl Absences {
+impl MissingPods {
     /// The members whose pods have been missing for [`PRESUMED_DEAD_AFTER`].
     pub fn overdue(&mut self, members: &[MemberId], pods: &Pods, now: Instant) -> Vec<MemberId> {
         let missing =
@@ -133,7 +133,7 @@ impl Absences {
     }
 
     /// Starts its minute again.
-    pub fn excuse(&mut self, member: MemberId) {
+    pub fn restart_timer(&mut self, member: MemberId) {
         self.0.remove(&member);
     }
 }
@@ -178,11 +178,11 @@ mod tests {
     #[test]
     fn a_pod_that_leaves_the_api_is_overdue_after_a_minute() {
         let (cache, member, start) = (CacheId::parse("ml/data/1").unwrap(), started_at(0), Instant::now());
-        let (mut index, mut absences) = (PodIndex::default(), Absences::default());
+        let (mut index, mut missing_pods) = (PodIndex::default(), MissingPods::default());
         let mut overdue = |index: &mut PodIndex, seconds| {
             let now = start + Duration::from_secs(seconds);
             index.forget_gone(now);
-            absences.overdue(&[member], &index.of(&cache), now)
+            missing_pods.overdue(&[member], &index.of(&cache), now)
         };
         index.apply(&Event::Apply(pod(json!({}))), start);
         assert_eq!(overdue(&mut index, 0), []);

@@ -1,5 +1,8 @@
 //! Retires old views, and so raises the two watermarks.
 //!
+//! A view has *retired* once nobody holds a ring lease for it, and has *finished* once no write that
+//! began under it can still commit at the origin.
+//!
 //! A lease for a view comes from the coordinator, which grants them for the newest view only, or
 //! from a majority of the view's homes, each of which stops when it takes a newer one. So once a
 //! newer view is announced and half of the homes have left, the view is *fenced*: every lease for
@@ -9,15 +12,17 @@
 use std::collections::BTreeMap;
 
 use coopcache_mesh::Moment;
-use coopcache_mesh::view::{Epoch, Role, Seat};
+use coopcache_mesh::view::{Epoch, MemberInfo, Role};
 
-use super::ledger::Ledger;
-use super::roll::Roll;
+use super::members::MemberTable;
+use super::stored::StoredState;
 use crate::counters::Counters;
 
 #[derive(Default)]
-pub(crate) struct Fence {
+pub(crate) struct Watermarks {
+    /// Every view before this one has retired.
     pub settled: Epoch,
+    /// Every view before this one has finished.
     pub certain: Epoch,
     /// When each fenced view's leases end. A new leader starts these clocks again.
     leases_end: BTreeMap<Epoch, Moment>,
@@ -25,7 +30,7 @@ pub(crate) struct Fence {
     writes_end: BTreeMap<Epoch, Moment>,
 }
 
-impl Fence {
+impl Watermarks {
     /// Takes on watermarks that were reached earlier, or by members among themselves.
     pub fn raise(&mut self, settled: Epoch, certain: Epoch) {
         self.settled = self.settled.max(settled);
@@ -33,22 +38,28 @@ impl Fence {
     }
 
     /// Raises the watermarks as far as is safe, and returns when time alone may raise them next.
-    pub fn advance(&mut self, ledger: &Ledger, roll: &Roll, counters: &Counters, now: Moment) -> Moment {
-        let view = &ledger.view;
-        let successors = ledger.unfinished.iter().skip(1).chain([&view.epoch]);
-        let views = ledger.unfinished.iter().copied().zip(successors.copied());
+    pub fn advance(
+        &mut self,
+        stored: &StoredState,
+        table: &MemberTable,
+        counters: &Counters,
+        now: Moment,
+    ) -> Moment {
+        let view = &stored.view;
+        let successors = stored.unfinished.iter().skip(1).chain([&view.epoch]);
+        let views = stored.unfinished.iter().copied().zip(successors.copied());
         let mut oldest = true;
         for (epoch, next) in views.clone() {
             if next <= self.settled {
                 continue;
             }
-            let has_left = |seat: &Seat| roll.is(seat.id, |contact| contact.has_left(epoch));
-            let homes = || ledger.seats_at(epoch).filter(|seat| seat.role == Role::Home);
-            if homes().filter(|seat| has_left(seat)).count() * 2 < homes().count() {
+            let has_left = |info: &MemberInfo| table.is(info.id, |state| state.has_left(epoch));
+            let homes = || stored.members_at(epoch).filter(|info| info.role == Role::Home);
+            if homes().filter(|info| has_left(info)).count() * 2 < homes().count() {
                 break;
             }
             let leases_end = *self.leases_end.entry(epoch).or_insert(now + view.lease_wait());
-            if oldest && ledger.seats_at(epoch).all(has_left) {
+            if oldest && stored.members_at(epoch).all(has_left) {
                 counters.all_left.bump();
             } else if oldest && now >= leases_end {
                 counters.leases_ended.bump();
@@ -63,9 +74,9 @@ impl Fence {
             if next <= self.certain {
                 continue;
             }
-            let is_quiet = |seat: &Seat| roll.is(seat.id, |contact| contact.is_quiet_after(epoch));
+            let is_quiet = |info: &MemberInfo| table.is(info.id, |state| state.is_quiet_after(epoch));
             let writes_end = *self.writes_end.entry(epoch).or_insert(now + view.settling_wait());
-            if oldest && ledger.seats_at(epoch).all(is_quiet) {
+            if oldest && stored.members_at(epoch).all(is_quiet) {
                 counters.all_quiet.bump();
             } else if oldest && now >= writes_end {
                 counters.writes_ended.bump();

@@ -2,11 +2,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_mesh::membership::PreloadProgress;
-use coopcache_mesh::view::{Role, Seat, View};
+use coopcache_mesh::view::{MemberInfo, Role, View};
 use coopcache_mesh::{MemberId, PodId};
 
 use super::*;
-use crate::rings::pods::PodFacts;
+use crate::pods::PodFacts;
 
 /// A healthy ring with one pod, `pod-N`, on each of the nodes given.
 struct Scene {
@@ -21,7 +21,7 @@ fn member(index: usize) -> MemberId {
 impl Scene {
     fn new(spec: &str, nodes: &[&str]) -> Self {
         let spec = CacheSpec::from_json(&serde_yaml::from_str(&format!("{{{spec}}}")).unwrap()).unwrap();
-        let (mut seats, mut pods) = (Vec::new(), Pods::new());
+        let (mut members, mut pods) = (Vec::new(), Pods::new());
         for (index, &node) in nodes.iter().enumerate() {
             let (id, node) = (member(index), node.to_owned());
             let (name, digest) = (format!("pod-{index}"), Some("now".into()));
@@ -34,7 +34,7 @@ impl Scene {
                 ..Default::default()
             };
             pods.insert(id.pod, Arc::new(facts));
-            seats.push(Seat {
+            members.push(MemberInfo {
                 joined: 1,
                 id,
                 address: String::new(),
@@ -44,8 +44,8 @@ impl Scene {
                 since: 1,
             });
         }
-        let reports = seats.iter().map(|seat| (seat.id, Report::default())).collect();
-        let view = View { delay_writes: true, ..View::first(Arc::new(spec), seats) };
+        let reports = members.iter().map(|info| (info.id, Report::default())).collect();
+        let view = View { delay_writes: true, ..View::first(Arc::new(spec), members) };
         Self { ring: Snapshot { view, settled: 1, reports, waiting_on: Vec::new(), disbanded: false }, pods }
     }
 

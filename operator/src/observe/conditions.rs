@@ -8,14 +8,14 @@ use coopcache_mesh::spec::{CacheSpec, FaultTolerance};
 use coopcache_mesh::{MemberId, PodId};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
-use super::{Observed, Obstacle};
+use super::{NoRing, Observed};
+use crate::pods::PodFacts;
 use crate::resource::CACHE_LABEL;
-use crate::rings::pods::PodFacts;
 
 pub const KINDS: [&str; 6] =
     ["Ready", "OriginReachable", "PodsCurrent", "WritesDelayed", "Preloaded", "DedicatedAvailable"];
 /// The reasons for a false condition that time alone puts right.
-pub const PASSING_REASONS: [&str; 3] = ["Loading", "Starting", "Draining"];
+pub const TRANSIENT_REASONS: [&str; 3] = ["Loading", "Starting", "Draining"];
 const MAX_NAMES: usize = 5;
 /// The most that an Event's note may hold is 1 kB.
 const MAX_MESSAGE_BYTES: usize = 1000;
@@ -86,7 +86,7 @@ impl Observed<'_> {
     }
 
     /// The members that report an error, and the first such error.
-    fn complaint(&self, ring: &Snapshot, error: impl Fn(&Report) -> Option<&String>) -> Option<String> {
+    fn reported_error(&self, ring: &Snapshot, error: impl Fn(&Report) -> Option<&String>) -> Option<String> {
         let errors = || ring.reports.iter().filter_map(|(member, report)| Some((*member, error(report)?)));
         let (_, first) = errors().next()?;
         Some(format!("{first} (reported by {})", names(errors().map(|(member, _)| self.describe(member)))?))
@@ -94,7 +94,7 @@ impl Observed<'_> {
 }
 
 fn is_heard(ring: &Snapshot, pod: PodId) -> bool {
-    ring.reports.iter().any(|(member, _)| member.pod == pod && ring.view.seat(*member).is_some())
+    ring.reports.iter().any(|(member, _)| member.pod == pod && ring.view.member(*member).is_some())
 }
 
 fn ready(seen: &Observed) -> Finding {
@@ -103,10 +103,10 @@ fn ready(seen: &Observed) -> Finding {
             return no("InvalidSpec", format!("{error}; the last valid spec stays in force"));
         }
         (Err(error), Err(_)) => return no("InvalidSpec", error.to_string()),
-        (Ok(_), Err(Obstacle::Store(error))) => {
+        (Ok(_), Err(NoRing::Store(error))) => {
             return no("CoordinatorFailed", format!("the operator cannot start the ring: {error}"));
         }
-        (Ok(_), Err(Obstacle::Predecessor | Obstacle::InvalidSpec)) => {
+        (Ok(_), Err(NoRing::Predecessor | NoRing::InvalidSpec)) => {
             let cause = "a deleted cache of this name is still flushing";
             return no(
                 "WaitingForPredecessor",
@@ -133,14 +133,14 @@ fn origin(seen: &Observed, ring: &Snapshot) -> Finding {
     // The operator may not read Secrets, so it learns of a missing one only from a member's advice.
     let asks_for_secret =
         |error: &String| secret.is_some_and(|name| error.contains(&format!("create the Secret {name:?}")));
-    if let Some(complaint) =
-        seen.complaint(ring, |it| it.origin_error.as_ref().filter(|it| asks_for_secret(it)))
+    if let Some(reported_error) =
+        seen.reported_error(ring, |it| it.origin_error.as_ref().filter(|it| asks_for_secret(it)))
     {
-        no("SecretMissing", complaint)
-    } else if let Some(complaint) = seen.complaint(ring, |report| report.origin_error.as_ref()) {
-        no("OriginUnreachable", complaint)
-    } else if let Some(complaint) = seen.complaint(ring, |report| report.flush_error.as_ref()) {
-        no("FlushRefused", complaint)
+        no("SecretMissing", reported_error)
+    } else if let Some(reported_error) = seen.reported_error(ring, |report| report.origin_error.as_ref()) {
+        no("OriginUnreachable", reported_error)
+    } else if let Some(reported_error) = seen.reported_error(ring, |report| report.flush_error.as_ref()) {
+        no("FlushRefused", reported_error)
     } else if ring.reports.is_empty() {
         no_members()
     } else {
@@ -196,7 +196,7 @@ fn pods(seen: &Observed, ring: &Snapshot) -> Finding {
 fn writes(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
     let view = &ring.view;
     let level = view.spec.fault_tolerance;
-    let nodes = view.homes().map(|seat| &seat.node).collect::<BTreeSet<_>>().len();
+    let nodes = view.homes().map(|info| &info.node).collect::<BTreeSet<_>>().len();
     let is_changing = seen.spec.is_ok_and(|spec| *spec != *view.spec);
     Some(match (level, nodes) {
         (FaultTolerance::WriteThrough, _) => return None,
@@ -231,15 +231,21 @@ fn preload(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Finding
         let report = ring.reports.iter().find(|(member, _)| *member == home);
         report.and_then(|(_, report)| report.preload.as_ref()).is_some_and(|share| share.finished)
     };
-    Some(if let Some(complaint) = seen.complaint(ring, |report| report.preload.as_ref()?.error.as_ref()) {
-        no("PreloadFailed", complaint)
-    } else if ring.view.homes().next().is_none() {
-        no_members()
-    } else if ring.view.spec.preload == spec.preload && ring.view.homes().all(|seat| has_finished(seat.id)) {
-        yes("Loaded", "every home has loaded its share")
-    } else {
-        no("Loading", "status.preload shows the progress")
-    })
+    Some(
+        if let Some(reported_error) =
+            seen.reported_error(ring, |report| report.preload.as_ref()?.error.as_ref())
+        {
+            no("PreloadFailed", reported_error)
+        } else if ring.view.homes().next().is_none() {
+            no_members()
+        } else if ring.view.spec.preload == spec.preload
+            && ring.view.homes().all(|info| has_finished(info.id))
+        {
+            yes("Loaded", "every home has loaded its share")
+        } else {
+            no("Loading", "status.preload shows the progress")
+        },
+    )
 }
 
 fn dedicated(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Finding> {

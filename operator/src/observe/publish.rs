@@ -8,16 +8,16 @@ use kube::{Api, Resource, ResourceExt};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::CacheStatus;
-use super::conditions::PASSING_REASONS;
+use super::conditions::TRANSIENT_REASONS;
 use crate::api::{self, ApiError};
 use crate::operator::Operator;
 use crate::resource::StoredCache;
+use crate::status::CacheStatus;
 
 /// The least time between two writes that change only the figures that move with traffic.
 const FIGURES_GAP: Duration = Duration::from_secs(10);
 /// The least time between any two writes.
-const NEWS_GAP: Duration = Duration::from_secs(1);
+const WRITE_GAP: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Publisher {
@@ -39,7 +39,7 @@ impl CacheStatus {
     /// Whether to write this over `previous`, which has stood for `age`.
     pub(super) fn is_due(&self, previous: &Self, age: Duration) -> bool {
         let news = |status: &Self| Self { hit_ratio: None, dirty_bytes: 0, preload: None, ..status.clone() };
-        self != previous && age >= if news(self) == news(previous) { FIGURES_GAP } else { NEWS_GAP }
+        self != previous && age >= if news(self) == news(previous) { FIGURES_GAP } else { WRITE_GAP }
     }
 
     /// One for each condition whose reason has changed, except those that start out well.
@@ -53,7 +53,7 @@ impl CacheStatus {
         let mut events: Vec<Event> = Vec::new();
         for condition in changed {
             let is_trouble =
-                condition.status == "False" && !PASSING_REASONS.contains(&condition.reason.as_str());
+                condition.status == "False" && !TRANSIENT_REASONS.contains(&condition.reason.as_str());
             // Ready repeats what another condition says.
             if events.iter().all(|event| event.note.as_ref() != Some(&condition.message)) {
                 events.push(Event {

@@ -1,0 +1,76 @@
+//! The `status` of a `CooperativeCache`, as plain data.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The ring as the operator last saw it. Figures may be ten seconds old.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+#[schemars(transform = without_defaults)]
+pub struct CacheStatus {
+    /// The generation of the spec that this status describes.
+    pub observed_generation: Option<i64>,
+    /// Ready, OriginReachable and PodsCurrent; also WritesDelayed under write-back, Preloaded with
+    /// `preload`, and DedicatedAvailable with `dedicated`.
+    pub conditions: Vec<Condition>,
+    /// The number of the view in force. It grows when members or the spec change.
+    pub epoch: u64,
+    /// Members in the view.
+    pub members: usize,
+    /// Members in the view that the operator hears from.
+    pub ready_members: usize,
+    /// The memory of all homes together.
+    pub pooled_memory: Option<String>,
+    /// The share of reads that were served from memory, since the present members started.
+    pub hit_ratio: Option<String>,
+    /// Bytes of acknowledged writes that the origin does not have yet.
+    pub dirty_bytes: u64,
+    /// The levels in force. They trail the spec while dirty data drains.
+    pub levels: Option<Levels>,
+    /// How far the members have come with `preload`.
+    pub preload: Option<PreloadStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Levels {
+    /// How local copies are kept current.
+    pub coherence: String,
+    /// Where blocks are kept.
+    pub placement: String,
+    /// How buffers move between partitions, under PgLru.
+    pub repartition: Option<String>,
+    /// When a write is acknowledged.
+    pub fault_tolerance: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PreloadStatus {
+    /// Objects found so far.
+    pub objects: u64,
+    /// Objects loaded.
+    pub objects_done: u64,
+    /// Bytes that the present members have loaded, from the origin or from one another.
+    pub bytes_done: u64,
+}
+
+/// Defaults are for reading another release's status, and no business of the API server's.
+fn without_defaults(schema: &mut schemars::Schema) {
+    schema.remove("default");
+    schemars::transform::transform_subschemas(&mut without_defaults, schema);
+}
+
+impl CacheStatus {
+    pub(crate) fn condition(&self, kind: &str) -> Option<&Condition> {
+        self.conditions.iter().find(|condition| condition.type_ == kind)
+    }
+}
+
+impl std::fmt::Display for Levels {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let repartition = self.repartition.as_ref().map(|level| format!(" ({level})")).unwrap_or_default();
+        write!(f, "{}, {}{repartition}, {}", self.coherence, self.placement, self.fault_tolerance)
+    }
+}
