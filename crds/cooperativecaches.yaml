@@ -290,7 +290,7 @@ spec:
             description: The ring as the operator last saw it. Figures may be ten seconds old.
             properties:
               conditions:
-                description: Ready, OriginReachable and PodsCurrent; also WritesDelayed under write-back, Preloaded with `preload`, and DedicatedAvailable with `dedicated`.
+                description: Ready, OriginReachable, PodsCurrent and FeaturesInForce; also WritesDelayed under write-back, Preloaded with `preload`, and DedicatedAvailable with `dedicated`.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -335,6 +335,30 @@ spec:
                 format: int64
                 minimum: 0.0
                 type: integer
+              features:
+                description: 'The features in force: those that are asked for and that every member has.'
+                items:
+                  type: string
+                type: array
+              heldBack:
+                description: The features that are asked for but are not in force.
+                items:
+                  properties:
+                    feature:
+                      description: The feature's name.
+                      type: string
+                    members:
+                      description: Members that lack it.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    pods:
+                      description: The first ten of their pods.
+                      items:
+                        type: string
+                      type: array
+                  type: object
+                type: array
               hitRatio:
                 description: The share of reads that were served from memory, since the present members started.
                 type: string
@@ -398,6 +422,25 @@ spec:
                 format: int64
                 minimum: 0.0
                 type: integer
+              releases:
+                description: Each release that members run.
+                items:
+                  properties:
+                    members:
+                      description: Members that run it.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    pods:
+                      description: The first ten of their pods.
+                      items:
+                        type: string
+                      type: array
+                    version:
+                      description: The release's version.
+                      type: string
+                  type: object
+                type: array
             type: object
         required:
         - spec

@@ -1,17 +1,19 @@
 //! The coordinator of one cache: it runs [`State`] against a clock and a store.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use coopcache_mesh::counters::Sample;
+use coopcache_mesh::feature::{CATALOGUE, Catalogue};
 use coopcache_mesh::host::Runtime;
 use coopcache_mesh::membership::{
     CoordinatorAnswer, CoordinatorAsk, Heartbeat, Position, Report, watch_time,
 };
 use coopcache_mesh::spec::CacheSpec;
 use coopcache_mesh::view::{Epoch, View};
-use coopcache_mesh::{MemberId, Moment};
+use coopcache_mesh::{MemberId, Moment, PodId};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -68,16 +70,22 @@ pub struct Coordinator {
 impl Coordinator {
     /// Resumes from the store, or starts a ring.
     pub async fn start(setup: Setup) -> Result<Arc<Self>, StoreError> {
+        Self::start_with(CATALOGUE, setup).await
+    }
+
+    /// As [`Self::start`], for a test that has features of its own.
+    pub async fn start_with(catalogue: Catalogue, setup: Setup) -> Result<Arc<Self>, StoreError> {
         let Setup { runtime, store, is_leader, spec, one_machine } = setup;
         let spec = Arc::new(spec);
         let (revision, mut stored) = match load(&*runtime, &*store).await? {
             Some((revision, stored)) => (Some(revision), stored),
             // The clock's nanoseconds are as good as a random number here.
-            None => (None, StoredState::new(runtime.now().0, spec.clone())),
+            None => (None, StoredState::new(runtime.now().0, spec.clone(), catalogue)),
         };
         stored.leader += 1;
         let revision = replace(&*runtime, &*store, revision, &stored).await?;
-        let state = State::new(stored, Desired { spec, disband: false }, one_machine, runtime.now());
+        let state =
+            State::new(stored, Desired { spec, disband: false }, catalogue, one_machine, runtime.now());
         let coordinator = Arc::new(Self {
             runtime,
             store,
@@ -118,6 +126,11 @@ impl Coordinator {
 
     pub fn set_spec(&self, spec: CacheSpec) {
         self.change(|state| state.desired.spec = Arc::new(spec));
+    }
+
+    /// The names by which views show members to people. Pods that are not members are ignored.
+    pub fn set_pod_names(&self, names: BTreeMap<PodId, String>) {
+        self.change(|state| state.pod_names = names);
     }
 
     /// Proof that this very process has ended.
@@ -176,7 +189,7 @@ impl Coordinator {
             let deadline = now + self.state.lock().term() / 2;
             self.until(deadline, |state| !state.is_joining(from)).await;
         }
-        self.state.lock().renew(position)
+        self.state.lock().renew(from, position)
     }
 
     async fn watch(&self, theirs: Position) -> CoordinatorAnswer {

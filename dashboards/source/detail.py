@@ -23,15 +23,15 @@ MEMBERS = table(
 VIEWS = [
     graph(
         "Members, by state",
-        "Only ready members serve from the cache. A view with more seats than there are members is "
+        "Only ready members serve from the cache. A view that lists more members than are running is "
         "waiting on a silent one.",
         "short",
         {
             "{{state}}": pods.sum("state", by="state"),
-            "seats in the view": f"max({pods.series('view_members')})",
+            "in the view": f"max({pods.series('view_members')})",
         },
         stacked=True,
-        limit="seats in the view",
+        limit="in the view",
         colours={
             "ready": "green",
             "joining": "blue",
@@ -150,6 +150,27 @@ RECORDS = [
     ),
 ]
 
+RELEASES = [
+    graph(
+        "Members, by release",
+        "A pod keeps its sidecar until it is replaced, so an upgrade is complete when one release is left.",
+        "short",
+        {"{{version}}": pods.sum("build_info", by="version")},
+        stacked=True,
+    ),
+    graph(
+        "Features held back",
+        "A feature is in force only while every member has it. The cache's FeaturesInForce condition and "
+        "`coopcache status` name the pods to replace.",
+        "short",
+        {
+            "features held back": f"max({pods.series('features_held_back')})",
+            "releases in the ring": f"max({pods.series('view_releases')})",
+        },
+        colours={"features held back": "orange"},
+    ),
+]
+
 PLACEMENT = [
     graph(
         "Blocks offered to other members",
@@ -246,6 +267,7 @@ DETAIL = dashboard(
         [MEMBERS],
         VIEWS,
         PEERS,
+        RELEASES,
         "Recalls and leases",
         LEASES,
         RECORDS,

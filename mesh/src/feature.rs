@@ -6,6 +6,9 @@
 //!
 //! To add one, declare a [`Feature`] here and list it in [`CATALOGUE`]. Code that depends on it asks
 //! `View::has`, or just reads the view's spec, which never asks for a feature that is not in force.
+//!
+//! Any view may bring a feature into force or withdraw it, and members take a view at different
+//! moments. If the change must void records, say so in the coordinator's `voids_records`.
 
 use std::collections::BTreeSet;
 
@@ -37,6 +40,10 @@ pub struct Catalogue(pub &'static [Feature]);
 impl Catalogue {
     pub fn names(self) -> FeatureNames {
         self.0.iter().map(|feature| feature.name.into()).collect()
+    }
+
+    pub fn contains(self, name: &str) -> bool {
+        self.0.iter().any(|feature| feature.name == name)
     }
 
     pub fn asked_by(self, spec: &CacheSpec) -> FeatureNames {

@@ -140,6 +140,12 @@ impl View {
         self.releases.iter().find(|used| used.pods.contains(&id.pod)).map(|used| &used.release)
     }
 
+    /// The members that are known to lack a feature.
+    pub fn members_without(&self, feature: &str) -> impl Iterator<Item = &MemberInfo> {
+        let lacks = move |release: &Release| !release.features.contains(feature);
+        self.members.iter().filter(move |member| self.release_of(member.id).is_some_and(lacks))
+    }
+
     pub fn homes(&self) -> impl Iterator<Item = &MemberInfo> {
         self.members.iter().filter(|member| member.role == Role::Home)
     }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 pub struct CacheStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: Option<i64>,
-    /// Ready, OriginReachable and PodsCurrent; also WritesDelayed under write-back, Preloaded with
+    /// Ready, OriginReachable, PodsCurrent and FeaturesInForce; also WritesDelayed under write-back, Preloaded with
     /// `preload`, and DedicatedAvailable with `dedicated`.
     pub conditions: Vec<Condition>,
     /// The number of the view in force. It grows when members or the spec change.
@@ -30,6 +30,34 @@ pub struct CacheStatus {
     pub levels: Option<Levels>,
     /// How far the members have come with `preload`.
     pub preload: Option<PreloadStatus>,
+    /// Each release that members run.
+    pub releases: Vec<ReleaseStatus>,
+    /// The features in force: those that are asked for and that every member has.
+    pub features: Vec<String>,
+    /// The features that are asked for but are not in force.
+    pub held_back: Vec<HeldBackStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub struct ReleaseStatus {
+    /// The release's version.
+    pub version: String,
+    /// Members that run it.
+    pub members: usize,
+    /// The first ten of their pods.
+    pub pods: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub struct HeldBackStatus {
+    /// The feature's name.
+    pub feature: String,
+    /// Members that lack it.
+    pub members: usize,
+    /// The first ten of their pods.
+    pub pods: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -12,6 +12,7 @@ use coopcache_coordinator::file_store::{FileStore, write_durably};
 use coopcache_coordinator::server::{Admission, Directory, Server};
 use coopcache_coordinator::{Claim, Coordinator, Refusal, Setup, TokioRuntime};
 use coopcache_mesh::PodId;
+use coopcache_mesh::feature::CATALOGUE;
 use coopcache_mesh::spec::CacheSpec;
 use futures::future::BoxFuture;
 use serde::{Deserialize, Serialize};
@@ -25,6 +26,7 @@ pub struct JoinFile {
     pub cache: String,
     pub ca: String,
     pub token: String,
+    /// Stands until the first view. It asks for no feature, so that every release can read it.
     pub spec: CacheSpec,
 }
 
@@ -93,7 +95,13 @@ impl Standalone {
         };
         let coordinator = Coordinator::start(setup).await.with_context(|| damaged("ring.json"))?;
 
-        let join = JoinFile { coordinator: address, cache, ca: authority.bundle(), token, spec };
+        let join = JoinFile {
+            coordinator: address,
+            cache,
+            ca: authority.bundle(),
+            token,
+            spec: CATALOGUE.baseline(&spec),
+        };
         let gate = Arc::new(Gate { join: join.clone(), coordinator: coordinator.clone() });
         let server = Server::new(Arc::new(authority), gate.clone(), gate)?;
         let _server = AbortOnDropHandle::new(tokio::spawn(server.serve(listener)));
@@ -103,7 +111,7 @@ impl Standalone {
     }
 
     pub fn set_spec(&mut self, spec: CacheSpec) -> Result<()> {
-        self.join.spec = spec.clone();
+        self.join.spec = CATALOGUE.baseline(&spec);
         self.write_join_file()?;
         self.coordinator.set_spec(spec);
         Ok(())

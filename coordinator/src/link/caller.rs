@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use coopcache_mesh::Map;
+use coopcache_mesh::wire::PROTOCOL;
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{UnboundedSender, WeakUnboundedSender, unbounded_channel};
 use tokio::sync::{Notify, oneshot};
@@ -31,6 +32,7 @@ pub struct LinkError(pub String);
 pub struct Caller {
     shared: Arc<Shared>,
     queue: UnboundedSender<Frame>,
+    protocol: u16,
 }
 
 #[derive(Default)]
@@ -51,7 +53,12 @@ struct Calls {
 }
 
 impl Caller {
+    /// For a stream whose other end runs this release.
     pub fn new(stream: impl Stream) -> Self {
+        Self::speaking(PROTOCOL, stream)
+    }
+
+    pub(super) fn speaking(protocol: u16, stream: impl Stream) -> Self {
         let (queue, frames) = unbounded_channel();
         let shared = Arc::new(Shared::default());
         let (end, pings) = (shared.clone(), queue.downgrade());
@@ -65,7 +72,12 @@ impl Caller {
             calls.closed = Some(LinkError(error.to_string()));
             calls.waiting.clear();
         });
-        Self { shared, queue }
+        Self { shared, queue, protocol }
+    }
+
+    /// The version that the two ends agreed on. Send nothing that is newer.
+    pub fn protocol(&self) -> u16 {
+        self.protocol
     }
 
     pub fn is_closed(&self) -> bool {

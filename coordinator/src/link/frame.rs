@@ -3,6 +3,9 @@
 //! A frame is a 17-byte head, a body and a payload. A small frame follows its head whole. A large
 //! one follows in [`Kind::Part`]s, between which small frames may pass. One large frame is under
 //! way at a time.
+//!
+//! A frame of a kind that a later release has added is skipped, and stands for an empty request.
+//! The end that answers refuses that as it does any request that it does not understand.
 
 use bytes::{Buf, BufMut, Bytes};
 use coopcache_mesh::buffers;
@@ -11,6 +14,8 @@ use coopcache_mesh::wire::{MAX_MESSAGE, MAX_PAYLOAD};
 pub(super) const HEAD_LEN: usize = 17;
 /// The most bytes that follow a head without a break: a 64 KiB read and its record.
 const MAX_SMALL: usize = 80 << 10;
+/// Kept for later releases. Any other unknown code shows that the stream is not frames at all.
+const RESERVED_KINDS: std::ops::RangeInclusive<u8> = 7..=31;
 
 /// An encoded ask or answer, and the bytes that travel beside it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -66,16 +71,19 @@ impl Head {
         out.put_u32_le(self.payload_len as u32);
     }
 
-    fn read(mut bytes: &[u8]) -> Result<Self, Malformed> {
+    /// Also says whether this release knows the kind.
+    fn read(mut bytes: &[u8]) -> Result<(Self, bool), Malformed> {
         let code = bytes.get_u8();
         let kinds = [Kind::Request, Kind::Reply, Kind::Busy, Kind::Ping, Kind::Pong, Kind::Part];
-        let kind = kinds.into_iter().find(|&kind| kind as u8 == code).ok_or(Malformed::Kind(code))?;
+        let known = kinds.into_iter().find(|&kind| kind as u8 == code);
+        let kind =
+            known.or(RESERVED_KINDS.contains(&code).then_some(Kind::Request)).ok_or(Malformed::Kind(code))?;
         let id = bytes.get_u64_le();
         let (body_len, payload_len) = (bytes.get_u32_le() as usize, bytes.get_u32_le() as usize);
         if body_len > MAX_MESSAGE || payload_len > MAX_PAYLOAD {
             return Err(Malformed::TooLarge);
         }
-        Ok(Self { kind, id, body_len, payload_len })
+        Ok((Self { kind, id, body_len, payload_len }, known.is_some()))
     }
 }
 
@@ -116,13 +124,19 @@ struct Assembly {
     missing: usize,
     /// The body and the payload, each allocated at its exact size. `None` if nobody wants them.
     buffers: Option<(Vec<u8>, Vec<u8>)>,
+    /// Its bytes are skipped, but it is delivered all the same.
+    is_delivered_empty: bool,
 }
 
 impl Assembly {
-    fn new(head: Head, wanted: bool) -> Self {
-        let buffers =
-            wanted.then(|| (Vec::with_capacity(head.body_len), buffers::with_capacity(head.payload_len)));
-        Self { head, missing: head.size(), buffers }
+    fn new(head: Head, is_known: bool, wants: impl FnOnce(&Head) -> bool) -> Self {
+        if !is_known {
+            let is_delivered_empty = wants(&Frame::bare(head.kind, head.id).head());
+            return Self { head, missing: head.size(), buffers: None, is_delivered_empty };
+        }
+        let buffers = wants(&head)
+            .then(|| (Vec::with_capacity(head.body_len), buffers::with_capacity(head.payload_len)));
+        Self { head, missing: head.size(), buffers, is_delivered_empty: false }
     }
 
     /// Takes up to `limit` bytes from the front of `input`, and says how many.
@@ -139,6 +153,9 @@ impl Assembly {
     }
 
     fn finish(self) -> Option<Frame> {
+        if self.is_delivered_empty {
+            return Some(Frame::bare(self.head.kind, self.head.id));
+        }
         let (body, payload) = self.buffers?;
         let message = Message { body: body.into(), payload: buffers::freeze(payload) };
         Some(Frame { kind: self.head.kind, id: self.head.id, message })
@@ -169,8 +186,8 @@ impl Decoder {
                 small.fill(input, usize::MAX);
             } else if let Some(large) = self.large.as_mut().filter(|_| self.part_left > 0) {
                 self.part_left -= large.fill(input, self.part_left);
-            } else if let Some(head) = self.read_head(input)? {
-                self.begin(head, &mut wants)?;
+            } else if let Some((head, is_known)) = self.read_head(input)? {
+                self.begin(head, is_known, &mut wants)?;
             }
             let whole = |assembly: &mut Assembly| assembly.missing == 0;
             let ended = self.small.take_if(whole).or_else(|| self.large.take_if(whole));
@@ -181,14 +198,19 @@ impl Decoder {
         Ok(None)
     }
 
-    fn read_head(&mut self, input: &mut &[u8]) -> Result<Option<Head>, Malformed> {
+    fn read_head(&mut self, input: &mut &[u8]) -> Result<Option<(Head, bool)>, Malformed> {
         let end = HEAD_LEN.min(self.head_len + input.len());
         input.copy_to_slice(&mut self.head[self.head_len..end]);
         self.head_len = end % HEAD_LEN;
         (end == HEAD_LEN).then(|| Head::read(&self.head)).transpose()
     }
 
-    fn begin(&mut self, head: Head, wants: impl FnOnce(&Head) -> bool) -> Result<(), Malformed> {
+    fn begin(
+        &mut self,
+        head: Head,
+        is_known: bool,
+        wants: impl FnOnce(&Head) -> bool,
+    ) -> Result<(), Malformed> {
         if head.kind == Kind::Part {
             let fits = |large: &Assembly| large.head.id == head.id && head.size() <= large.missing;
             if !self.large.as_ref().is_some_and(fits) {
@@ -196,9 +218,9 @@ impl Decoder {
             }
             self.part_left = head.size();
         } else if !head.is_large() {
-            self.small = Some(Assembly::new(head, wants(&head)));
+            self.small = Some(Assembly::new(head, is_known, wants));
         } else if self.large.is_none() {
-            self.large = Some(Assembly::new(head, wants(&head)));
+            self.large = Some(Assembly::new(head, is_known, wants));
         } else {
             return Err(Malformed::Overlap);
         }

@@ -4,11 +4,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytes::Bytes;
-use coopcache_mesh::wire::{MAX_MESSAGE, MAX_PAYLOAD};
+use coopcache_mesh::wire::{MAX_MESSAGE, MAX_PAYLOAD, PROTOCOL};
 use futures::future::join_all;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_pcg::Pcg64;
-use tokio::io::{AsyncWriteExt, BufReader, duplex};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader, duplex};
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
@@ -16,6 +17,7 @@ use super::answerer::MAX_RUNNING_EACH;
 use super::frame::{Decoder, Frame, Head, Kind, Malformed, check_decoder};
 use super::outbox::Outbox;
 use super::*;
+use crate::authority::Authority;
 
 fn message(id: u64, body_len: usize, payload_len: usize) -> Message {
     let bytes = |len: usize, salt: u8| {
@@ -108,7 +110,7 @@ fn bad_heads_are_refused_before_anything_is_allocated() {
         });
         assert_eq!((decoded, allocations), (Err(expected), heads.len() - 1));
     }
-    assert_eq!(Decoder::default().decode(&mut &[9; 17][..], |_| true), Err(Malformed::Kind(9)));
+    assert_eq!(Decoder::default().decode(&mut &[99; 17][..], |_| true), Err(Malformed::Kind(99)));
 }
 
 fn link_to<F>(limits: &Arc<RequestLimits>, handler: impl Fn(Message) -> F + Send + 'static) -> Caller
@@ -238,4 +240,43 @@ async fn a_redialer_shares_one_dial_and_redials_when_it_must() {
     redialer.hang_up();
     assert!(redialer.connect(dial).await.is_ok());
     assert_eq!(dials.load(SeqCst), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_frame_of_a_later_release_is_refused_and_the_link_goes_on() {
+    let (mut near, far) = duplex(1 << 20);
+    let refuse_empty =
+        async |request: Message| Message::new(if request.body.is_empty() { "no" } else { "ok" });
+    tokio::spawn(async move { answer(BufReader::new(far), &limits(), refuse_empty).await });
+    let (mut bytes, request) = (Vec::new(), Kind::Request as u8);
+    for (code, id, payload_len) in [(7, 1, 5), (31, 2, 100_000), (request, 3, 0)] {
+        let (start, head) = (bytes.len(), Head { kind: Kind::Request, id, body_len: 3, payload_len });
+        head.write(&mut bytes);
+        bytes[start] = code;
+        if head.is_large() {
+            Head { kind: Kind::Part, id, body_len: 0, payload_len: head.size() }.write(&mut bytes);
+        }
+        bytes.resize(bytes.len() + head.size(), 0xff);
+    }
+    near.write_all(&bytes).await.unwrap();
+    for (id, expected) in [(1, "no"), (2, "no"), (3, "ok")] {
+        let mut reply = [0; frame::HEAD_LEN + 2];
+        near.read_exact(&mut reply).await.unwrap();
+        let frame = Decoder::default().decode(&mut &reply[..], |_| true).unwrap();
+        assert_eq!(frame, Some(Frame { kind: Kind::Reply, id, message: Message::new(expected) }));
+    }
+}
+
+#[tokio::test]
+async fn both_ends_know_the_protocol_that_they_agreed_on() {
+    let authority = Authority::generate().unwrap();
+    let identity = authority.issue_server(&["server".into()], Duration::from_secs(60)).unwrap();
+    let acceptor = tls::acceptor(&identity, None).unwrap();
+    let connector = tls::connector(&authority.bundle(), None).unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    let accept = async { tls::accept(&acceptor, listener.accept().await.unwrap().0).await.unwrap() };
+    let (dialled, accepted) = tokio::join!(tls::dial(&connector, &address, "server"), accept);
+    assert_eq!(dialled.unwrap().protocol(), PROTOCOL);
+    assert_eq!(tls::agreed_protocol(accepted.get_ref().1).unwrap(), PROTOCOL);
 }

@@ -12,7 +12,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
 use rustls::version::TLS13;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, CommonState, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
@@ -34,7 +34,18 @@ fn provider() -> Arc<CryptoProvider> {
 
 /// The newest first, since a server picks the first of its own that the client offers.
 fn protocols() -> Vec<Vec<u8>> {
-    (OLDEST_PROTOCOL..=PROTOCOL).rev().map(|version| format!("coopcache/{version}").into_bytes()).collect()
+    (OLDEST_PROTOCOL..=PROTOCOL).rev().map(protocol_name).collect()
+}
+
+fn protocol_name(version: u16) -> Vec<u8> {
+    format!("coopcache/{version}").into_bytes()
+}
+
+/// The version that a handshake agreed on, at either end.
+pub fn agreed_protocol(connection: &CommonState) -> io::Result<u16> {
+    (OLDEST_PROTOCOL..=PROTOCOL)
+        .find(|&version| connection.alpn_protocol() == Some(&protocol_name(version)[..]))
+        .ok_or_else(|| io::Error::other("the other end names no protocol that this release speaks"))
 }
 
 pub(crate) fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, CertificateError> {
@@ -87,16 +98,14 @@ pub async fn dial(connector: &TlsConnector, address: &str, name: &str) -> io::Re
     let tcp = timeout(CONNECT_DEADLINE, TcpStream::connect(address)).await??;
     let handshake = connector.connect_with(name, Socket::new(tcp), |tls| tls.set_buffer_limit(None));
     let stream: client::TlsStream<Socket> = timeout(HANDSHAKE_DEADLINE, handshake).await??;
-    Ok(Caller::new(stream))
+    Ok(Caller::speaking(agreed_protocol(stream.get_ref().1)?, stream))
 }
 
 pub async fn accept(acceptor: &TlsAcceptor, tcp: TcpStream) -> io::Result<server::TlsStream<Socket>> {
     let handshake = acceptor.accept_with(Socket::new(tcp), |tls| tls.set_buffer_limit(None));
     let stream = timeout(HANDSHAKE_DEADLINE, handshake).await??;
-    match stream.get_ref().1.alpn_protocol() {
-        Some(_) => Ok(stream),
-        None => Err(io::Error::other("the client names no protocol")),
-    }
+    agreed_protocol(stream.get_ref().1)?;
+    Ok(stream)
 }
 
 /// Whether a dial failed because the server holds a good certificate for another name.

@@ -3,9 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use coopcache_mesh::feature::{Catalogue, Release};
 use coopcache_mesh::membership::{Heartbeat, MAX_SUSPECTS, Position, Report};
 use coopcache_mesh::view::{Epoch, MemberInfo, View};
 use coopcache_mesh::{MemberId, Moment};
+
+use super::features::understood;
 
 #[derive(Default)]
 pub(crate) struct MemberState {
@@ -17,6 +20,8 @@ pub(crate) struct MemberState {
     /// Its position, if that is in this lineage.
     pub position: Position,
     pub report: Report,
+    /// `None` until its first heartbeat.
+    pub release: Option<Release>,
     /// The peers that it cannot reach.
     unreachable: Vec<MemberId>,
     /// When it said goodbye or was proved dead.
@@ -69,6 +74,10 @@ impl MemberTable {
         self.entries.entry(member).or_default();
     }
 
+    pub fn mark_heard(&mut self, member: MemberId, now: Moment) {
+        self.entries.entry(member).or_default().heard = Some(now);
+    }
+
     /// True if that is news.
     pub fn mark_gone(&mut self, member: MemberId, now: Moment) -> bool {
         let state = self.entries.get_mut(&member).filter(|state| state.gone.is_none());
@@ -82,7 +91,14 @@ impl MemberTable {
     }
 
     /// Notes a heartbeat. True if it says something that the ring may be waiting for.
-    pub fn handle_heartbeat(&mut self, id: MemberId, heartbeat: Heartbeat, view: &View, now: Moment) -> bool {
+    pub fn handle_heartbeat(
+        &mut self,
+        id: MemberId,
+        heartbeat: Heartbeat,
+        view: &View,
+        catalogue: Catalogue,
+        now: Moment,
+    ) -> bool {
         let state = self.entries.entry(id).or_default();
         if heartbeat.sequence <= state.sequence {
             return false;
@@ -91,6 +107,7 @@ impl MemberTable {
             heartbeat;
         let position = if position.lineage == view.lineage { position } else { Position::default() };
         let report: Report = serde_json::from_str(&report).unwrap_or_default();
+        state.release.get_or_insert_with(|| understood(report.release.clone(), catalogue));
         let requested = role.map(|role| MemberInfo { id, address, node, memory, role, joined: 0, since: 0 });
         let awaited = (position, report.quiet, report.clean, &requested)
             != (state.position, state.report.quiet, state.report.clean, &state.requested);

@@ -3,6 +3,7 @@
 //! A `Coordinator` feeds it heartbeats and calls [`State::tick`]. What [`State::propose`] returns takes
 //! effect only when the coordinator has stored it and handed it back to [`State::commit`].
 
+mod features;
 mod members;
 mod modes;
 mod proposal;
@@ -16,9 +17,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_mesh::counters::Counter;
+use coopcache_mesh::feature::Catalogue;
 use coopcache_mesh::membership::{CoordinatorAnswer, Heartbeat, MAX_SUSPECTS, News, Position};
 use coopcache_mesh::view::{Epoch, MemberInfo, View};
-use coopcache_mesh::{MemberId, Moment};
+use coopcache_mesh::{MemberId, Moment, PodId};
 
 use self::members::{MemberState, MemberTable};
 pub(crate) use self::modes::Desired;
@@ -35,7 +37,9 @@ const MAX_REPORT: usize = 16 << 10;
 
 pub(crate) struct State {
     pub desired: Desired,
+    pub pod_names: BTreeMap<PodId, String>,
     pub counters: Arc<Counters>,
+    catalogue: Catalogue,
     one_machine: bool,
     stored: StoredState,
     /// The newest view as it is sent.
@@ -55,10 +59,18 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub fn new(stored: StoredState, desired: Desired, one_machine: bool, now: Moment) -> Self {
+    pub fn new(
+        stored: StoredState,
+        desired: Desired,
+        catalogue: Catalogue,
+        one_machine: bool,
+        now: Moment,
+    ) -> Self {
         let mut state = Self {
             desired,
+            pod_names: BTreeMap::new(),
             counters: Arc::default(),
+            catalogue,
             one_machine,
             stored: stored.clone(),
             json: Arc::default(),
@@ -124,9 +136,13 @@ impl State {
             let Position { epoch, settled, certain, .. } = heartbeat.position;
             self.watermarks.raise(settled.min(epoch), certain);
         }
-        let mut awaited = self.table.handle_heartbeat(from, heartbeat, view, now);
+        let mut awaited = self.table.handle_heartbeat(from, heartbeat, view, self.catalogue, now);
         for (member, cause) in gone {
             awaited |= self.mark_gone(member, cause, now);
+        }
+        // It cannot follow the ring until it is let in, which must not count as silence.
+        if self.is_joining(from) && !self.may_join(from) {
+            self.table.mark_heard(from, now);
         }
         Ok(awaited)
     }
@@ -165,7 +181,12 @@ impl State {
     }
 
     /// The answer to a heartbeat.
-    pub fn renew(&self, theirs: Position) -> CoordinatorAnswer {
+    pub fn renew(&self, member: MemberId, theirs: Position) -> CoordinatorAnswer {
+        if let Some(feature) = self.feature_barring(member) {
+            return CoordinatorAnswer::Refused(format!(
+                "this release lacks the feature {feature:?}, and can join once the ring has withdrawn it"
+            ));
+        }
         CoordinatorAnswer::Renewed { news: self.news_for(theirs), suspects: self.suspects.clone() }
     }
 
@@ -195,12 +216,16 @@ impl State {
         next.min(now + term / 6)
     }
 
-    /// The members of views that have not retired that have been silent for `span`.
-    fn awaited(&self, span: Duration, now: Moment) -> impl Iterator<Item = &MemberInfo> {
+    /// The members of the views that have not retired.
+    fn unretired(&self) -> impl Iterator<Item = &MemberInfo> {
         let ended = self.stored.ended.iter().filter(|ended| ended.until > self.watermarks.settled);
+        self.stored.view.members.iter().chain(ended.map(|ended| &ended.info))
+    }
+
+    /// Those of them that have been silent for `span`.
+    fn awaited(&self, span: Duration, now: Moment) -> impl Iterator<Item = &MemberInfo> {
         let silent = move |it: &MemberState| it.gone.is_none() && !it.heard_within(span, now);
-        let members = self.stored.view.members.iter().chain(ended.map(|ended| &ended.info));
-        members.filter(move |info| self.table.is(info.id, silent))
+        self.unretired().filter(move |info| self.table.is(info.id, silent))
     }
 
     /// How long a member may go unheard and stay in the view.
@@ -235,6 +260,9 @@ impl State {
     fn describe_change(&self, before: &StoredState) {
         let (view, counters) = (&self.stored.view, &self.counters);
         tracing::info!(epoch = view.epoch, members = view.members.len(), "announcing a view");
+        if (&view.features, &view.held_back) != (&before.view.features, &before.view.held_back) {
+            tracing::info!(in_force = ?view.features, held_back = ?view.held_back, "the features have changed");
+        }
         counters.views.bump();
         counters.resets.add((view.reset_at == view.epoch).into());
         counters.drains.add((before.view.delay_writes && view.is_draining()).into());

@@ -18,6 +18,8 @@ pub(crate) struct Progress {
     pub settled: bool,
     /// It is settled, and every member has since reported that it holds no dirty data.
     pub drained: bool,
+    /// It has features of a later release, which may have left records that only that can keep current.
+    pub rolled_back: bool,
 }
 
 /// The modes of the next view.
@@ -46,9 +48,10 @@ impl Modes {
     pub fn next(stored: &StoredState, desired: &Desired, progress: Progress) -> Self {
         let (view, unchanged) = (&stored.view, Self::unchanged(stored));
         let writes_back = view.spec.fault_tolerance != FaultTolerance::WriteThrough;
+        let reset_due = stored.reset_due || progress.rolled_back;
         if view.disbanded {
             unchanged
-        } else if !(desired.disband || stored.reset_due || voids_records(&view.spec, &desired.spec)) {
+        } else if !(desired.disband || reset_due || voids_records(&view.spec, &desired.spec)) {
             let delay_writes = view.delay_writes || (writes_back && progress.settled);
             Self { spec: desired.spec.clone(), delay_writes, ..unchanged }
         } else if writes_back && !(view.is_draining() && progress.drained) {

@@ -1,5 +1,6 @@
 //! Works out the next view.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_mesh::membership::Position;
@@ -8,7 +9,7 @@ use coopcache_mesh::view::{Epoch, MemberInfo, Role, View};
 use coopcache_mesh::{MemberId, Moment};
 
 use super::members::MemberState;
-use super::modes::{Modes, Progress};
+use super::modes::{Desired, Modes, Progress};
 use super::watermarks::Watermarks;
 use super::{MAX_MEMBERS, State, StoredState};
 
@@ -31,12 +32,18 @@ impl State {
         let is_clean = |it: &MemberState| it.report.clean && it.position.settled == view.epoch;
         let drained =
             *settled == view.epoch && view.members.iter().all(|info| self.table.is(info.id, is_clean));
-        let modes =
-            Modes::next(&self.stored, &self.desired, Progress { settled: *settled == view.epoch, drained });
+        let usable = self.usable_features(now);
+        let spec = Arc::new(self.catalogue.restrict(&self.desired.spec, &usable));
+        let progress =
+            Progress { settled: *settled == view.epoch, drained, rolled_back: self.has_unknown_features() };
+        let modes = Modes::next(&self.stored, &Desired { spec, ..self.desired }, progress);
         let members = if modes.disbanded { Vec::new() } else { self.next_members(epoch, now) };
+        let compatibility = self.compatibility(&members, &modes.spec, &usable);
         let is_gone = |member| self.table.is(member, |it| it.gone.is_some());
 
-        let changed = members != view.members || modes != Modes::unchanged(&self.stored);
+        let changed = members != view.members
+            || modes != Modes::unchanged(&self.stored)
+            || compatibility.differs_from(view);
         let finished = *certain == view.epoch && !self.stored.unfinished.is_empty();
         let unrecorded = |member| is_gone(member) && !self.stored.gone.contains(&member);
         if !(changed
@@ -52,6 +59,8 @@ impl State {
             next.recover(view, finished);
         } else if changed {
             next.succeed(epoch, members, modes.spec);
+            compatibility.write_to(&mut next.view);
+            next.note_withdrawn(&view.features);
             next.reset_due = modes.reset_due;
             (next.view.delay_writes, next.view.disbanded) = (modes.delay_writes, modes.disbanded);
             if modes.reset {
@@ -71,7 +80,7 @@ impl State {
         let writes_back = view.spec.fault_tolerance != FaultTolerance::WriteThrough;
         let info_of = |(member, state): (MemberId, &MemberState)| {
             let held = view.member(member);
-            if state.gone.is_some() {
+            if state.gone.is_some() || (held.is_none() && !self.may_join(member)) {
                 return None;
             }
             if !state.heard_within(if held.is_some() { silence_limit } else { term }, now) {

@@ -1,16 +1,18 @@
 //! What a coordinator stores: the newest view, and enough of the older ones to retire them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use coopcache_mesh::MemberId;
+use coopcache_mesh::feature::{Catalogue, FeatureNames};
 use coopcache_mesh::spec::CacheSpec;
 use coopcache_mesh::view::{Epoch, FormerHome, MemberInfo, Role, View};
 use serde::{Deserialize, Serialize};
 
 use crate::store::StoreError;
 
-/// The format that this release writes, and the newest that it reads.
+/// The format that this release writes, and the newest that it reads. A new field does not change
+/// it: an earlier coordinator refuses a newer format, so the operator could not be rolled back.
 const FORMAT: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -32,6 +34,12 @@ pub(crate) struct StoredState {
     pub reset_due: bool,
     /// The lineage and epoch of the last view that was recovered from a member.
     pub recovered: Option<(u64, Epoch)>,
+    /// The features that a view had which may not have retired, each with the first view without it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub withdrawn: BTreeMap<String, Epoch>,
+    /// Set only in the store: see [`Self::encode`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    reset_only_on_rollback: bool,
 }
 
 /// A member as it was in the views `info.since..until`.
@@ -44,17 +52,19 @@ pub(crate) struct EndedMembership {
 
 impl StoredState {
     /// A ring with nobody in it. Its first members have no older view to wait for.
-    pub fn new(lineage: u64, spec: Arc<CacheSpec>) -> Self {
+    pub fn new(lineage: u64, spec: Arc<CacheSpec>, catalogue: Catalogue) -> Self {
         Self {
             format: FORMAT,
             leader: 0,
-            view: View { lineage, ..View::first(spec, Vec::new()) },
+            view: View { lineage, features: catalogue.asked_by(&spec), ..View::first(spec, Vec::new()) },
             unfinished: Vec::new(),
             settled: 1,
             ended: Vec::new(),
             gone: BTreeSet::new(),
             reset_due: false,
             recovered: None,
+            withdrawn: BTreeMap::new(),
+            reset_only_on_rollback: false,
         }
     }
 
@@ -67,15 +77,30 @@ impl StoredState {
             StoreError::Failed(format!("the stored views are damaged ({error}); delete them to start again"))
         };
         match serde_json::from_str::<Versioned>(json).map_err(damaged)?.format {
-            ..=FORMAT => serde_json::from_str(json).map_err(damaged),
+            ..=FORMAT => {
+                let mut stored: Self = serde_json::from_str(json).map_err(damaged)?;
+                stored.reset_due &= !std::mem::take(&mut stored.reset_only_on_rollback);
+                Ok(stored)
+            }
             newer => Err(StoreError::Failed(format!(
                 "the stored views have format {newer}, and this release reads up to {FORMAT}; upgrade it"
             ))),
         }
     }
 
+    /// A coordinator of the first release drops the features from a view that it reads, and would
+    /// announce the rest under the same epoch, so members would disagree about that view for good.
+    /// While features are in use, the store therefore tells it that a reset is due, which makes it
+    /// write a new view at once. Later releases see that the reset is not meant for them.
     pub fn encode(&self) -> Result<String, StoreError> {
-        serde_json::to_string(self).map_err(|error| StoreError::Failed(error.to_string()))
+        let uses_features = !(self.view.features.is_empty() && self.withdrawn.is_empty());
+        let marked = (uses_features && !self.reset_due).then(|| Self {
+            reset_due: true,
+            reset_only_on_rollback: true,
+            ..self.clone()
+        });
+        serde_json::to_string(marked.as_ref().unwrap_or(self))
+            .map_err(|error| StoreError::Failed(error.to_string()))
     }
 
     /// The oldest view under which a write may still commit.
@@ -99,6 +124,13 @@ impl StoredState {
         self.settled = settled;
         self.unfinished.retain(|&epoch| epoch >= certain);
         self.ended.retain(|ended| ended.until > certain);
+        self.withdrawn.retain(|_, &mut epoch| epoch > settled);
+    }
+
+    /// Notes which of an earlier view's `features` the newest view lacks.
+    pub fn note_withdrawn(&mut self, features: &FeatureNames) {
+        let withdrawn = features.difference(&self.view.features);
+        self.withdrawn.extend(withdrawn.map(|name| (name.clone(), self.view.epoch)));
     }
 
     /// Moves on to the view `epoch`, which has `members` and `spec`.
@@ -145,7 +177,10 @@ impl StoredState {
         let spec = self.view.spec.clone();
         self.succeed(epoch, members, lost.spec);
         self.succeed(epoch + 1, Vec::new(), spec);
+        self.note_withdrawn(&lost.features);
         let view = &mut self.view;
+        view.releases.clear();
+        view.pod_names.clear();
         view.longest_lease = view.longest_lease.max(lost.longest_lease);
         view.longest_settling = view.longest_settling.max(lost.longest_settling);
         view.former_homes.clear();

@@ -1,6 +1,6 @@
 //! Single decisions. Whole rings are tested in the simulator.
 
-use coopcache_mesh::PodId;
+use coopcache_mesh::feature::{Feature, Release};
 use coopcache_mesh::membership::Report;
 use coopcache_mesh::spec::{CacheSpec, FaultTolerance, Span};
 use coopcache_mesh::view::Role;
@@ -8,12 +8,15 @@ use coopcache_mesh::view::Role;
 use super::*;
 
 const TERM: Duration = Duration::from_secs(3);
+const FEATURES: Catalogue = Catalogue(&[Feature { name: "always", is_asked: |_| true, remove: |_| {} }]);
 
 /// A coordinator whose store never fails, and the clock.
 struct Harness {
     state: State,
     now: Moment,
     sequence: u64,
+    /// What the pods report. The rest report nothing.
+    releases: BTreeMap<u128, Release>,
 }
 
 fn member(pod: u128) -> MemberId {
@@ -22,12 +25,37 @@ fn member(pod: u128) -> MemberId {
 
 impl Harness {
     fn new(spec: CacheSpec, members: &[u128]) -> Self {
-        let (spec, now) = (Arc::new(spec), Moment(1 << 40));
-        let state =
-            State::new(StoredState::new(7, spec.clone()), Desired { spec, disband: false }, false, now);
-        let mut harness = Self { state, now, sequence: 0 };
+        let mut harness = Self::empty(spec, Catalogue(&[]));
         harness.run(TERM, members);
         harness
+    }
+
+    /// A ring of pods 1 to 3, which have [`FEATURES`] and one that the coordinator does not know.
+    fn with_features() -> Self {
+        let mut harness = Self::empty(CacheSpec::default(), FEATURES);
+        let release =
+            Release { version: "9.0.0".into(), features: ["always".into(), "unknown".into()].into() };
+        harness.releases = [1, 2, 3].map(|pod| (pod, release.clone())).into();
+        harness.run(TERM, &[1, 2, 3]);
+        harness
+    }
+
+    /// Hands over to a coordinator that has `catalogue` and finds `json` in the store.
+    fn restart(&mut self, json: &str, catalogue: Catalogue) {
+        let desired = Desired { spec: self.state.desired.spec.clone(), disband: false };
+        self.state = State::new(StoredState::decode(json).unwrap(), desired, catalogue, false, self.now);
+    }
+
+    fn empty(spec: CacheSpec, catalogue: Catalogue) -> Self {
+        let (spec, now) = (Arc::new(spec), Moment(1 << 40));
+        let state = State::new(
+            StoredState::new(7, spec.clone(), catalogue),
+            Desired { spec, disband: false },
+            catalogue,
+            false,
+            now,
+        );
+        Self { state, now, sequence: 0, releases: BTreeMap::new() }
     }
 
     /// The heartbeat of a home that has taken the newest view.
@@ -53,6 +81,9 @@ impl Harness {
         edit: impl FnOnce(&mut Heartbeat),
     ) -> Result<bool, CoordinatorAnswer> {
         let mut heartbeat = self.heartbeat();
+        let release = self.releases.get(&from.pod.0).cloned();
+        let report = Report { release, ..serde_json::from_str(&heartbeat.report).unwrap() };
+        heartbeat.report = serde_json::to_string(&report).unwrap();
         edit(&mut heartbeat);
         self.state.handle_heartbeat(from, heartbeat, self.now)
     }
@@ -104,8 +135,7 @@ fn a_new_leader_waits_a_whole_term_of_its_own() {
     let mut harness = Harness::new(CacheSpec::default(), &[1, 2, 3]);
     harness.run(TERM * 5 / 2, &[1, 2]);
     assert!(harness.members() == [1, 2] && !harness.is_settled());
-    let desired = Desired { spec: harness.state.desired.spec.clone(), disband: false };
-    harness.state = State::new(harness.state.stored.clone(), desired, false, harness.now);
+    harness.restart(&harness.state.stored.encode().unwrap(), Catalogue(&[]));
     harness.run(TERM, &[1, 2]);
     assert!(!harness.is_settled());
     harness.run(TERM / 2, &[1, 2]);
@@ -180,4 +210,65 @@ fn a_state_that_cannot_be_read_is_refused_with_the_fix() {
     assert!(error(r#"{"format":2}"#).contains("upgrade"));
     assert!(error(r#"{"format":1}"#).contains("delete them"));
     assert!(error("").contains("damaged"));
+}
+
+#[test]
+fn an_old_member_is_shown_no_view_until_the_feature_is_withdrawn() {
+    let mut harness = Harness::with_features();
+    assert_eq!(harness.state.stored.view.features, FEATURES.names());
+    harness.handle_heartbeat(member(4), |heartbeat| heartbeat.position = Position::default()).unwrap();
+    let answer = harness.state.renew(member(4), Position::default());
+    assert!(matches!(answer, CoordinatorAnswer::Refused(reason) if reason.contains("always")));
+
+    harness.run(TERM / 6, &[1, 2, 3]);
+    assert!(harness.members() == [1, 2, 3] && harness.state.stored.view.features.is_empty());
+    // Pod 3 may still be using the feature, and a new leader must know that too.
+    harness.restart(&harness.state.stored.encode().unwrap(), FEATURES);
+    harness.run(TERM / 2, &[4, 1, 2]);
+    assert_eq!(harness.members(), [1, 2, 3]);
+    harness.run(TERM / 2, &[1, 2, 3, 4]);
+    assert_eq!(harness.members(), [1, 2, 3, 4]);
+    assert_eq!(harness.state.stored.view.held_back, FEATURES.names());
+}
+
+#[test]
+fn a_coordinator_that_is_rolled_back_writes_a_new_view_that_voids_records() {
+    // The first release reads only the fields that it knows, and later ones keep a feature's name.
+    for unknown in [&["features", "releases", "resetOnlyOnRollback"][..], &[]] {
+        let mut harness = Harness::with_features();
+        let mut json: serde_json::Value =
+            serde_json::from_str(&harness.state.stored.encode().unwrap()).unwrap();
+        for &field in unknown {
+            let in_view = json["view"].as_object_mut().unwrap().remove(field);
+            in_view.or(json.as_object_mut().unwrap().remove(field)).unwrap();
+        }
+        let epoch = harness.state.position().epoch;
+        harness.restart(&json.to_string(), Catalogue(&[]));
+        harness.run(TERM, &[1, 2, 3]);
+        let view = &harness.state.stored.view;
+        assert!(view.features.is_empty() && view.reset_at == epoch + 1, "{view:?}");
+    }
+}
+
+#[test]
+fn an_upgraded_coordinator_waits_to_hear_that_every_member_has_a_feature() {
+    let mut harness = Harness::new(CacheSpec::default(), &[1, 2, 3]);
+    harness.state.stored.view.releases.clear();
+    harness.releases = Harness::with_features().releases;
+    harness.restart(&harness.state.stored.encode().unwrap(), FEATURES);
+    harness.run(TERM / 2, &[1, 2]);
+    let view = &harness.state.stored.view;
+    assert!(view.features.is_empty() && view.release_of(member(3)).is_none());
+    harness.run(TERM / 2, &[1, 2, 3]);
+    assert_eq!(harness.state.stored.view.features, FEATURES.names());
+}
+
+#[test]
+fn a_view_names_its_members_even_after_their_pods_are_deleted() {
+    let mut harness = Harness::new(CacheSpec::default(), &[1, 2]);
+    harness.state.pod_names = [(PodId(1), "app-a".into()), (PodId(9), "app-z".into())].into();
+    harness.run(TERM, &[1, 2]);
+    harness.state.pod_names.clear();
+    harness.run(TERM, &[1, 2]);
+    assert_eq!(harness.state.stored.view.pod_names, [(PodId(1), "app-a".into())].into());
 }

@@ -119,6 +119,7 @@ async fn status_warm_invalidate_and_flush() {
     printed(member.command(&["wait", "--ready"]).await);
     let table = printed(member.command(&["status"]).await);
     assert!(table.contains("3 members pool 768.00 MiB") && table.contains("(this)"), "{table}");
+    assert!(table.contains(concat!(env!("CARGO_PKG_VERSION"), " on 3 members")), "{table}");
     assert!(ring.members.iter().all(|member| table.contains(&member.peer.to_string())), "{table}");
 
     let data = DataSet::store(&ring, 20, 100_000);

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use coopcache_mesh::feature::CATALOGUE;
 use coopcache_mesh::memory::resident_limit;
 use coopcache_mesh::spec::{CacheSpec, Cpu, Quantity};
 use serde_json::{Value, json};
@@ -162,8 +163,13 @@ impl Sidecar<'_> {
     fn variables(&self, pod: &Surroundings) -> Vec<Value> {
         let (installation, spec, ports) = (self.installation, self.spec, self.spec.sidecar.ports);
         let everywhere = |port| SocketAddr::new(installation.any_address, port);
-        let first_spec =
-            CacheSpec { dedicated: None, preload: Vec::new(), sidecar: Default::default(), ..spec.clone() };
+        // `sidecar.image` may be of any release, and only a view brings features into force.
+        let first_spec = CacheSpec {
+            dedicated: None,
+            preload: Vec::new(),
+            sidecar: Default::default(),
+            ..CATALOGUE.baseline(spec)
+        };
         let mut variables = vec![
             variable("COOPCACHE_CACHE", self.cache),
             variable("COOPCACHE_COORDINATOR", &installation.coordinator),

@@ -8,14 +8,22 @@ use coopcache_mesh::spec::{CacheSpec, FaultTolerance};
 use coopcache_mesh::{MemberId, PodId};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
+use super::releases::pods_without;
 use super::{NoRing, Observed};
 use crate::pods::PodFacts;
 use crate::resource::CACHE_LABEL;
 
-pub const KINDS: [&str; 6] =
-    ["Ready", "OriginReachable", "PodsCurrent", "WritesDelayed", "Preloaded", "DedicatedAvailable"];
+pub const KINDS: [&str; 7] = [
+    "Ready",
+    "OriginReachable",
+    "PodsCurrent",
+    "WritesDelayed",
+    "Preloaded",
+    "DedicatedAvailable",
+    "FeaturesInForce",
+];
 /// The reasons for a false condition that time alone puts right.
-pub const TRANSIENT_REASONS: [&str; 3] = ["Loading", "Starting", "Draining"];
+pub const TRANSIENT_REASONS: [&str; 4] = ["Loading", "Starting", "Draining", "MembersChanging"];
 const MAX_NAMES: usize = 5;
 /// The most that an Event's note may hold is 1 kB.
 const MAX_MESSAGE_BYTES: usize = 1000;
@@ -51,6 +59,7 @@ pub fn all(seen: &Observed) -> Vec<Condition> {
         ring.and_then(|ring| writes(seen, ring)),
         ring.zip(spec).and_then(|(ring, spec)| preload(seen, ring, spec)),
         ring.zip(spec).and_then(|(ring, spec)| dedicated(seen, ring, spec)),
+        ring.map(|ring| features(seen, ring)),
     ];
     let condition = |kind: &str, Finding { holds, reason, mut message }| {
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
@@ -262,4 +271,18 @@ fn dedicated(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Findi
         }
         None => yes("Available", "all dedicated members have joined"),
     })
+}
+
+fn features(seen: &Observed, ring: &Snapshot) -> Finding {
+    let view = &ring.view;
+    let Some(features) = names(view.held_back.iter().cloned()) else {
+        return yes("InForce", "no feature is held back");
+    };
+    match names(view.held_back.iter().flat_map(|feature| pods_without(feature, view, seen.pods))) {
+        Some(pods) => {
+            let fix = "replace them with `kubectl rollout restart`, and check `sidecar.image`";
+            no("HeldBack", format!("{features}: held back by the older sidecars of {pods}, so {fix}"))
+        }
+        None => no("MembersChanging", format!("{features}: held back while a member joins or leaves")),
+    }
 }

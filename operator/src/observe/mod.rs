@@ -2,6 +2,7 @@
 
 mod conditions;
 mod publish;
+mod releases;
 #[cfg(test)]
 mod tests;
 
@@ -62,7 +63,7 @@ pub(crate) struct Observed<'a> {
 
 impl Observed<'_> {
     pub fn status(&self) -> CacheStatus {
-        let figures = self.ring.map(figures).unwrap_or_default();
+        let figures = self.ring.map(|ring| figures(ring, self.pods)).unwrap_or_default();
         CacheStatus { observed_generation: self.generation, conditions: conditions::all(self), ..figures }
     }
 }
@@ -71,7 +72,7 @@ fn total(ring: &Snapshot, figure: impl Fn(&Report) -> u64) -> u64 {
     ring.reports.iter().map(|(_, report)| figure(report)).fold(0, u64::saturating_add).min(MAX_FIGURE)
 }
 
-fn figures(ring: &Snapshot) -> CacheStatus {
+fn figures(ring: &Snapshot, pods: &Pods) -> CacheStatus {
     let (view, spec) = (&ring.view, &ring.view.spec);
     let (hits, misses) = (total(ring, |it| it.hits) as f64, total(ring, |it| it.misses) as f64);
     CacheStatus {
@@ -88,6 +89,9 @@ fn figures(ring: &Snapshot) -> CacheStatus {
             fault_tolerance: spec.fault_tolerance.to_string(),
         }),
         preload: (!spec.preload.is_empty()).then(|| preload(ring)),
+        releases: releases::in_use(view, pods),
+        features: view.features.iter().cloned().collect(),
+        held_back: releases::held_back(view, pods),
         ..Default::default()
     }
 }

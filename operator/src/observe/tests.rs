@@ -1,8 +1,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use coopcache_mesh::feature::Release;
 use coopcache_mesh::membership::PreloadProgress;
-use coopcache_mesh::view::{MemberInfo, Role, View};
+use coopcache_mesh::view::{MemberInfo, ReleaseInUse, Role, View};
 use coopcache_mesh::{MemberId, PodId};
 
 use super::*;
@@ -167,4 +168,27 @@ fn an_idle_ring_is_never_written_and_figures_wait_longer_than_news() {
     let reasons: Vec<_> =
         scene.status().events_since(&stored).into_iter().map(|event| event.reason).collect();
     assert_eq!(reasons, ["OriginUnreachable"]);
+}
+
+#[test]
+fn releases_are_listed_and_a_feature_that_is_held_back_names_its_pods() {
+    let mut scene = Scene::new("origin: {}", &["a"; 13]);
+    scene.expect("FeaturesInForce", "True InForce");
+    scene.ring.view.held_back.insert("disk".into());
+    scene.expect("FeaturesInForce", "False MembersChanging disk: ");
+
+    let newer = Release { version: "0.3.0".into(), features: ["disk".into()].into() };
+    scene.ring.view.releases = vec![
+        ReleaseInUse { release: Release::first(), pods: [PodId(0), PodId(1)].into() },
+        ReleaseInUse { release: newer, pods: (2..13).map(PodId).collect() },
+    ];
+    scene.pods.remove(&PodId(1));
+    scene.ring.view.pod_names.insert(PodId(1), "deleted".into());
+    scene.expect("FeaturesInForce", "False HeldBack disk: …of deleted, pod-0, so");
+    scene.expect("Ready", "True");
+    let CacheStatus { releases, held_back, .. } = scene.status();
+    let releases: Vec<_> = releases.iter().map(|it| (&*it.version, it.members, it.pods.len())).collect();
+    assert_eq!(releases, [("0.1.0", 2, 2), ("0.3.0", 11, 10)]);
+    let expected = serde_json::json!([{"feature": "disk", "members": 2, "pods": ["deleted", "pod-0"]}]);
+    assert_eq!(serde_json::json!(held_back), expected);
 }

@@ -121,6 +121,7 @@ impl Ring {
         let coordinator = self.coordinate(spec.as_ref(), cache.metadata.generation).await;
         let Some(pods) = self.pods() else { return Ok(()) };
         if let Ok(coordinator) = &coordinator {
+            coordinator.set_pod_names(pods.iter().map(|(&id, pod)| (id, pod.name.clone())).collect());
             self.report_deaths(coordinator, &pods).await?;
         }
         let operator = self.leadership.operator.clone();

@@ -3,8 +3,9 @@
 use std::fmt::Write;
 
 use coopcache_mesh::counters::Sample;
+use coopcache_mesh::feature::CATALOGUE;
 
-use super::State;
+use super::{Compatibility, State};
 use crate::parts::Parts;
 use crate::process;
 
@@ -20,6 +21,10 @@ pub fn render(parts: &Parts) -> String {
     let current = State::of(parts);
     let is_ready = current == State::Ready;
     let standing = parts.member.membership().standing();
+    let Compatibility { releases, held_back, .. } = standing
+        .as_ref()
+        .map(|standing| Compatibility::of(&standing.ring.view, CATALOGUE))
+        .unwrap_or_default();
     let sync_interval =
         standing.map_or(0.0, |standing| standing.ring.view.spec.sync_interval().as_secs_f64());
     let mut own = vec![
@@ -28,6 +33,12 @@ pub fn render(parts: &Parts) -> String {
             "sync_interval_seconds",
             "How long a delayed write waits for its flush.",
             sync_interval,
+        ),
+        Sample::gauge("view_releases", "Releases that the members of the view run.", releases.len() as f64),
+        Sample::gauge(
+            "features_held_back",
+            "Features that are asked for but are not in force.",
+            held_back.len() as f64,
         ),
         Sample {
             label: Some(("version", env!("CARGO_PKG_VERSION"))),

@@ -2,6 +2,7 @@
 
 mod commands;
 mod metrics;
+mod releases;
 mod status;
 
 use std::convert::Infallible;
@@ -17,6 +18,7 @@ use hyper::body::Incoming;
 use tokio::net::TcpListener;
 
 pub use commands::Target;
+pub use releases::Compatibility;
 pub use status::{State, Status};
 
 use crate::parts::Parts;

@@ -3,11 +3,13 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use coopcache_mesh::MemberId;
+use coopcache_mesh::feature::CATALOGUE;
 use coopcache_mesh::membership::PreloadProgress;
 use coopcache_mesh::spec::{Coherence, FaultTolerance, Placement};
-use coopcache_mesh::view::{Epoch, Seat};
+use coopcache_mesh::view::{Epoch, MemberInfo};
 use serde::{Deserialize, Serialize};
 
+use super::releases::Compatibility;
 use crate::parts::Parts;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,7 +58,7 @@ pub struct Status {
     pub state: State,
     /// The view in force, or 0 before the first.
     pub epoch: Epoch,
-    pub members: Vec<Seat>,
+    pub members: Vec<MemberInfo>,
     /// Homes accept writes to the keys that they have had since this view or before.
     pub settled: Epoch,
     /// Homes cache the records of the keys that they have had since this view or before.
@@ -67,6 +69,8 @@ pub struct Status {
     pub dirty_bytes: u64,
     pub preload: Option<PreloadProgress>,
     pub problems: Vec<String>,
+    #[serde(flatten)]
+    pub compatibility: Compatibility,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -114,6 +118,7 @@ impl Status {
             dirty_bytes: report.dirty_bytes,
             preload: report.preload,
             problems: problems.into_iter().filter_map(describe).collect(),
+            compatibility: view.map(|view| Compatibility::of(view, CATALOGUE)).unwrap_or_default(),
         }
     }
 }

@@ -1,9 +1,14 @@
 //! A member's status, laid out for a person.
 
-use coopcache_mesh::view::Role;
+use std::collections::BTreeSet;
+
+use coopcache_mesh::PodId;
+use coopcache_mesh::view::{MemberInfo, Role};
 use indicatif::HumanBytes;
 
 use crate::admin::Status;
+
+const MAX_NAMES: usize = 5;
 
 pub fn describe(status: &Status) -> String {
     let mut facts = vec![("Cache", status.cache.clone()), ("Member", status.state.explanation().into())];
@@ -17,6 +22,7 @@ pub fn describe(status: &Status) -> String {
             format!("{}, {}, {}", levels.coherence, levels.placement, levels.fault_tolerance),
         ));
     }
+    facts.extend(releases_and_features(status));
     if let reads @ 1.. = status.hits + status.misses {
         let share = 100.0 * status.hits as f64 / reads as f64;
         facts.push(("Reads", format!("{reads} through this member, {share:.1}% hits")));
@@ -36,26 +42,65 @@ pub fn describe(status: &Status) -> String {
         return facts;
     }
 
-    let heading = ["MEMBER", "ADDRESS", "NODE", "ROLE", "MEMORY", "SINCE VIEW"].map(String::from);
-    let seats = status.members.iter().map(|seat| {
+    let heading =
+        ["MEMBER", "RELEASE", "ADDRESS", "NODE", "ROLE", "MEMORY", "SINCE VIEW", "ID"].map(String::from);
+    let rows = status.members.iter().map(|member| {
+        let is_this = member.id == status.id;
+        let release = status.compatibility.releases.iter().find(|(_, pods)| pods.contains(&member.id.pod));
+        let version = release.map(|(version, _)| version).or(is_this.then_some(&status.version));
         [
-            format!("{:.8}{}", seat.id.pod.to_string(), if seat.id == status.id { " (this)" } else { "" }),
-            seat.address.clone(),
-            seat.node.clone(),
-            if seat.role == Role::Home { "home" } else { "client" }.into(),
-            HumanBytes(seat.memory).to_string(),
-            seat.since.to_string(),
+            format!("{}{}", name(status, member), if is_this { " (this)" } else { "" }),
+            version.map_or("unknown", String::as_str).into(),
+            member.address.clone(),
+            member.node.clone(),
+            if member.role == Role::Home { "home" } else { "client" }.into(),
+            HumanBytes(member.memory).to_string(),
+            member.since.to_string(),
+            format!("{:.8}", member.id.pod.to_string()),
         ]
     });
-    format!("{facts}\n\n{}", columns([heading].into_iter().chain(seats).collect()))
+    format!("{facts}\n\n{}", columns([heading].into_iter().chain(rows).collect()))
+}
+
+/// A member's pod, or else its node and peer port.
+fn name(status: &Status, member: &MemberInfo) -> String {
+    let port = member.address.rsplit(':').next().unwrap_or_default();
+    let pod = status.compatibility.pod_names.get(&member.id.pod);
+    pod.cloned().unwrap_or_else(|| format!("{}:{port}", member.node))
+}
+
+fn releases_and_features(status: &Status) -> Vec<(&'static str, String)> {
+    let ring = &status.compatibility;
+    let releases = ring
+        .releases
+        .iter()
+        .map(|(version, pods)| format!("{version} on {}", count(pods.len() as u64, "member")));
+    let lists = [("Releases", Vec::from_iter(releases)), ("Features", Vec::from_iter(ring.features.clone()))];
+    let lists =
+        lists.into_iter().filter(|(_, list)| !list.is_empty()).map(|(fact, list)| (fact, list.join(", ")));
+    let held_back = ring
+        .held_back
+        .iter()
+        .map(|(feature, pods)| ("Held back", format!("{feature}, by {}", culprits(status, pods))));
+    lists.chain(held_back).collect()
+}
+
+fn culprits(status: &Status, pods: &BTreeSet<PodId>) -> String {
+    let members = status.members.iter().filter(|member| pods.contains(&member.id.pod));
+    let names = members.take(MAX_NAMES).map(|member| name(status, member)).collect::<Vec<_>>().join(", ");
+    match pods.len() {
+        0 => "an older coordinator, or an older member that is joining or leaving".into(),
+        1..=MAX_NAMES => names,
+        all => format!("{names} and {} more", all - MAX_NAMES),
+    }
 }
 
 pub fn pooled_memory(status: &Status) -> u64 {
     status
         .members
         .iter()
-        .filter(|seat| seat.role == Role::Home)
-        .map(|seat| seat.memory)
+        .filter(|member| member.role == Role::Home)
+        .map(|member| member.memory)
         .fold(0, u64::saturating_add)
 }
 
@@ -74,4 +119,43 @@ fn columns<const N: usize>(rows: Vec<[String; N]>) -> String {
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    /// The table for a status of the first release with the fields of `more` added, with single spaces.
+    fn table(more: Value) -> String {
+        let id = |pod| json!({"pod": PodId(pod), "incarnation": 1});
+        let member = |pod| json!({"id": id(pod), "address": format!("[::1]:{pod}"), "node": "n", "memory": 1, "role": "home", "joined": 1, "since": 1});
+        let mut status = json!({
+            "cache": "c", "id": id(1), "version": "0.3.0", "state": "ready", "epoch": 1, "settled": 1, "certain": 1,
+            "members": [member(1), member(2)], "hits": 0, "misses": 0, "dirtyBytes": 0, "problems": [],
+        });
+        status.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+        describe(&serde_json::from_value(status).unwrap()).split_whitespace().collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn members_go_by_their_pods_and_show_what_they_hold_back() {
+        let (new, old) = (PodId(1).to_string(), PodId(2).to_string());
+        let table = table(json!({
+            "releases": {"0.1.0": [old], "0.3.0": [new]},
+            "heldBack": {"disk": [old]},
+            "podNames": {&new: "app-new", &old: "app-old"},
+        }));
+        let facts = "Releases 0.1.0 on 1 member, 0.3.0 on 1 member Held back disk, by app-old MEMBER";
+        for expected in [facts, "app-new (this) 0.3.0", "app-old 0.1.0"] {
+            assert!(table.contains(expected), "{table}");
+        }
+    }
+
+    #[test]
+    fn with_no_pods_or_releases_members_go_by_node_and_port() {
+        let table = table(json!({}));
+        assert!(table.contains("n:1 (this) 0.3.0") && table.contains("n:2 unknown"), "{table}");
+    }
 }

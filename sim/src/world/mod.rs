@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_mesh::counters::Sample;
+use coopcache_mesh::feature::{CATALOGUE, Catalogue};
 use coopcache_mesh::host::Safeguards;
 use coopcache_mesh::spec::CacheSpec;
 use coopcache_mesh::{MemberId, ObjectKey};
@@ -58,6 +59,7 @@ pub struct World {
     pub bucket: Mutex<Bucket>,
     pub traffic: Mutex<Traffic>,
     setting: Setting,
+    catalogue: Catalogue,
     spec: Mutex<Arc<CacheSpec>>,
     weather: Mutex<Weather>,
     /// Nothing gets from the first process of a pair to the second.
@@ -86,6 +88,15 @@ impl Drop for Teardown {
 impl World {
     /// Plays `scenario` in a world that has a coordinator and no members yet.
     pub fn run<T>(setting: Setting, scenario: impl AsyncFnOnce(&Arc<World>) -> T) -> T {
+        Self::run_with(CATALOGUE, setting, scenario)
+    }
+
+    /// As [`Self::run`], as if this release had the features in `catalogue`.
+    pub fn run_with<T>(
+        catalogue: Catalogue,
+        setting: Setting,
+        scenario: impl AsyncFnOnce(&Arc<World>) -> T,
+    ) -> T {
         let dice = Dice::new(setting.seed);
         let Teardown(world) = &Teardown(Arc::new(Self {
             executor: Executor::new(Dice::new(dice.bits())),
@@ -94,6 +105,7 @@ impl World {
             traffic: Mutex::default(),
             spec: Mutex::new(Arc::new(setting.spec.clone())),
             setting,
+            catalogue,
             weather: Mutex::default(),
             cuts: Mutex::default(),
             dark: Mutex::default(),

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_mesh::MemberId;
+use coopcache_mesh::feature::Release;
 use coopcache_mesh::host::{CallError, Network};
-use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk};
+use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk, Report};
 use coopcache_mesh::view::Seat;
 use coopcache_mesh::wire::{MAX_MESSAGE, Reply, Request};
 use futures::future::BoxFuture;
@@ -25,6 +26,8 @@ pub(super) struct Socket {
     pub world: Arc<World>,
     pub process: Arc<Process>,
     pub id: MemberId,
+    /// Takes the place of the release in the member's heartbeats.
+    pub release: Option<Release>,
 }
 
 /// A message on its way: its encoding and its payload.
@@ -47,7 +50,17 @@ impl Network for Socket {
         })
     }
 
-    fn call_coordinator(&self, ask: CoordinatorAsk) -> BoxFuture<'_, Result<CoordinatorAnswer, CallError>> {
+    fn call_coordinator(
+        &self,
+        mut ask: CoordinatorAsk,
+    ) -> BoxFuture<'_, Result<CoordinatorAnswer, CallError>> {
+        if let CoordinatorAsk::Heartbeat(heartbeat) = &mut ask
+            && self.release != Some(Release::current())
+        {
+            let report = serde_json::from_str(&heartbeat.report).expect("a report is JSON");
+            let report = Report { release: self.release.clone(), ..report };
+            heartbeat.report = serde_json::to_string(&report).expect("a report can be encoded");
+        }
         Box::pin(async move {
             let Some(leader) = self.world.reach_coordinator() else {
                 self.world.sleep(self.world.transit()).await;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_coordinator::{Coordinator, Setup};
+use coopcache_mesh::feature::Release;
 use coopcache_mesh::host::Runtime;
 use coopcache_mesh::membership::Standing;
 use coopcache_mesh::memory::Memory;
@@ -38,6 +39,8 @@ pub struct Pod {
     pub first_spec: Arc<CacheSpec>,
     pub(super) process: Arc<Process>,
     pub(super) origin: Arc<OriginClient>,
+    /// What it reports. `None` for the first release.
+    release: Option<Release>,
 }
 
 impl Pod {
@@ -96,16 +99,29 @@ impl World {
     }
 
     pub fn start_pod(self: &Arc<Self>, spec: PodSpec) -> Arc<Pod> {
+        self.start_new_pod(spec, Some(Release { features: self.catalogue.names(), ..Release::current() }))
+    }
+
+    /// Starts a member that reports no release, as those of the first release do.
+    pub fn start_first_release_pod(self: &Arc<Self>, spec: PodSpec) -> Arc<Pod> {
+        self.start_new_pod(spec, None)
+    }
+
+    fn start_new_pod(self: &Arc<Self>, spec: PodSpec, release: Option<Release>) -> Arc<Pod> {
         let pod = PodId(u128::from(self.dice.bits() >> 32));
-        self.start_member(MemberId { pod, incarnation: 1 }, spec)
+        self.start_member(MemberId { pod, incarnation: 1 }, spec, release)
     }
 
     /// Starts the next process of a pod whose last one is dead.
     pub fn restart(self: &Arc<Self>, pod: &Pod) -> Arc<Pod> {
-        self.start_member(MemberId { incarnation: pod.id.incarnation + 1, ..pod.id }, pod.spec)
+        self.start_member(
+            MemberId { incarnation: pod.id.incarnation + 1, ..pod.id },
+            pod.spec,
+            pod.release.clone(),
+        )
     }
 
-    fn start_member(self: &Arc<Self>, id: MemberId, spec: PodSpec) -> Arc<Pod> {
+    fn start_member(self: &Arc<Self>, id: MemberId, spec: PodSpec, release: Option<Release>) -> Arc<Pod> {
         let process = self.start_process();
         tracing::debug!("process {} starts as {id:?} with {spec:?}", process.pid);
         let origin = Arc::new(OriginClient { world: self.clone(), pid: process.pid });
@@ -115,14 +131,20 @@ impl World {
             node: format!("node-{}", spec.node),
             role: spec.role,
             runtime: process.clone(),
-            network: Arc::new(Socket { world: self.clone(), process: process.clone(), id }),
+            network: Arc::new(Socket {
+                world: self.clone(),
+                process: process.clone(),
+                id,
+                release: release.clone(),
+            }),
             origin: origin.clone(),
             memory: Memory::new(spec.memory),
             seed: self.dice.bits(),
             safeguards: self.setting.safeguards,
         };
-        let (member, first_spec) = (Member::start(host, self.spec()), self.spec());
-        let pod = Arc::new(Pod { id, spec, member, first_spec, process, origin });
+        let first_spec = Arc::new(self.catalogue.baseline(&self.spec()));
+        let member = Member::start(host, first_spec.clone());
+        let pod = Arc::new(Pod { id, spec, member, first_spec, process, origin, release });
         self.pods.lock().insert(id, pod.clone());
         pod
     }
@@ -209,7 +231,7 @@ impl World {
                 spec: (*spec).clone(),
                 one_machine: self.setting.one_machine,
             };
-            match Coordinator::start(setup).await {
+            match Coordinator::start_with(self.catalogue, setup).await {
                 Ok(coordinator) => break coordinator,
                 Err(_) if is_leader() => self.sleep(RECONCILE_EVERY).await,
                 Err(_) => return,
@@ -246,7 +268,12 @@ impl World {
             let seated = view.seat(pod.id).is_some_and(|seat| seat.role == pod.spec.role);
             seated && pod.has_lease() && pod.standing().is_some_and(|its| its.certain == view.epoch)
         };
-        let as_wanted = view.members.len() == pods.len() && view.spec == self.spec() && !view.is_draining();
+        let has_old_member = pods.iter().any(|pod| pod.release.is_none());
+        let features =
+            if has_old_member { Default::default() } else { self.catalogue.asked_by(&self.spec()) };
+        let has_spec =
+            view.features == features && *view.spec == self.catalogue.restrict(&self.spec(), &features);
+        let as_wanted = view.members.len() == pods.len() && has_spec && !view.is_draining();
         as_wanted && pods.iter().all(follows) && self.view().is_some_and(|newest| newest.epoch == view.epoch)
     }
 

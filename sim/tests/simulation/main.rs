@@ -4,4 +4,5 @@ mod costs;
 mod faults;
 mod membership;
 mod reads;
+mod releases;
 mod write_back;
