@@ -29,7 +29,7 @@ use tokio::time::{Instant, sleep};
 pub use client::{Answer, Client};
 pub use member::{Member, Metrics};
 pub use origin::Origin;
-pub use process::{Process, Signal, coopcache, free_addresses};
+pub use process::{Process, Signal, coopcache, free_addresses, program_under_test};
 pub use proxy::{Fault, Proxy, Seen, Traffic};
 pub use ring::{Builder, Ring};
 

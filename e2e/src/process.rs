@@ -16,6 +16,11 @@ const LOG_LINES_SHOWN: usize = 25;
 
 /// The `coopcache` command, with nothing of this process's environment but its log filter.
 pub fn coopcache() -> Command {
+    isolated(&program_under_test())
+}
+
+/// Where this tree's `coopcache` is.
+pub fn program_under_test() -> PathBuf {
     let beside_this_program = || {
         let this = env::current_exe().expect("the program's own path");
         let candidates = this
@@ -26,7 +31,11 @@ pub fn coopcache() -> Command {
         candidates.into_iter().find(|path| path.is_file()).expect("no coopcache found: set COOPCACHE_BIN")
     };
     let named = ["COOPCACHE_BIN", "CARGO_BIN_EXE_coopcache-under-test"].into_iter().find_map(env::var_os);
-    let mut command = Command::new(named.map_or_else(beside_this_program, PathBuf::from));
+    named.map_or_else(beside_this_program, PathBuf::from)
+}
+
+pub(crate) fn isolated(program: &Path) -> Command {
+    let mut command = Command::new(program);
     let kept = ["COOPCACHE_LOG", "RUST_BACKTRACE", "TMPDIR", "LLVM_PROFILE_FILE"];
     command.env_clear().envs(kept.into_iter().filter_map(|name| Some((name, env::var_os(name)?))));
     command.env("AWS_EC2_METADATA_DISABLED", "true").stdin(Stdio::null());
@@ -51,10 +60,14 @@ pub struct Process {
     log: PathBuf,
 }
 
+fn log_to(command: &mut Command, log: &Path) {
+    let file = OpenOptions::new().create(true).append(true).open(log).expect("a log file");
+    command.stdout(file.try_clone().expect("a log file")).stderr(file);
+}
+
 impl Process {
     pub fn spawn(mut command: Command, log: &Path) -> Self {
-        let file = OpenOptions::new().create(true).append(true).open(log).expect("a log file");
-        command.stdout(file.try_clone().expect("a log file")).stderr(file);
+        log_to(&mut command, log);
         let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         Self { command, child, log: log.into() }
     }
@@ -92,6 +105,18 @@ impl Process {
     pub fn respawn(&mut self) {
         self.kill();
         self.child = self.command.spawn().expect("a command that ran before");
+    }
+
+    /// Has [`Self::respawn`] run another build, with the same arguments, variables and folder.
+    pub fn set_program(&mut self, program: &Path) {
+        let mut command = isolated(program);
+        command.args(self.command.get_args());
+        command.envs(self.command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        if let Some(folder) = self.command.get_current_dir() {
+            command.current_dir(folder);
+        }
+        log_to(&mut command, &self.log);
+        self.command = command;
     }
 
     /// All that it has written, over all its runs.

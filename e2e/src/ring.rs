@@ -9,13 +9,15 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::network::Network;
-use crate::{BUCKET, Client, Member, Origin, Process, Proxy, Signal, coopcache, eventually, free_addresses};
+use crate::process::{isolated, program_under_test};
+use crate::{BUCKET, Client, Member, Origin, Process, Proxy, Signal, eventually, free_addresses};
 
 pub struct Builder {
     members: usize,
     spec: Value,
     origin: Option<Origin>,
     partitionable: bool,
+    program: PathBuf,
     variables: Vec<(String, String)>,
 }
 
@@ -26,6 +28,7 @@ pub struct Ring {
     pub proxy: Proxy,
     pub origin: Origin,
     coordinator_address: SocketAddr,
+    program: PathBuf,
     spec: Value,
     variables: Vec<(String, String)>,
     network: Option<Network>,
@@ -57,6 +60,11 @@ impl Builder {
         Self { partitionable: true, ..self }
     }
 
+    /// Runs another build of `coopcache`, as the coordinator and as every member.
+    pub fn program(self, program: impl Into<PathBuf>) -> Self {
+        Self { program: program.into(), ..self }
+    }
+
     /// Sets a variable for every member.
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.variables.push((name.into(), value.into()));
@@ -79,7 +87,7 @@ impl Builder {
         let folder = tempfile::Builder::new().prefix("coopcache-").tempdir().expect("a temporary folder");
         let mut network = self.partitionable.then(Network::default);
         let [coordinator_address] = free_addresses();
-        let mut command = coopcache();
+        let mut command = isolated(&self.program);
         command.current_dir(&folder).args(["coordinator", "--cache", "cache.json", "--state", "state"]);
         command.args(["--listen", &coordinator_address.to_string()]);
         if let Some(network) = &mut network {
@@ -93,6 +101,7 @@ impl Builder {
             proxy,
             origin,
             coordinator_address,
+            program: self.program,
             spec,
             variables,
             network,
@@ -133,7 +142,14 @@ fn write_manifest(folder: &TempDir, spec: &Value) {
 impl Ring {
     /// Three members, unless told otherwise.
     pub fn builder() -> Builder {
-        Builder { members: 3, spec: json!({}), origin: None, partitionable: false, variables: Vec::new() }
+        Builder {
+            members: 3,
+            spec: json!({}),
+            origin: None,
+            partitionable: false,
+            program: program_under_test(),
+            variables: Vec::new(),
+        }
     }
 
     /// A path in the folder that the ring's processes run in, which goes with the ring.
@@ -162,7 +178,7 @@ impl Ring {
         let number = self.members_started;
         self.members_started += 1;
         let [s3, peer, admin] = free_addresses();
-        let mut command = coopcache();
+        let mut command = isolated(&self.program);
         command.current_dir(&self.folder).arg("serve").args(flags);
         // As variables, so that `flags` can override them.
         command.env("COOPCACHE_JOIN", "state/join.json").env("COOPCACHE_NODE", format!("node-{number}"));

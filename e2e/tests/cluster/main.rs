@@ -13,7 +13,13 @@
 //! | `COOPCACHE_TEST_NODE_COMMAND` | a shell script; `$1` is `kill`, `start`, `cut` or `heal`, `$2` a node |
 //!
 //! `cargo test -p coopcache-e2e --test cluster -- --ignored` runs them all; add `--skip slow::` to
-//! leave out those that wait for minutes, and `--skip native::` on Kubernetes before 1.29.
+//! leave out those that wait for minutes, and `--skip native::` on Kubernetes before 1.29. Add
+//! `--skip upgrade::` too, unless the cluster has never had the chart and you give these:
+//!
+//! | variable | value |
+//! |---|---|
+//! | `COOPCACHE_TEST_OLD_CHART` | the folder of the first release's chart |
+//! | `COOPCACHE_TEST_OLD_IMAGE` | `name:tag` of its image |
 
 mod caches;
 mod deletion;
@@ -24,3 +30,4 @@ mod quickstart;
 mod slow;
 mod support;
 mod uninstall;
+mod upgrade;

@@ -1,6 +1,7 @@
 //! Rings of real processes, in front of an embedded origin. These need nothing but Rust.
 //!
-//! The slow ones are ignored: `cargo test -p coopcache-e2e --test ring -- --ignored --nocapture`.
+//! The slow ones are ignored: `cargo test -p coopcache-e2e --test ring -- --ignored --skip upgrade::`.
+//! So are those that need the first release, which `.ci/upgrade` builds and runs.
 
 mod churn;
 mod closed;
@@ -16,6 +17,7 @@ mod pooling;
 mod released;
 mod s3;
 mod scale;
+mod upgrade;
 mod write_back;
 
 use coopcache_e2e::{BUCKET, Ring};

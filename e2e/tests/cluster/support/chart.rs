@@ -35,18 +35,43 @@ pub fn install(values: &str) {
     attempt(helm("package --destination").arg(folder.path()).arg(repository("charts/coopcache")), "")
         .unwrap();
     let archive = folder.path().join(concat!("coopcache-", env!("CARGO_PKG_VERSION"), ".tgz"));
-    let image = variable("COOPCACHE_TEST_IMAGE");
-    let (name, tag) = image.rsplit_once(':').expect("COOPCACHE_TEST_IMAGE is name:tag");
-    let options =
-        format!("--create-namespace --wait --set-string image.repository={name},image.tag={tag} {values}");
+    let options = format!("--create-namespace --wait {} {values}", image_values("COOPCACHE_TEST_IMAGE"));
     attempt(helm(&format!("upgrade --install {options} coopcache")).arg(archive), "").unwrap();
     if !values.contains("replicas=0") {
-        // Until it has gone, an old replica may still inject with the old values.
-        await_rollout();
-        wait_until("the old replicas to go", || kubectl().list(PODS).iter().all(is_staying));
-        await_webhooks();
+        await_takeover();
     }
     *installed = Some(values.into());
+}
+
+/// Installs the first release, on a cluster that has never had the chart.
+pub fn install_old() {
+    let has_definition = kubectl().attempt("get crd cooperativecaches.coopcache.io").is_ok();
+    assert!(!has_definition, "Helm would keep the cluster's definition, so start from a new cluster");
+    let options = format!("--create-namespace --wait {}", image_values("COOPCACHE_TEST_OLD_IMAGE"));
+    attempt(helm(&format!("install {options} coopcache")).arg(variable("COOPCACHE_TEST_OLD_CHART")), "")
+        .unwrap();
+    await_takeover();
+}
+
+/// Upgrades to this tree as `docs/install.md` says.
+pub fn upgrade() {
+    attempt(kubectl().command("apply --filename").arg(repository("crds")), "").unwrap();
+    let options = format!("--wait --reset-then-reuse-values {}", image_values("COOPCACHE_TEST_IMAGE"));
+    attempt(helm(&format!("upgrade {options} coopcache")).arg(repository("charts/coopcache")), "").unwrap();
+    await_takeover();
+}
+
+fn image_values(image_variable: &str) -> String {
+    let image = variable(image_variable);
+    let (name, tag) = image.rsplit_once(':').unwrap_or_else(|| panic!("{image_variable} is not name:tag"));
+    format!("--set-string image.repository={name},image.tag={tag}")
+}
+
+/// Until it has gone, an old replica may still inject with the old values.
+fn await_takeover() {
+    await_rollout();
+    wait_until("the old replicas to go", || kubectl().list(PODS).iter().all(is_staying));
+    await_webhooks();
 }
 
 pub fn await_rollout() {

@@ -59,20 +59,26 @@ pub struct Scene {
 
 impl Scene {
     pub fn new(name: &str) -> Self {
-        Self::set(name, Some(CLUSTER.read()), None)
+        Self::set(name, Some(CLUSTER.read()), None, || chart::install(""))
     }
 
     /// For a test that would disturb others.
     pub fn alone(name: &str) -> Self {
-        Self::set(name, None, Some(CLUSTER.write()))
+        Self::set(name, None, Some(CLUSTER.write()), || chart::install(""))
+    }
+
+    /// Alone, under the first release's operator.
+    pub fn before_upgrade(name: &str) -> Self {
+        Self::set(name, None, Some(CLUSTER.write()), chart::install_old)
     }
 
     fn set(
         name: &str,
         shared: Option<RwLockReadGuard<'static, ()>>,
         alone: Option<RwLockWriteGuard<'static, ()>>,
+        install: fn(),
     ) -> Self {
-        chart::install("");
+        install();
         let run = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
         let kubectl = Kubectl(format!("{name}-{run:x}"));
         let metadata =
