@@ -1,12 +1,14 @@
 //! What a hit costs. The servers share one core, and `wrk` has another.
 
-use coopcache_e2e::{Client, Proxy, Ring};
+use std::path::Path;
+
+use coopcache_e2e::{Client, Proxy, Ring, program_under_test};
 use futures::{StreamExt, stream};
 use serde_json::json;
 
 use crate::machine::{Pinned, cpu_time};
 use crate::peers::{Output, Peer};
-use crate::report::{COOPCACHE, Goal, Table};
+use crate::report::{COOPCACHE, Goal, Table, percentile};
 use crate::rig::{KIB, MIB, Objects, Rig, size_name};
 use crate::wrk;
 
@@ -17,6 +19,7 @@ const CONNECTIONS: u32 = 32;
 /// The share of a ring's answers that must be of the kind that is being measured.
 const PURITY: f64 = 0.95;
 const NGINX_TIERS: &str = "nginx, two tiers";
+const BASELINE: &str = "baseline";
 
 enum Contender {
     /// Read through its last member, whose answers are all served from the place named.
@@ -27,12 +30,19 @@ enum Contender {
 
 impl Contender {
     async fn local_ring(rig: &Rig) -> Self {
-        Self::Ring(rig.ring(2).spec(json!({"memory": "512Mi"})).start().await.into(), "local")
+        Self::local_ring_of(rig, &program_under_test()).await
+    }
+
+    async fn local_ring_of(rig: &Rig, program: &Path) -> Self {
+        Self::Ring(
+            rig.ring(2).program(program).spec(json!({"memory": "512Mi"})).start().await.into(),
+            "local",
+        )
     }
 
     /// One home, and a reader with too little memory to keep what it reads.
-    async fn remote_ring(rig: &Rig) -> Self {
-        let mut ring = rig.ring(1).start().await;
+    async fn remote_ring(rig: &Rig, program: &Path) -> Self {
+        let mut ring = rig.ring(1).program(program).start().await;
         ring.add_member(&["--role", "client", "--memory", "2Mi"]).await;
         ring.steady().await;
         Self::Ring(ring.into(), "remote")
@@ -90,9 +100,9 @@ impl Contender {
     }
 
     /// One round's values for [`COLUMNS`].
-    async fn measure(&self, rig: &Rig, objects: &Objects) -> [f64; 3] {
+    async fn measure(&self, rig: &Rig, objects: &Objects, seconds: u32) -> [f64; 3] {
         let (in_kind_before, cpu_before) = (self.answers_in_kind().await, cpu_time(&self.pids()));
-        let run = wrk::run(rig, self.client().address, objects, CONNECTIONS, rig.pick(2, 1)).await;
+        let run = wrk::run(rig, self.client().address, objects, CONNECTIONS, seconds).await;
         let cpu = cpu_time(&self.pids()) - cpu_before;
         assert_eq!(self.proxy().traffic().gets, 0, "some reads were misses");
         if let Some((after, before)) = self.answers_in_kind().await.zip(in_kind_before) {
@@ -110,7 +120,7 @@ async fn race(rig: &Rig, title: String, entries: &[(&'static str, &Contender, &O
     }
     for _ in 0..rig.pick(5, 3) {
         for (name, contender, objects) in entries {
-            table.add(name, &contender.measure(rig, objects).await);
+            table.add(name, &contender.measure(rig, objects, rig.pick(2, 1)).await);
         }
     }
     table
@@ -145,7 +155,10 @@ fn small_and_large(rig: &Rig) -> [Objects; 2] {
 }
 
 async fn two_hops(rig: &Rig) -> [(&'static str, Contender); 2] {
-    [(COOPCACHE, Contender::remote_ring(rig).await), (NGINX_TIERS, Contender::nginx_tiers(rig).await)]
+    [
+        (COOPCACHE, Contender::remote_ring(rig, &program_under_test()).await),
+        (NGINX_TIERS, Contender::nginx_tiers(rig).await),
+    ]
 }
 
 pub async fn remote(rig: &Rig) -> Vec<Table> {
@@ -195,5 +208,46 @@ pub async fn scale(rig: &Rig) -> Table {
     let title = format!("Local hit, 4 KiB, among {} and {} objects", few.count, many.count);
     let mut table = race(rig, title, &[(names[0], &rings[0], &few), (names[1], &rings[1], &many)]).await;
     table.judge("CPU with many over CPU with few", table.ratio(names[1], names[0], CPU), Goal::AtMost(1.3));
+    table
+}
+
+/// This tree's hits beside those of another build.
+pub async fn baseline(rig: &Rig, other: &Path) -> Vec<Table> {
+    let _pinned = Pinned::to(rig.cores.servers);
+    let (this, mut tables) = (program_under_test(), Vec::new());
+    let rings = [Contender::local_ring_of(rig, &this).await, Contender::local_ring_of(rig, other).await];
+    for size in [4 * KIB, MIB] {
+        tables.push(duel(rig, "Local", &rings, &rig.objects(&size.to_string(), 64, size)).await);
+    }
+    drop(rings);
+    let rings = [Contender::remote_ring(rig, &this).await, Contender::remote_ring(rig, other).await];
+    for objects in small_and_large(rig) {
+        tables.push(duel(rig, "Remote", &rings, &objects).await);
+    }
+    tables
+}
+
+/// A machine drifts by more than the goal allows, so each ratio is of two neighbouring seconds.
+async fn duel(rig: &Rig, kind: &str, rings: &[Contender; 2], objects: &Objects) -> Table {
+    let title = format!("{kind} hit, {}, beside the baseline", size_name(objects.body.len()));
+    let (mut table, mut ratios) = (Table::new(title, COLUMNS), Vec::new());
+    for ring in rings {
+        ring.warm(rig, objects).await;
+    }
+    for round in 0..rig.pick(13, 3) {
+        let mut cpu = [0.0; 2];
+        // They take turns to go first.
+        for side in [round % 2, 1 - round % 2] {
+            let values = rings[side].measure(rig, objects, 1).await;
+            table.add([COOPCACHE, BASELINE][side], &values);
+            cpu[side] = values[CPU];
+        }
+        ratios.push(cpu[0] / cpu[1]);
+    }
+    table.judge(
+        "CPU over the baseline's, in the median round",
+        percentile(&ratios, 50.0),
+        Goal::AtMost(1.05),
+    );
     table
 }

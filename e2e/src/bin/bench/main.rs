@@ -17,7 +17,7 @@ mod rig;
 mod writes;
 mod wrk;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
@@ -32,7 +32,7 @@ use crate::rig::Rig;
 /// Prints medians as Markdown tables, each followed by its goals. Needs Linux.
 #[derive(Parser)]
 struct Options {
-    /// What to measure [default: all, and `trace` if there is a --trace]
+    /// What to measure [default: all, with `trace` and `baseline` if their options are given]
     scenarios: Vec<Scenario>,
     /// Shorter runs over less data
     #[arg(long)]
@@ -40,6 +40,9 @@ struct Options {
     /// A CSV file of `client,op,key,size`, plain or gzipped, for the scenario `trace`
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
+    /// Another build of `coopcache`, such as the last release, for the scenario `baseline`
+    #[arg(long, value_name = "PROGRAM")]
+    baseline: Option<PathBuf>,
     /// Draw the first column of each table into this SVG file
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
@@ -71,6 +74,8 @@ enum Scenario {
     Writes,
     /// The origin writes that each level saves on a trace
     Trace,
+    /// Local and remote hits, beside another build of coopcache
+    Baseline,
 }
 
 impl Scenario {
@@ -78,14 +83,14 @@ impl Scenario {
         match self {
             Self::Local => &["wrk", "nginx", "varnishd"],
             Self::Remote | Self::Mixed => &["wrk", "nginx"],
-            Self::Scale => &["wrk"],
+            Self::Scale | Self::Baseline => &["wrk"],
             Self::Epochs => &["nginx"],
             Self::Duckdb => &["nginx", "python"],
             _ => &[],
         }
     }
 
-    async fn run(self, rig: &Rig, trace: &[writes::Request]) -> Vec<Table> {
+    async fn run(self, rig: &Rig, trace: &[writes::Request], baseline: &Path) -> Vec<Table> {
         match self {
             Self::Local => hits::local(rig).await,
             Self::Remote => hits::remote(rig).await,
@@ -99,18 +104,25 @@ impl Scenario {
             Self::Idle => vec![idle::idle(rig).await],
             Self::Writes => vec![writes::puts(rig).await],
             Self::Trace => vec![writes::replay(rig, trace).await],
+            Self::Baseline => hits::baseline(rig, baseline).await,
         }
     }
 }
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let Options { mut scenarios, quick, trace, chart } = Options::parse();
+    let Options { mut scenarios, quick, trace, baseline, chart } = Options::parse();
     ensure!(!cfg!(debug_assertions), "this build is not optimised: add --release");
     if scenarios.is_empty() {
         scenarios = Scenario::value_variants().to_vec();
         scenarios.retain(|&scenario| scenario != Scenario::Trace || trace.is_some());
+        scenarios.retain(|&scenario| scenario != Scenario::Baseline || baseline.is_some());
     }
+    ensure!(
+        baseline.is_some() || !scenarios.contains(&Scenario::Baseline),
+        "`baseline` needs --baseline PROGRAM"
+    );
+    let baseline = baseline.as_deref().map(find_baseline).transpose()?.unwrap_or_default();
     ensure!(trace.is_some() || !scenarios.contains(&Scenario::Trace), "`trace` needs --trace FILE");
     let trace = trace.as_deref().map(writes::read_trace).transpose()?.unwrap_or_default();
     scenarios.iter().flat_map(|scenario| scenario.tools()).try_for_each(|tool| machine::require(tool))?;
@@ -121,7 +133,7 @@ async fn main() -> Result<()> {
     println!("{hardware}\n");
     let mut tables = Vec::new();
     for scenario in scenarios {
-        for table in scenario.run(&Rig::new(cores, quick).await, &trace).await {
+        for table in scenario.run(&Rig::new(cores, quick).await, &trace, &baseline).await {
             println!("{table}\nLoad average: {}\n", machine::load_average());
             tables.push(table);
         }
@@ -131,6 +143,12 @@ async fn main() -> Result<()> {
             .with_context(|| format!("cannot write the chart {}", path.display()))?;
     }
     Ok(())
+}
+
+/// An absolute path, since each ring runs in a folder of its own.
+fn find_baseline(path: &Path) -> Result<PathBuf> {
+    ensure!(path.is_file(), "--baseline {} is not a file: name a built coopcache", path.display());
+    Ok(std::path::absolute(path)?)
 }
 
 /// `cargo run` builds this program alone, and would leave an old coopcache to be measured.
