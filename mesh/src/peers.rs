@@ -127,9 +127,10 @@ impl Peers {
         }
     }
 
-    /// Pings overlap, so that a lost one does not delay the news that the peer is back.
+    /// Pings overlap, so that a lost one does not delay the news that the peer is back. Once the
+    /// cache is deleted no view will remove the peer, so they end then too.
     async fn ping_while_silent(self: Arc<Self>, member: MemberInfo, since: Moment) {
-        while self.silent.lock().get(&member.id) == Some(&since) {
+        while self.silent.lock().get(&member.id) == Some(&since) && !self.membership.is_disbanded() {
             let (peers, member) = (self.clone(), member.clone());
             self.host.spawn(async move { peers.ping(&member).await });
             self.host.runtime.sleep(PING_INTERVAL.min(self.membership.timing().term / 4)).await;

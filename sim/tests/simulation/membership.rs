@@ -333,6 +333,24 @@ fn disbanding_drains_dirty_data_and_tells_every_member() {
 }
 
 #[test]
+fn pings_to_a_silent_peer_end_with_the_cache() {
+    on_ring(3, plain(), async |world, pods| {
+        let key = key_at(&pods[1]);
+        world.write_outside(&key, Version::object(1, 100));
+        world.cut(pods[0].pid(), pods[1].pid());
+        join_all((0..8).map(|_| get(&pods[0], &key))).await;
+        let pings = || world.traffic.lock().of(|kind| kind == "Block.Ping").requests;
+        world.until(TERM * 5, || pings() > 0).await.unwrap();
+
+        pods[0].member.membership().dismiss();
+        world.sleep(TERM).await;
+        let before = pings();
+        world.sleep(TERM * 10).await;
+        assert_eq!(pings(), before);
+    });
+}
+
+#[test]
 fn endless_churn_leaves_a_bounded_history() {
     World::run(plain(), async |world| {
         world.start_ring(1, MEMORY).await;
