@@ -193,7 +193,7 @@ impl Ring {
         Member { process, s3: Client::new(s3), admin: Client::new(admin), peer }
     }
 
-    /// Waits until one view seats exactly `members`, and all of them cache and write under it.
+    /// Waits until one view has exactly `members`, and all of them cache and write under it.
     pub async fn steady(&self) {
         eventually("the ring is steady", async || {
             let statuses = futures::future::join_all(self.members.iter().map(Member::status)).await;
@@ -207,7 +207,7 @@ impl Ring {
             statuses.iter().all(|status| {
                 (status.state, status.epoch, status.certain)
                     == (State::Ready, statuses[0].epoch, status.epoch)
-                    && status.members.iter().map(|seat| seat.id).eq(ids.iter().copied())
+                    && status.members.iter().map(|info| info.id).eq(ids.iter().copied())
                     && delays_as_told(status)
             })
         })

@@ -63,7 +63,8 @@ impl Ring {
         homes
     }
 
-    /// The point's home, and the first view of its unbroken time as that under the current modes.
+    /// The point's home, and the view in which its *tenure* began: since then it has been the point's
+    /// home without a break, and no view has voided all records.
     pub fn tenure(&self, point: KeyHash) -> Option<(&MemberInfo, Epoch)> {
         let home = self.home(point)?;
         let claim = Claim::new(point, home.id.pod, home.memory);

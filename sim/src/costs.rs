@@ -117,7 +117,7 @@ async fn read(pod: &Arc<Pod>, key: &ObjectKey, want: Want) {
 }
 
 fn ring_of(pod: &Pod) -> Arc<Ring> {
-    pod.standing().expect("the ring is steady").ring.clone()
+    pod.ring_state().expect("the ring is steady").ring.clone()
 }
 
 pub fn mode_costs(coherence: Coherence) -> ModeCosts {
@@ -187,7 +187,7 @@ pub fn ring_costs(members: usize) -> RingCosts {
         world.start_pod(PodSpec { node: members, role: Role::Home, memory: MEMORY });
         world.steady().await;
         let after = ring_of(&pods[0]);
-        let home = |ring: &Ring, point| ring.home(point).map(|seat| seat.id);
+        let home = |ring: &Ring, point| ring.home(point).map(|info| info.id);
         let points = (0..POINTS).map(|index| KeyHash::of(&index.to_string()));
         let moved = points.filter(|&point| home(&before, point) != home(&after, point)).count();
         RingCosts {

@@ -40,9 +40,9 @@ async fn a_pod_passes_through_until_its_coordinator_comes() {
 
     ring.coordinator.respawn();
     ring.steady().await;
-    let seat = &pod.status().await.members[0];
-    assert_eq!(seat.id.pod.to_string(), "0a1b2c3d00004000800000000000abcd");
-    assert_eq!((&*seat.node, seat.memory, &seat.address), ("worker-7", 64 << 20, &peer.to_string()));
+    let info = &pod.status().await.members[0];
+    assert_eq!(info.id.pod.to_string(), "0a1b2c3d00004000800000000000abcd");
+    assert_eq!((&*info.node, info.memory, &info.address), ("worker-7", 64 << 20, &peer.to_string()));
     assert_eq!(pod.s3.get("key").await.source(), "miss");
 }
 
@@ -84,7 +84,7 @@ async fn a_lingering_member_hands_over_at_once_and_serves_its_app_until_it_is_qu
     let stayer = &ring.members[0];
     eventually("it is no home", async || {
         leaver.s3.get("key").await;
-        stayer.status().await.members.iter().any(|seat| seat.role == coopcache_mesh::view::Role::Client)
+        stayer.status().await.members.iter().any(|info| info.role == coopcache_mesh::view::Role::Client)
     })
     .await;
     assert_eq!(leaver.status().await.state, State::Leaving);

@@ -26,7 +26,7 @@ fn cpu_time(process: &Process) -> Duration {
 async fn settle(newcomer: &Member) {
     eventually("the join is settled", async || {
         let status = newcomer.status().await;
-        status.members.iter().any(|seat| seat.id == status.id) && status.settled == status.epoch
+        status.members.iter().any(|info| info.id == status.id) && status.settled == status.epoch
     })
     .await;
 }

@@ -15,7 +15,7 @@ use crate::view::{Epoch, MemberInfo, Role, View};
 use crate::wire::{Answer, Ask, Request};
 use crate::{MemberId, Moment};
 
-/// The most views that members retire among themselves.
+/// The most views by which members raise `settled` without the coordinator.
 const MAX_UNSETTLED: Epoch = 256;
 
 impl Membership {
@@ -58,7 +58,8 @@ impl Membership {
         }
     }
 
-    /// Once half the lease is gone, a heartbeat has failed: asks the homes instead.
+    /// Heartbeats renew the lease every third of a term. If half of it is gone they are failing, so
+    /// this asks a majority of the homes instead.
     pub(super) async fn renew_among_peers(self: Arc<Self>) {
         let (runtime, term) = (&self.host.runtime, self.term());
         let (asked, due) = (self.host.now(), self.lease_until() - term / 2);
@@ -79,7 +80,8 @@ impl Membership {
         let (view, mine, me) = (&state.ring.view, state.position(), self.host.id);
         let deadline = asked + view.spec.lease_term() / 3;
         let mut unsettled = mine.settled < mine.epoch;
-        // Homes that have stepped down still have a say in the views that they were homes of.
+        // To settle, ask clients too: one may have been a home in an older view, and counts towards
+        // that view's majority.
         let polled =
             view.members.iter().filter(|member| member.id != me && (unsettled || member.role == Role::Home));
         let mut answers: FuturesUnordered<_> =
@@ -124,7 +126,8 @@ impl Membership {
         });
     }
 
-    /// No write is cleared under a view that has retired, so a settling time later none can commit.
+    /// Raises `certain` to `settled` after a settling time. Nobody has a lease for an older view, so
+    /// no write is sent under one any more, and those already sent commit within that time or never.
     pub(super) async fn conclude_certain(self: Arc<Self>) {
         let seen = self.position();
         if let Some(state) = self.ring_state().filter(|_| seen.certain < seen.settled) {
@@ -152,7 +155,7 @@ impl Membership {
     }
 
     /// Each member probes the next one and one that it doubts, and all probe those that the coordinator
-    /// suspects. That is how it learns of a member that only it can hear, and on one machine of a death.
+    /// suspects. That is how the coordinator learns of a member that it can hear but peers cannot reach.
     pub(super) async fn probe_peers(self: Arc<Self>) {
         let term = self.term();
         self.host.runtime.sleep(term / 2).await;

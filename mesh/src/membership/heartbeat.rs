@@ -51,7 +51,8 @@ impl Membership {
             let now = self.host.now();
             if now >= sent + interval || last.as_ref() != Some(&awaited) {
                 sequence += 1;
-                // Its last words: they show the view without it, and how quiet it was by then.
+                // A leaving member goes on until it has reported from a view without it. The ring can
+                // then settle at once, instead of waiting out its lease and the settling time.
                 let is_out = state.is_none_or(|state| state.ring.view.member(self.host.id).is_none());
                 let is_last = awaited.disbanded || (awaited.role.is_none() && is_out);
                 let heartbeat = self.heartbeat(sequence, position, &awaited, report);

@@ -2,6 +2,11 @@
 //!
 //! `heartbeat` talks to the coordinator, and `gossip` stands in for it while it is out of reach.
 //! Both change the member's [`RingState`] through [`Membership::update`] alone.
+//!
+//! Members take a view at different moments, so a key's new home overlaps with its old one. Two
+//! *watermarks* say when the overlap is over. Until the view is `settled`, someone may still use a copy
+//! from the old home, so the new home accepts no write. Until it is `certain`, a write that the old
+//! home allowed may still commit, so the new home caches nothing.
 
 mod gossip;
 mod heartbeat;
@@ -42,7 +47,7 @@ crate::counters! {
             => "by" { leader, majority };
         "ring_lease_lapses_total", "Times that the ring lease ran out before it was renewed." => lapses;
         "heartbeats_failed_total", "Heartbeats that brought no lease and no view." => heartbeats_failed;
-        "unseated_total", "Times that a view left this member out against its wish." => unseated;
+        "unseated_total", "Times that a view left this member out against its wish." => left_out;
         "watermarks_concluded_total", "Watermarks raised without the coordinator."
             => "watermark" { settled, certain };
     }
@@ -54,7 +59,7 @@ pub struct Membership {
     listener: OnceLock<Weak<dyn ViewListener>>,
     /// Held while the listener takes a view, so nothing that the listener may call locks it.
     current: Mutex<Option<CurrentView>>,
-    /// Copies of what is held, for readers.
+    /// This and the next two repeat parts of `current`, to be read without its lock.
     state: ArcSwapOption<RingState>,
     lease_until: AtomicU64,
     spec: ArcSwap<CacheSpec>,
@@ -80,7 +85,9 @@ pub struct Membership {
 /// What this member has noticed of others.
 #[derive(Default)]
 struct Observations {
+    /// A view newer than this member's, and a peer that has it.
     ahead: Option<(Epoch, MemberId)>,
+    /// Those whose ports have refused a connection.
     refused: BTreeSet<MemberId>,
     /// A peer that has left a request unanswered since the last probe.
     doubted: Option<MemberId>,
@@ -233,7 +240,8 @@ impl Membership {
         self.observed.lock().doubted = Some(peer);
     }
 
-    /// A peer's port refused a connection, which on one machine is proof of its death.
+    /// A peer's port refused a connection. If the whole ring runs on one machine, the coordinator
+    /// takes that as proof of its death.
     pub fn refused_by(&self, peer: MemberId) {
         let refused = &mut self.observed.lock().refused;
         if refused.len() < MAX_SUSPECTS && refused.insert(peer) {
@@ -241,7 +249,8 @@ impl Membership {
         }
     }
 
-    /// `quiet` or `clean` has advanced: reports now if the ring is waiting for that.
+    /// [`Report::quiet`] or [`Report::clean`] has advanced: sends a heartbeat now, if the ring is
+    /// waiting for that.
     pub fn report_soon(&self) {
         let awaited =
             |state: &Arc<RingState>| state.certain < state.ring.epoch() || state.ring.view.is_draining();
@@ -302,7 +311,7 @@ impl Membership {
         self.listener.get()?.upgrade()
     }
 
-    /// Changes what is held, and shows the result to readers before anyone else can change it.
+    /// Changes `current`, and shows the result to readers before anyone else can change it.
     fn update<T>(&self, change: impl FnOnce(&mut Option<CurrentView>) -> T) -> T {
         let mut current = self.current.lock();
         let output = change(&mut current);
@@ -369,7 +378,7 @@ impl Membership {
         let was_member = current.as_ref().is_some_and(|current| current.state.ring.view.member(me).is_some());
         if was_member && ring.view.member(me).is_none() && !ring.view.disbanded && self.role().is_some() {
             tracing::warn!(epoch = ring.epoch(), "the ring took this member for lost; joining again");
-            self.counters.unseated.bump();
+            self.counters.left_out.bump();
         }
         tracing::info!(epoch = ring.epoch(), members = ring.view.members.len(), "taking a view");
         match sender {

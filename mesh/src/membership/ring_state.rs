@@ -19,10 +19,10 @@ pub struct RingState {
     /// `Moment::ZERO` if the view does not include it.
     pub lease_until: Moment,
     /// Every member of every view before this one has taken this one or a newer, or is dead, or has
-    /// lost its ring lease. A home accepts writes to the keys whose tenure began no later.
+    /// lost its ring lease. A home accepts writes to the keys that it has had since this view or earlier.
     pub settled: Epoch,
-    /// No write that was cleared under a view before this one can still commit. A home caches the
-    /// records of keys whose tenure began no later. Never above `settled`.
+    /// No write that was sent under a view before this one can still commit. A home caches the
+    /// records of keys that it has had since this view or earlier. Never above `settled`.
     pub certain: Epoch,
 }
 
@@ -46,8 +46,9 @@ pub(super) struct CurrentView {
 impl CurrentView {
     /// The state after taking `ring`.
     ///
-    /// A lease carries over to a view that includes its holder, since views retire in order. It is cut
-    /// to the new term, because that may be all that the coordinator waits for.
+    /// A lease carries over to a view that includes its holder: the coordinator waits out the leases
+    /// of each view before it settles any later one. If the new view shortens the term, the lease is cut
+    /// to that, because the coordinator may wait no longer.
     pub fn taking(before: Option<&Self>, me: MemberId, ring: Arc<Ring>, json: Arc<str>) -> Self {
         let state = RingState { ring, lease_until: Moment::ZERO, settled: 0, certain: 0 };
         let mut current = Self { state, json, asked: Moment::ZERO };

@@ -1,7 +1,8 @@
 //! This member's copies of records, and its lease with each home.
 //!
-//! Reads take one shard's lock and nothing else. Whatever ends a copy's validity goes through that
-//! lock before a lease is extended, so a copy that is found under it with a live lease is current.
+//! A read races with a renewal that also recalls its copy. The renewal marks the copy, under its
+//! shard's lock, before it extends the lease. A read checks both under that lock, its only one, so it
+//! never sees the longer lease together with the unmarked copy.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -26,9 +27,10 @@ pub struct Copies {
     id: MemberId,
     shards: Box<[Mutex<ClockMap<KeyHash, RecordCopy>>]>,
     leases: Mutex<Map<MemberId, Arc<Lease>>>,
-    /// The view taken, and this member's `since` in it.
-    joined: Mutex<(Epoch, Option<Epoch>)>,
-    /// The view again, for use under a shard's lock. Set before the shards are swept.
+    /// The newest view's epoch, and the view since which this member has had its present role.
+    taken: Mutex<(Epoch, Option<Epoch>)>,
+    /// That epoch again, for use under a shard's lock. It is set before `take_view` sweeps the shards,
+    /// so a grant from the old view is either swept out or refused by `install`.
     epoch: AtomicU64,
     safeguards: Safeguards,
 }
@@ -53,6 +55,7 @@ impl Weigh for RecordCopy {
 pub struct Lease {
     pub home: MemberId,
     until: AtomicU64,
+    /// Copies granted before this stamp are all recalled.
     floor: AtomicU64,
     /// A read has relied on it since its last renewal in the background.
     used: AtomicBool,
@@ -63,8 +66,9 @@ pub struct Lease {
 struct Progress {
     /// The newest notice applied.
     applied: Stamp,
-    /// The newest recall seen. A grant from before it may be of the very copy that it recalled.
-    fence: Stamp,
+    /// A recall can overtake the grant that it is meant for, and find no copy to mark. So grants
+    /// older than this are not installed.
+    newest_recall: Stamp,
 }
 
 impl Lease {
@@ -95,7 +99,7 @@ impl Copies {
             id,
             shards,
             leases: Mutex::default(),
-            joined: Mutex::default(),
+            taken: Mutex::default(),
             epoch: AtomicU64::new(0),
             safeguards,
         }
@@ -125,7 +129,7 @@ impl Copies {
         if !is_live || copy.granted? < copy.lease.floor.load(Acquire) {
             return None;
         }
-        // Read first: most hits then leave the cache line shared between cores.
+        // Load before storing, so that most hits write nothing and cores can share the cache line.
         if !copy.lease.used.load(Relaxed) {
             copy.lease.used.store(true, Relaxed);
         }
@@ -179,7 +183,7 @@ impl Copies {
             self.shard(key).lock().edit(&key, |copy| {
                 copy.granted.take_if(|granted| copy.lease.home == lease.home && *granted < stamp);
             });
-            progress.fence = progress.fence.max(stamp);
+            progress.newest_recall = progress.newest_recall.max(stamp);
         }
         lease.floor.fetch_max(notice.floor, Release);
         progress.applied = progress.applied.max(notice.stamp);
@@ -196,7 +200,7 @@ impl Copies {
         let hash = key.key_hash();
         let mut shard = self.shard(hash).lock();
         let is_same_view = grant.epoch == asked.epoch && asked.epoch == self.epoch.load(Acquire);
-        if !is_same_view || granted.is_some_and(|granted| granted < progress.fence) {
+        if !is_same_view || granted.is_some_and(|granted| granted < progress.newest_recall) {
             return false;
         }
         let copy = RecordCopy {
@@ -216,7 +220,7 @@ impl Copies {
     /// meanwhile drops all, since homes stopped waiting for it.
     pub fn take_view(&self, ring: &Ring) {
         let since = ring.view.member(self.id).map(|member| member.since);
-        let (before, since_before) = std::mem::replace(&mut *self.joined.lock(), (ring.epoch(), since));
+        let (before, since_before) = std::mem::replace(&mut *self.taken.lock(), (ring.epoch(), since));
         let stayed = since.is_some() && since == since_before;
         self.epoch.store(ring.epoch(), Release);
         for shard in &self.shards {

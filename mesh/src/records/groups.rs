@@ -63,7 +63,8 @@ impl Groups {
             self.last_holder_id = self.last_holder_id.wrapping_add(1);
             self.last_holder_id
         });
-        // A holder that was forgotten may have copies that no group lists. The floor voids them.
+        // A holder that this home has forgotten may still have copies that no group lists, and this
+        // lease would revive them. `floor` recalls all that was granted before now.
         let new = || Holder {
             id,
             lease_until: now,

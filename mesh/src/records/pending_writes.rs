@@ -1,7 +1,8 @@
 //! This member's writes that may still commit at the origin.
 //!
-//! A key's new home has not heard of them. It caches nothing about the key until every member
-//! reports that it is `quiet`, and this table is where that report comes from.
+//! A key's new home has not heard of them. If it cached the key, one of them could commit and leave
+//! that record stale. So it waits until every member reports that no write from an older view can
+//! still commit. That report, `quiet`, comes from this table.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -48,6 +49,7 @@ impl PendingWrites {
         }
     }
 
+    /// The oldest view under which one of these writes may still commit, or else the present one.
     pub fn quiet(&mut self, now: Moment) -> Epoch {
         self.writes.retain(|_, write| !matches!(write.state, State::Unknown(until) if until <= now));
         self.writes.values().map(|write| write.epoch).fold(self.epoch, Epoch::min)
@@ -61,8 +63,15 @@ impl PendingWrites {
         self.last_id
     }
 
-    /// Clears a write for sending, unless one of its keys has moved since it was entered.
-    pub fn clear(&mut self, id: u64, keys: &Arc<[ObjectKey]>, homes: &Announced, now: Moment) -> bool {
+    /// Lets a write's last byte go, unless one of its keys has changed home since it was entered.
+    /// Elsewhere such a write is called *cleared*.
+    pub fn clear_to_send(
+        &mut self,
+        id: u64,
+        keys: &Arc<[ObjectKey]>,
+        homes: &Announced,
+        now: Moment,
+    ) -> bool {
         let Some(write) = self.writes.get_mut(&id).filter(|write| write.epoch == self.epoch) else {
             return false;
         };

@@ -59,7 +59,9 @@ impl Records {
         let homes = by_home(&ring, keys);
         let deadline = self.host.after(self.membership.timing().at_home());
         let opened = self.open_at(&homes, id, &ring, deadline).await.and_then(|()| {
-            // The homes count the settling time from the deadline, and later homes from this lease's end.
+            // The last byte must go before the deadline and under a live ring lease. Present homes cache
+            // the key again a settling time after the first, and later homes that long after the second.
+            // A write sent any later could commit behind a cached record.
             let state = self
                 .membership
                 .leased()
@@ -71,7 +73,7 @@ impl Records {
             {
                 return Err("the ring's last home has only just left".into());
             }
-            let is_cleared = self.pending_writes.lock().clear(id, keys, &homes, self.host.now());
+            let is_cleared = self.pending_writes.lock().clear_to_send(id, keys, &homes, self.host.now());
             if is_cleared { Ok(()) } else { Err("the key has moved to another home".into()) }
         });
         if opened.is_err() {

@@ -96,7 +96,7 @@ pub fn watch_time(lease_term: Duration) -> Duration {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Report {
-    /// No write that this member cleared under a view before this one can still commit.
+    /// No write that this member sent to the origin under a view before this one can still commit.
     pub quiet: Epoch,
     /// Under the view that it has taken, it holds no dirty data and is about to take none.
     pub clean: bool,

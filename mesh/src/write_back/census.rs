@@ -1,5 +1,5 @@
 //! How a home learns of dirty keys that nobody handed it: those that it inherits in a change of
-//! view, and those whose owner has left (the Caching Ring's bailout).
+//! view, and those whose owner has left (which the metrics call a bailout).
 //!
 //! It asks every member of a settled view, twice. First all end the writes that they began under
 //! older views. Then each lists its pieces, and refuses older views from then on. An acknowledged
@@ -36,7 +36,7 @@ impl Holdings {
     }
 
     /// Makes the newest version that can be put together the key's current one.
-    fn settle(mut self, dirty: &mut DirtyKey, view: &View, now: Moment) {
+    fn apply_to(mut self, dirty: &mut DirtyKey, view: &View, now: Moment) {
         if let Some(known) = dirty.version.take() {
             self.versions.entry(known.order()).or_insert((known, Vec::new()));
         }
@@ -74,10 +74,11 @@ impl WriteBack {
     /// no later than `tenure`.
     pub(super) async fn await_census(&self, tenure: Epoch, epoch: Epoch, deadline: Moment) -> bool {
         let dirty_keys = &self.dirty_keys;
-        self.await_progress(deadline, || dirty_keys.lock().recovered >= tenure).await
-            && dirty_keys.lock().has_recovered(tenure, epoch)
+        self.await_progress(deadline, || dirty_keys.lock().known_through >= tenure).await
+            && dirty_keys.lock().knows_all_keys(tenure, epoch)
     }
 
+    /// A census's first round: waits for this member's jobs from views before `epoch` to end.
     pub(super) async fn quiesce(&self, epoch: Epoch) -> Result<(), Unavailable> {
         let is_quiescent = || self.claims.lock().is_quiescent(epoch, self.host.now());
         let is_done =
@@ -85,7 +86,7 @@ impl WriteBack {
         if is_done { Ok(()) } else { Err("a write from an older view is still under way".into()) }
     }
 
-    /// False if one is still due.
+    /// Takes a census if one is due. False if that failed, so that it is still due.
     pub(super) async fn take_due_census(self: &Arc<Self>) -> bool {
         let Some(ring) = self.dirty_keys.lock().census_due() else { return true };
         self.membership
@@ -149,10 +150,12 @@ impl WriteBack {
         }
     }
 
-    /// Enters the keys that it has inherited, or whose owner has left. What was found of others is out of date.
+    /// Enters the keys that this home has inherited, or whose owner has left. Its other keys went on
+    /// being written and flushed during the census, so what was `found` of those is ignored.
     fn adopt(&self, ring: &Ring, mut found: BTreeMap<ObjectKey, Holdings>) -> Result<(), Unavailable> {
         let (now, counters) = (self.host.now(), &self.counters);
-        // Only a member that has itself taken the view in full may fill its table of records.
+        // Write-back takes a view before records do, and `ring_state` shows it only once both have.
+        // Keys entered in between could be dropped again as records take the view.
         self.membership
             .ring_state()
             .filter(|state| state.ring.epoch() == ring.epoch())
@@ -168,7 +171,7 @@ impl WriteBack {
         }
         let orphans = dirty_keys.select(|dirty| dirty.owner.is_some_and(|owner| owner.has_left(&ring.view)));
         let is_inherited = |key: &&ObjectKey| {
-            ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure > dirty_keys.recovered)
+            ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure > dirty_keys.known_through)
         };
         let inherited: Vec<ObjectKey> = found.keys().filter(is_inherited).cloned().collect();
         counters.bailouts.add(orphans.len() as u64);
@@ -177,10 +180,10 @@ impl WriteBack {
             let dirty = dirty_keys.keys.entry(key.clone()).or_insert_with(|| {
                 DirtyKey::new(self.host.memory.dirty.overdraw(DirtyKey::footprint(key)), now, now)
             });
-            found.remove(key).unwrap_or_default().settle(dirty, &ring.view, now);
+            found.remove(key).unwrap_or_default().apply_to(dirty, &ring.view, now);
             self.publish(&mut dirty_keys, key);
         }
-        dirty_keys.recovered = ring.epoch();
+        dirty_keys.known_through = ring.epoch();
         Ok(())
     }
 
@@ -207,7 +210,8 @@ impl WriteBack {
         if self.host.now() < guarded_until {
             return Err("a flush of the key with an unknown outcome may still reach the origin".into());
         }
-        // Nobody may go on reading the lost version once others have read the one before it.
+        // Recall first. Otherwise one member could read the origin's older version, and another
+        // then read the lost one from its copy.
         self.records.recall(std::slice::from_ref(key)).await;
         let at_origin = self.etag_at_origin(key).await.map_err(|error| Unavailable(error.to_string()))?;
         let was_flushed = at_origin.as_ref() == missing.etag();

@@ -21,7 +21,7 @@ pub struct Claims {
     jobs: BTreeMap<u64, (Epoch, Moment)>,
 }
 
-/// In the Caching Ring's terms, a claim with no grant is in Transition and one with a grant is Dirty.
+/// This member's ownership of one key. It has no `grant` until the home has answered.
 struct Claim {
     key: ObjectKey,
     epoch: Epoch,
@@ -53,7 +53,8 @@ impl Claims {
         self.counter
     }
 
-    /// Drops the claims that the key's home will settle by a census instead of asking.
+    /// Drops a claim if its key has changed home, or if this member has been out of the ring since.
+    /// The home will not ask for such a claim back: it finds the pieces by a census.
     pub fn take_view(&mut self, ring: &Arc<Ring>) {
         self.ring = Some(ring.clone());
         let joined = ring.view.member(self.id).map_or(Epoch::MAX, |member| member.joined);
@@ -65,7 +66,7 @@ impl Claims {
     }
 
     /// Starts a write under the open claim on `key`, or else under a new one that is yet to be
-    /// granted. `None` unless this member's view is still `epoch`.
+    /// granted. The flag is true in the first case. `None` unless this member's view is still `epoch`.
     pub fn begin(&mut self, key: &ObjectKey, epoch: Epoch) -> Option<(ClaimId, bool)> {
         self.ring.as_ref().filter(|ring| ring.epoch() == epoch)?;
         if let Some((&id, claim)) = self.open.get(key).and_then(|id| Some((id, self.claims.get_mut(id)?))) {
@@ -97,7 +98,7 @@ impl Claims {
         self.claims.get(&id)?.grant
     }
 
-    /// Adds a write's traces to its claim. Returns the version that it supersedes.
+    /// Notes what a write has stored, and where. Returns the version that it supersedes.
     pub fn record(&mut self, id: ClaimId, left: &Stored) -> Option<Arc<Manifest>> {
         let stored = &mut self.claims.get_mut(&id)?.stored;
         add_members(&mut stored.holders, left.holders.iter().copied());
@@ -136,7 +137,7 @@ impl Claims {
         self.claims.get_mut(&id).is_some_and(|claim| !std::mem::replace(&mut claim.is_handing_back, true))
     }
 
-    /// The home knows what was stored under the claim.
+    /// Call once the home knows what was stored under the claim, or has refused it.
     pub fn forget(&mut self, id: ClaimId) {
         self.close(id);
         self.claims.remove(&id);

@@ -22,8 +22,9 @@ use crate::{Map, MemberId, Moment, ObjectKey};
 pub struct DirtyKeys {
     id: MemberId,
     pub ring: Option<Arc<Ring>>,
-    /// This member knows of every dirty key whose tenure began no later than this view.
-    pub recovered: Epoch,
+    /// This member knows of every dirty key that it has been home to since this view or an earlier
+    /// one. For keys that it got later, it needs a census.
+    pub known_through: Epoch,
     grants: u64,
     pub keys: BTreeMap<ObjectKey, DirtyKey>,
 }
@@ -33,7 +34,8 @@ pub struct DirtyKey {
     pub owner: Option<Owner>,
     /// The newest version known here, unless the origin has it.
     pub version: Option<Arc<Manifest>>,
-    /// A version, no older than that, which cannot be put together. Reads wait until it is accounted for.
+    /// A version, no older than `version`, that has lost too many pieces to be put together. Reads
+    /// wait until the origin has shown whether it was flushed or is lost.
     pub missing: Option<Arc<Manifest>>,
     /// The newest version that the origin has. Its pieces are the last to be released.
     pub flushed: Option<Order>,
@@ -42,7 +44,8 @@ pub struct DirtyKey {
     /// A failure may have left pieces of superseded versions from before this view. Only the release
     /// that follows a flush reaches them, so the key does not wait for its interval.
     pub stale_pieces_before: Option<Epoch>,
-    /// For each writer, the newest serial whose stores may yet arrive.
+    /// For each writer, the newest serial of a store that timed out. It could arrive after the release
+    /// and leave a piece behind, so the release tells holders to refuse it.
     pub unanswered_stores: Map<MemberId, u64>,
     pub guards: Guards,
     /// Under `Update`, those to send the owner's version to.
@@ -65,7 +68,7 @@ pub struct Owner {
 }
 
 impl Owner {
-    /// It has been out of the ring since the grant, and so has forgotten the claim.
+    /// Whether it has left the ring since the grant, even if it is back. If so, it has forgotten the claim.
     pub fn has_left(&self, view: &View) -> bool {
         view.member(self.member).is_none_or(|member| member.joined > self.epoch)
     }
@@ -123,7 +126,7 @@ impl DirtyKey {
 
 impl DirtyKeys {
     pub fn new(id: MemberId) -> Self {
-        Self { id, ring: None, recovered: 0, grants: 0, keys: BTreeMap::new() }
+        Self { id, ring: None, known_through: 0, grants: 0, keys: BTreeMap::new() }
     }
 
     pub fn take_view(&mut self, ring: &Arc<Ring>, now: Moment) {
@@ -135,19 +138,22 @@ impl DirtyKeys {
         });
 
         if view.history_from > last {
-            self.recovered = 0;
+            self.known_through = 0;
         }
         let lost_a_home =
             view.history_from > last || view.former_homes.iter().any(|former| former.until > last);
         let inherits = match view.member(self.id).filter(|member| member.role == Role::Home) {
-            Some(member) => self.recovered < last || member.since.max(view.reset_at) > last || lost_a_home,
+            Some(member) => {
+                self.known_through < last || member.since.max(view.reset_at) > last || lost_a_home
+            }
             None => view.homes().next().is_none(),
         };
         if !inherits || view.spec.fault_tolerance == FaultTolerance::WriteThrough {
-            self.recovered = ring.epoch();
+            self.known_through = ring.epoch();
         }
         for dirty in self.keys.values_mut() {
-            // Only an owner knows its holders, so after a loss it has to give the key up.
+            // The home does not know where an owner has put its pieces, so any lost member may have
+            // held one. Flushing now takes the key back from the owner.
             let may_have_lost_a_holder = dirty.owner.is_some() && lost_a_home
                 || dirty.holders.iter().any(|&holder| view.member(holder).is_none());
             if may_have_lost_a_holder {
@@ -163,7 +169,7 @@ impl DirtyKeys {
     pub fn census_due(&self) -> Option<Arc<Ring>> {
         let ring = self.ring.as_ref()?;
         let is_orphan = |dirty: &DirtyKey| dirty.owner.is_some_and(|owner| owner.has_left(&ring.view));
-        (self.recovered < ring.epoch() || self.keys.values().any(is_orphan)).then(|| ring.clone())
+        (self.known_through < ring.epoch() || self.keys.values().any(is_orphan)).then(|| ring.clone())
     }
 
     /// An order above that of every version so far.
@@ -192,8 +198,8 @@ impl DirtyKeys {
 
     /// Whether this member has taken the view `epoch` and no other, and under it knows of every
     /// dirty key whose tenure began no later than `tenure`.
-    pub fn has_recovered(&self, tenure: Epoch, epoch: Epoch) -> bool {
-        self.recovered >= tenure && self.ring.as_ref().is_some_and(|ring| ring.epoch() == epoch)
+    pub fn knows_all_keys(&self, tenure: Epoch, epoch: Epoch) -> bool {
+        self.known_through >= tenure && self.ring.as_ref().is_some_and(|ring| ring.epoch() == epoch)
     }
 
     /// No key is dirty, and under this view none can become so.
@@ -202,7 +208,7 @@ impl DirtyKeys {
             && self
                 .ring
                 .as_ref()
-                .is_some_and(|ring| !ring.view.delay_writes && self.recovered >= ring.epoch())
+                .is_some_and(|ring| !ring.view.delay_writes && self.known_through >= ring.epoch())
     }
 
     /// How many keys are dirty, and for how long the oldest has been.

@@ -15,7 +15,7 @@ impl WriteBack {
         let mut keys = self.pieces.lock().keys();
         keys.extend(self.claims.lock().keys());
         keys.extend(self.dirty_keys.lock().select(|_| true));
-        // An order of its own, so that members that leave together do not queue for the same keys.
+        // Each member sorts differently, so that those that leave together do not queue for the same keys.
         keys.sort_by_cached_key(|key| (key.key_hash().0 ^ self.host.seed, key.clone()));
         keys.dedup();
         keys

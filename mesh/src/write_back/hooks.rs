@@ -25,7 +25,7 @@ impl DelayedWrites for WriteBack {
         else {
             return false;
         };
-        self.dirty_keys.lock().has_recovered(state.ring.epoch(), state.ring.epoch())
+        self.dirty_keys.lock().knows_all_keys(state.ring.epoch(), state.ring.epoch())
     }
 
     fn await_recovery(&self, tenure: Epoch, epoch: Epoch, deadline: Moment) -> BoxFuture<'_, bool> {

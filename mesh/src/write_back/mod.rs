@@ -6,6 +6,16 @@
 //! origin and every piece is released. A home that inherits keys learns of them by a `census`: it asks
 //! every member what pieces it holds. The `syncer` runs censuses, `repair`s and flushes in the background.
 //!
+//! | Word | Meaning |
+//! |---|---|
+//! | claim | One writer's ownership of one key, from asking the home until handing it back. |
+//! | piece | A holder's part of a version: some of the body, or parity. All of them are its stripe. |
+//! | manifest | A version's headers and the list of its holders. Each holder has a copy. |
+//! | order | Ranks a key's versions. Its last part, the serial, counts one writer's attempts. |
+//! | release | Tells holders to drop pieces. |
+//! | guard | Says that a flush has been sent and may still commit. Holders keep it for the next home. |
+//! | job | A store or a flush in progress, which a census waits for. |
+//!
 //! Locks are taken in this order: a key's `flushing`, its `handling`, `dirty_keys`, then those of records.
 
 mod census;
@@ -82,14 +92,14 @@ pub struct WriteBack {
     flush_errors: Mutex<FlushErrors>,
     /// Orders this member's own delayed writes to a key.
     writing: KeyLocks,
-    /// Orders what a home does with a key.
+    /// Lets a home do one thing at a time with a key: grant it, take it back, repair it or flush it.
     handling: KeyLocks,
     /// One flush of a key at a time. Taken before `handling`, which is let go during the PUT.
     flushing: KeyLocks,
     /// Bodies on their way to the origin, and to new holders.
     flush_buffers: Allowance,
     repair_buffers: Allowance,
-    /// A write or a flush has ended, or a census has.
+    /// Notified when a write, a flush or a census ends.
     progress: Notify,
     census_wanted: Notify,
     repair_wanted: Notify,

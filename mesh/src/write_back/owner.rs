@@ -105,7 +105,8 @@ impl WriteBack {
         let stored = self.store_version(&job, draft).await;
         let superseded = self.claims.lock().record(in_use.claim, &stored);
 
-        // From here on nothing is tried again: the write could then take effect twice.
+        // From here on nothing is tried again: a census may have found this version and a reader
+        // seen it, so storing it again could undo a later write.
         let delay = match &stored.latest {
             Some(latest) => {
                 if let Some(old) = superseded {
@@ -158,7 +159,8 @@ impl WriteBack {
                 }
             }
         }
-        // In this order: a view that voids the claim later finds the job, and its census waits.
+        // Start the job, then check the claim. If a new view drops the claim before the check, the write
+        // stops here. If it does so after, the new home's census waits for the job and finds its pieces.
         let job = self.start_job(Moment::NEVER)?;
         let grant = self.claims.lock().grant(claim).ok_or("the key has moved to another home")?;
         Ok(Some((in_use, job, grant)))
@@ -182,7 +184,7 @@ impl WriteBack {
         self.release(&job.ring, &stored.holders, &release).await
     }
 
-    /// Stops writing under a claim, and tells the home what it leaves.
+    /// The home wants the key back: stops writing under the claim, and says what is stored where.
     pub(super) async fn surrender(
         self: &Arc<Self>,
         epoch: Epoch,
@@ -207,7 +209,8 @@ impl WriteBack {
                 self.hand_back(claim);
                 Ok(DirtyAnswer::Surrendered(stored))
             }
-            // Under the home's own view, a claim is forgotten only once it has nothing more to tell.
+            // If both have the same view, the claim was handed back or refused, so nothing is left to tell.
+            // Under another view it may have been dropped with pieces that the home does not know of.
             None if ring.is_some_and(|ring| ring.epoch() == epoch) => {
                 Ok(DirtyAnswer::Surrendered(Stored::default()))
             }

@@ -23,10 +23,11 @@ const MAX_VERSIONS: usize = 32;
 pub struct Pieces {
     id: MemberId,
     ring: Option<Arc<Ring>>,
-    keys: BTreeMap<ObjectKey, Kept>,
+    keys: BTreeMap<ObjectKey, HeldKey>,
     /// A home has taken a census under this view, so whatever comes from an older one is too late.
-    fence: Epoch,
-    /// Each writer's stores up to this serial have been released in advance.
+    oldest_view: Epoch,
+    /// Each writer's stores up to this serial are refused. One that timed out could otherwise arrive
+    /// after its release, and leave a piece that a later census takes for a live version.
     writer_fences: Map<MemberId, u64>,
     is_leaving: bool,
     /// Counts the pieces' bytes, parity aside, so that a heartbeat need not add them up.
@@ -34,10 +35,11 @@ pub struct Pieces {
 }
 
 #[derive(Default)]
-struct Kept {
+struct HeldKey {
     pieces: Vec<Piece>,
     guards: Guards,
-    /// The key's home, and the view that it was looked up in. Every home's census needs it.
+    /// The key's home, and the view that it was looked up in. Kept so that it is worked out once for
+    /// a view, not once for each home's census.
     home: (Epoch, Option<MemberId>),
 }
 
@@ -85,7 +87,7 @@ impl Pieces {
             id,
             ring: None,
             keys: BTreeMap::new(),
-            fence: 0,
+            oldest_view: 0,
             writer_fences: Map::default(),
             is_leaving: false,
             data: Account::new(0),
@@ -99,7 +101,8 @@ impl Pieces {
         if ring.view.member(self.id).is_none_or(|member| member.joined > before) {
             self.keys.clear();
         }
-        self.fence = self.fence.max(ring.view.member(self.id).map_or(ring.epoch(), |member| member.joined));
+        self.oldest_view =
+            self.oldest_view.max(ring.view.member(self.id).map_or(ring.epoch(), |member| member.joined));
         self.writer_fences.retain(|&writer, _| ring.view.member(writer).is_some());
     }
 
@@ -112,7 +115,11 @@ impl Pieces {
     }
 
     fn admit(&self, epoch: Epoch) -> Result<(), Unavailable> {
-        if epoch < self.fence { Err("the request comes from a view that is over".into()) } else { Ok(()) }
+        if epoch < self.oldest_view {
+            Err("the request comes from a view that is over".into())
+        } else {
+            Ok(())
+        }
     }
 
     /// The caller has waited until this member took the writer's view.
@@ -133,7 +140,7 @@ impl Pieces {
         if self.is_leaving || stripe.len_at(self.id) != Some(bytes.len()) {
             return Err("this member takes no part in the stripe".into());
         }
-        let is_crowded = self.keys.get(&manifest.key).is_some_and(|kept| kept.pieces.len() >= MAX_VERSIONS);
+        let is_crowded = self.keys.get(&manifest.key).is_some_and(|held| held.pieces.len() >= MAX_VERSIONS);
         let room = account.reserve(manifest.footprint() + bytes.len() as u64).filter(|_| !is_crowded);
         let data = if stripe.layout.parity == Some(self.id) { 0 } else { bytes.len() as u64 };
         let piece = Piece {
@@ -158,9 +165,9 @@ impl Pieces {
             let fence = self.writer_fences.entry(writer).or_default();
             *fence = serial.max(*fence);
         }
-        if let Some(kept) = self.keys.get_mut(&release.key) {
+        if let Some(held) = self.keys.get_mut(&release.key) {
             let is_released = |order| release.orders.contains(&order) && Some(order) != release.except;
-            kept.pieces.retain(|piece| !is_released(piece.manifest.order()));
+            held.pieces.retain(|piece| !is_released(piece.manifest.order()));
         }
         Ok(())
     }
@@ -188,28 +195,28 @@ impl Pieces {
         now: Moment,
     ) -> Result<CensusPage, Unavailable> {
         let ring = self.ring.as_ref().filter(|ring| ring.epoch() == epoch).ok_or("the view has changed")?;
-        self.fence = self.fence.max(epoch);
+        self.oldest_view = self.oldest_view.max(epoch);
         let (mut page, mut bytes) = (CensusPage::default(), 0);
-        for (key, kept) in self
+        for (key, held) in self
             .keys
             .range_mut::<ObjectKey, _>((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
         {
-            if kept.home.0 != epoch {
-                kept.home = (epoch, ring.home(key.key_hash()).map(|home| home.id));
+            if held.home.0 != epoch {
+                held.home = (epoch, ring.home(key.key_hash()).map(|home| home.id));
             }
-            if kept.is_empty(now) || kept.home.1.is_some_and(|home| home != asker) {
+            if held.is_empty(now) || held.home.1.is_some_and(|home| home != asker) {
                 continue;
             }
             if bytes > PAGE_BYTES {
                 page.more = true;
                 break;
             }
-            let manifests: Vec<_> = kept.pieces.iter().map(|piece| piece.manifest.clone()).collect();
+            let manifests: Vec<_> = held.pieces.iter().map(|piece| piece.manifest.clone()).collect();
             bytes += 2048 + manifests.iter().map(|manifest| manifest.footprint()).sum::<u64>();
             page.holdings.push(Holding {
                 key: key.clone(),
                 manifests,
-                guards: kept.guards.live(now).collect(),
+                guards: held.guards.live(now).collect(),
             });
         }
         Ok(page)
@@ -217,11 +224,11 @@ impl Pieces {
 
     /// Forgets the keys of which nothing is left.
     pub fn tidy(&mut self, now: Moment) {
-        self.keys.retain(|_, kept| !kept.is_empty(now));
+        self.keys.retain(|_, held| !held.is_empty(now));
     }
 
     pub fn keys(&self) -> Vec<ObjectKey> {
-        self.keys.iter().filter(|(_, kept)| !kept.pieces.is_empty()).map(|(key, _)| key.clone()).collect()
+        self.keys.iter().filter(|(_, held)| !held.pieces.is_empty()).map(|(key, _)| key.clone()).collect()
     }
 
     pub fn data_bytes(&self) -> u64 {
@@ -231,7 +238,7 @@ impl Pieces {
     pub fn tally(&self) -> Tally {
         let mut tally = Tally::default();
         let Some(ring) = &self.ring else { return tally };
-        for piece in self.keys.values().flat_map(|kept| &kept.pieces) {
+        for piece in self.keys.values().flat_map(|held| &held.pieces) {
             let (stripe, len) = (&piece.manifest.stripe, piece.bytes.len() as u64);
             if stripe.layout.parity == Some(self.id) {
                 tally.parity += len;
@@ -247,7 +254,7 @@ impl Pieces {
     }
 }
 
-impl Kept {
+impl HeldKey {
     fn is_empty(&self, now: Moment) -> bool {
         self.pieces.is_empty() && self.guards.until() <= now
     }

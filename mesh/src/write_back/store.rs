@@ -46,7 +46,8 @@ impl Drop for Job<'_> {
 }
 
 impl Job<'_> {
-    /// True if no census can have passed this job by: the member has stayed in the ring all along.
+    /// Whether the member has stayed in the ring since the job began. A census asks only members,
+    /// so otherwise one may have ended without waiting for the job, and missed its pieces.
     pub fn is_undisturbed(&self) -> bool {
         let write_back = self.write_back;
         let has_stayed = |ring: &Ring| {
@@ -72,7 +73,8 @@ impl WriteBack {
         failed: &[MemberId],
     ) -> Option<Layout> {
         let (spec, me, point) = (&ring.view.spec, self.host.id, key.key_hash());
-        // An owner's repeat writes are to cost the home nothing.
+        // Under `Ownership` a repeated write should send the home nothing, so it holds no piece if
+        // that can be avoided.
         let spared = ring
             .home(point)
             .map(|home| home.id)
@@ -178,7 +180,8 @@ impl WriteBack {
         manifest: Arc<Manifest>,
         piece: Bytes,
     ) -> Result<(), Unavailable> {
-        // Otherwise a view that it has yet to take could make it drop the piece.
+        // Take the writer's view first. If that view lets this member in again, taking it drops all
+        // pieces, and would drop this one after the writer had been told that it is stored.
         let caught_up =
             self.membership.wait_for(self.host.after(self.membership.timing().catch_up()), |state| {
                 state.ring.epoch() >= epoch

@@ -27,7 +27,7 @@ impl WriteBack {
         let mut dirty_keys = self.dirty_keys.lock();
         let ring = dirty_keys.ring_for(key, epoch).ok_or("the key has moved to another home")?;
         let Some(dirty) = dirty_keys.keys.get_mut(key) else { return Ok(None) };
-        // As it was last published: a guard that has run out since then is a change too.
+        // At time zero no guard has run out, so one that has since the last `publish` shows as a change.
         let before = dirty.hold(crate::Moment::ZERO);
         let result = change(dirty, &ring);
         if dirty.hold(self.host.now()) != before {
@@ -82,7 +82,8 @@ impl WriteBack {
         let mut dirty_keys = self.dirty_keys.lock();
         dirty_keys.ring.as_ref().filter(|ring| ring.epoch() == owner.epoch).ok_or("the view has changed")?;
         let dirty = dirty_keys.keys.get(key);
-        // A write through to the origin could commit after the flush. None is open on a key that has an entry.
+        // Until the key is certain, a write-through that its previous home allowed may still commit, and
+        // would overwrite this write's flush. A key that has an entry has no such write.
         let is_certain = dirty.is_some()
             || state.ring.tenure(key.key_hash()).is_some_and(|(_, tenure)| tenure <= state.certain);
         if !view.delay_writes
@@ -155,7 +156,8 @@ impl WriteBack {
         }
     }
 
-    /// Makes this home the one that knows the key's version. The caller holds `handling`.
+    /// Takes the key back from its owner, if it has one, so that the entry has the newest version.
+    /// The caller holds `handling`.
     pub(super) async fn reclaim(self: &Arc<Self>, key: &ObjectKey, epoch: Epoch) -> Result<(), Unavailable> {
         let owned =
             self.edit_key(key, epoch, |dirty, ring| dirty.owner.map(|owner| (owner, ring.clone())))?;
@@ -172,7 +174,7 @@ impl WriteBack {
                 _ => return Err("the key's owner did not give it up".into()),
             }
             if ring.view.spec.coherence == Coherence::Ownership {
-                // The Caching Ring writes a block back when it changes hands.
+                // Under `Ownership`, a key is flushed whenever it is taken from its owner.
                 self.edit_key(key, epoch, |dirty, _| dirty.flush_at = self.host.now())?;
                 self.flush_wanted.notify_one();
             }

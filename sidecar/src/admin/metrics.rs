@@ -20,13 +20,10 @@ const STATES: [(State, &str); 5] = [
 pub fn render(parts: &Parts) -> String {
     let current = State::of(parts);
     let is_ready = current == State::Ready;
-    let standing = parts.member.membership().standing();
-    let Compatibility { releases, held_back, .. } = standing
-        .as_ref()
-        .map(|standing| Compatibility::of(&standing.ring.view, CATALOGUE))
-        .unwrap_or_default();
-    let sync_interval =
-        standing.map_or(0.0, |standing| standing.ring.view.spec.sync_interval().as_secs_f64());
+    let state = parts.member.membership().ring_state();
+    let Compatibility { releases, held_back, .. } =
+        state.as_ref().map(|state| Compatibility::of(&state.ring.view, CATALOGUE)).unwrap_or_default();
+    let sync_interval = state.map_or(0.0, |state| state.ring.view.spec.sync_interval().as_secs_f64());
     let mut own = vec![
         Sample::gauge("ready", "1 while the member holds a ring lease and is not leaving.", is_ready.into()),
         Sample::gauge(

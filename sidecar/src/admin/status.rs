@@ -31,7 +31,7 @@ impl State {
             Self::Disbanded
         } else if membership.lease_until() > parts.member.host().now() {
             Self::Ready
-        } else if membership.standing().is_some() {
+        } else if membership.ring_state().is_some() {
             Self::NoLease
         } else {
             Self::Joining
@@ -86,8 +86,8 @@ pub struct Levels {
 impl Status {
     /// The details of a problem can name keys, so only a local caller gets them.
     pub(super) fn of(parts: &Parts, with_details: bool) -> Self {
-        let standing = parts.member.membership().standing();
-        let view = standing.as_ref().map(|standing| &standing.ring.view);
+        let ring_state = parts.member.membership().ring_state();
+        let view = ring_state.as_ref().map(|it| &it.ring.view);
         let mut report = parts.member.report();
         let problems = [
             (parts.peers.coordinator_error(), "the coordinator cannot be used"),
@@ -105,8 +105,8 @@ impl Status {
             state: State::of(parts),
             epoch: view.map_or(0, |view| view.epoch),
             members: view.map(|view| view.members.clone()).unwrap_or_default(),
-            settled: standing.as_ref().map_or(0, |standing| standing.settled),
-            certain: standing.as_ref().map_or(0, |standing| standing.certain),
+            settled: ring_state.as_ref().map_or(0, |it| it.settled),
+            certain: ring_state.as_ref().map_or(0, |it| it.certain),
             levels: view.map(|view| Levels {
                 coherence: view.spec.coherence,
                 placement: view.spec.placement(),

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use coopcache_mesh::membership::Standing;
+use coopcache_mesh::membership::RingState;
 use coopcache_mesh::spec::CacheSpec;
 use coopcache_mesh::view::Role;
 use coopcache_mesh::{KeyHash, PodId};
@@ -148,13 +148,12 @@ impl Pod {
         Ok(Self { name, s3: addresses.0, admin: addresses.1, sidecar })
     }
 
-    async fn joined(&self) -> Result<std::sync::Arc<Standing>> {
+    async fn joined(&self) -> Result<std::sync::Arc<RingState>> {
         let member = self.sidecar.member();
-        let is_whole = |standing: &Standing| {
-            standing.ring.view.members.len() == 3 && standing.certain == standing.ring.epoch()
-        };
-        let standing = member.membership().wait_for(member.host().now() + DEADLINE, is_whole).await;
-        standing.context("the members did not form a ring")
+        let is_whole =
+            |state: &RingState| state.ring.view.members.len() == 3 && state.certain == state.ring.epoch();
+        let state = member.membership().wait_for(member.host().now() + DEADLINE, is_whole).await;
+        state.context("the members did not form a ring")
     }
 
     async fn read(&self, expected: &Bytes) -> Result<()> {

@@ -88,9 +88,9 @@ impl Run {
     /// What all else rests on: while anyone has a lease for a view, nobody takes it for retired.
     pub fn check_ring_leases(&self) {
         let pods = self.world.pods();
-        let settled = pods.iter().filter_map(|pod| Some(pod.standing()?.settled)).max().unwrap_or(0);
+        let settled = pods.iter().filter_map(|pod| Some(pod.ring_state()?.settled)).max().unwrap_or(0);
         for pod in pods.iter().filter(|pod| pod.has_lease()) {
-            let epoch = pod.standing().map_or(0, |standing| standing.ring.epoch());
+            let epoch = pod.ring_state().map_or(0, |state| state.ring.epoch());
             assert!(
                 epoch >= settled,
                 "process {} has a lease for view {epoch}, which has retired",
@@ -144,7 +144,7 @@ impl Run {
         }
         tracing::debug!("the ring has healed");
         for (at, member) in world.take_evictions() {
-            let pod = world.pod(member).expect("views seat only members that have run");
+            let pod = world.pod(member).expect("views name only members that have run");
             self.losses.lock().note(pod.spec.node, at);
         }
         self.losses.lock().note_repair(world.now());

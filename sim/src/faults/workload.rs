@@ -156,7 +156,7 @@ impl Run {
         let writes_through =
             |spec: &coopcache_mesh::spec::CacheSpec| spec.fault_tolerance == FaultTolerance::WriteThrough;
         let believed =
-            pod.standing().map_or_else(|| pod.first_spec.clone(), |standing| standing.ring.view.spec.clone());
+            pod.ring_state().map_or_else(|| pod.first_spec.clone(), |state| state.ring.view.spec.clone());
         self.family.write_back && writes_through(&believed) && !pod.has_lease()
     }
 

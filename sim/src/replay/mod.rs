@@ -47,7 +47,8 @@ impl Shape {
 
     /// The keys that have one of the first `members` as their home.
     pub fn keys_homed_on(self, members: usize) -> impl Iterator<Item = u32> {
-        let ring = Ring::new(View::first(Default::default(), (0..self.members).map(pool::seat).collect()));
+        let ring =
+            Ring::new(View::first(Default::default(), (0..self.members).map(pool::member_info).collect()));
         let home = move |key| ring.home(pool::object_key(key).key_hash()).map(pool::number_of);
         (0..).filter(move |&key| home(key).is_some_and(|home| home < members))
     }

@@ -7,7 +7,7 @@ use coopcache_mesh::membership::Membership;
 use coopcache_mesh::memory::Memory;
 use coopcache_mesh::ring::Ring;
 use coopcache_mesh::spec::CacheSpec;
-use coopcache_mesh::view::{Role, Seat, View};
+use coopcache_mesh::view::{MemberInfo, Role, View};
 use coopcache_mesh::{Content, Host, KeyHash, MemberId, ObjectKey, PodId, Set, Source};
 
 use super::world::{Link, World};
@@ -22,21 +22,29 @@ pub struct Object {
 pub struct Pool {
     pub world: Arc<World>,
     pub ring: Arc<Ring>,
-    /// By number, whether or not they are seated.
+    /// By number, whether or not they are in the view.
     pub members: Vec<(Arc<Host>, Arc<Blocks>)>,
     /// Which member has which record. Records are small, so none is ever dropped.
     records: Set<(KeyHash, usize)>,
     seed: u64,
 }
 
-/// The seat of member `number`. All homes weigh the same.
-pub fn seat(number: usize) -> Seat {
+/// Member `number`, as a view lists it. All homes weigh the same.
+pub fn member_info(number: usize) -> MemberInfo {
     let id = MemberId { pod: PodId(number as u128), incarnation: 1 };
-    Seat { id, address: String::new(), node: String::new(), memory: 1, role: Role::Home, joined: 1, since: 1 }
+    MemberInfo {
+        id,
+        address: String::new(),
+        node: String::new(),
+        memory: 1,
+        role: Role::Home,
+        joined: 1,
+        since: 1,
+    }
 }
 
-pub fn number_of(seat: &Seat) -> usize {
-    seat.id.pod.0 as usize
+pub fn number_of(info: &MemberInfo) -> usize {
+    info.id.pod.0 as usize
 }
 
 pub fn object_key(number: u32) -> ObjectKey {
@@ -47,7 +55,7 @@ impl Pool {
     /// One home for each of the `budgets`.
     pub fn new(spec: CacheSpec, budgets: &[u64], seed: u64) -> Self {
         let world = World::new(spec.block_size().get() as usize);
-        let view = View::first(spec.into(), (0..budgets.len()).map(seat).collect());
+        let view = View::first(spec.into(), (0..budgets.len()).map(member_info).collect());
         let ring = Arc::new(Ring::new(view.clone()));
         let mut pool = Self { world, ring, members: Vec::new(), records: Set::default(), seed };
         budgets.iter().for_each(|&budget| pool.start_member(budget));
@@ -57,7 +65,7 @@ impl Pool {
 
     /// Starts the member with the next number.
     pub fn start_member(&mut self, budget: u64) {
-        let Seat { id, address, node, role, .. } = seat(self.members.len());
+        let MemberInfo { id, address, node, role, .. } = member_info(self.members.len());
         let host = Arc::new(Host {
             id,
             address,

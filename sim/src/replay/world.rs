@@ -11,7 +11,7 @@ use coopcache_mesh::host::{CallError, Network, Runtime};
 use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk};
 use coopcache_mesh::origin::{Asked, DelayedPut, Description, Origin, OriginError};
 use coopcache_mesh::spec::OriginSpec;
-use coopcache_mesh::view::{Epoch, Seat};
+use coopcache_mesh::view::{Epoch, MemberInfo};
 use coopcache_mesh::wire::{Answer, Ask, Reply, Request};
 use coopcache_mesh::{Content, MemberId, Moment, ObjectKey};
 use futures::future::{BoxFuture, pending, ready};
@@ -147,7 +147,7 @@ pub struct Link {
 }
 
 impl Network for Link {
-    fn call<'a>(&'a self, peer: &'a Seat, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
+    fn call<'a>(&'a self, peer: &'a MemberInfo, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
         Box::pin(async move {
             self.world.delay(|state| state.peer_latency).await;
             let (blocks, fault) = {

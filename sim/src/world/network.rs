@@ -10,7 +10,7 @@ use coopcache_mesh::MemberId;
 use coopcache_mesh::feature::Release;
 use coopcache_mesh::host::{CallError, Network};
 use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk, Report};
-use coopcache_mesh::view::Seat;
+use coopcache_mesh::view::MemberInfo;
 use coopcache_mesh::wire::{MAX_MESSAGE, Reply, Request};
 use futures::future::BoxFuture;
 use serde::Serialize;
@@ -34,7 +34,7 @@ pub(super) struct Socket {
 type Packet = (Vec<u8>, Bytes);
 
 impl Network for Socket {
-    fn call<'a>(&'a self, peer: &'a Seat, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
+    fn call<'a>(&'a self, peer: &'a MemberInfo, request: Request) -> BoxFuture<'a, Result<Reply, CallError>> {
         Box::pin(async move {
             let Some(pod) = self.world.pod(peer.id) else { return Err(CallError::Refused) };
             let (from, to) = (self.id, pod.process.pid);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use coopcache_coordinator::{Coordinator, Setup};
 use coopcache_mesh::feature::Release;
 use coopcache_mesh::host::Runtime;
-use coopcache_mesh::membership::Standing;
+use coopcache_mesh::membership::RingState;
 use coopcache_mesh::memory::Memory;
 use coopcache_mesh::spec::CacheSpec;
 use coopcache_mesh::view::{Role, View};
@@ -52,8 +52,13 @@ impl Pod {
         self.process.life()
     }
 
-    pub fn standing(&self) -> Option<Arc<Standing>> {
-        self.member.membership().standing()
+    pub fn ring_state(&self) -> Option<Arc<RingState>> {
+        self.member.membership().ring_state()
+    }
+
+    /// Another name for [`Self::ring_state`].
+    pub fn standing(&self) -> Option<Arc<RingState>> {
+        self.ring_state()
     }
 
     pub fn has_lease(&self) -> bool {
@@ -262,11 +267,11 @@ impl World {
     /// lease and with nothing uncertain.
     pub fn is_steady(&self) -> bool {
         let pods = self.pods();
-        let Some(standing) = pods.first().and_then(|pod| pod.standing()) else { return false };
-        let view = &standing.ring.view;
+        let Some(state) = pods.first().and_then(|pod| pod.ring_state()) else { return false };
+        let view = &state.ring.view;
         let follows = |pod: &Arc<Pod>| {
-            let seated = view.seat(pod.id).is_some_and(|seat| seat.role == pod.spec.role);
-            seated && pod.has_lease() && pod.standing().is_some_and(|its| its.certain == view.epoch)
+            let has_role = view.member(pod.id).is_some_and(|info| info.role == pod.spec.role);
+            has_role && pod.has_lease() && pod.ring_state().is_some_and(|its| its.certain == view.epoch)
         };
         let has_old_member = pods.iter().any(|pod| pod.release.is_none());
         let features =

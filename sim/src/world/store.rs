@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use coopcache_coordinator::store::{Revision, Store, StoreError};
 use coopcache_mesh::MemberId;
-use coopcache_mesh::view::Seat;
+use coopcache_mesh::view::MemberInfo;
 use futures::future::BoxFuture;
 use serde::Deserialize;
 use tokio::sync::oneshot;
@@ -18,29 +18,29 @@ use super::executor::OUTSIDE;
 pub(super) struct Stored {
     pub revision: u64,
     pub state: Option<String>,
-    seated: Vec<MemberId>,
+    members: Vec<MemberId>,
     /// Members that were removed for their silence, and when.
     pub evictions: Vec<(Duration, MemberId)>,
 }
 
 /// As much of a coordinator's state as shows who was removed, and why.
 #[derive(Deserialize)]
-struct Ledger {
-    view: Seats,
+struct StoredState {
+    view: StoredView,
     gone: Vec<MemberId>,
 }
 
 #[derive(Deserialize)]
-struct Seats {
-    members: Vec<Seat>,
+struct StoredView {
+    members: Vec<MemberInfo>,
 }
 
 impl Stored {
     fn replace(&mut self, state: String, now: Duration) {
-        let Ledger { view, gone } = serde_json::from_str(&state).expect("the state has a view");
-        let before = std::mem::replace(&mut self.seated, view.members.iter().map(|seat| seat.id).collect());
+        let StoredState { view, gone } = serde_json::from_str(&state).expect("the state has a view");
+        let before = std::mem::replace(&mut self.members, view.members.iter().map(|info| info.id).collect());
         let evicted =
-            before.into_iter().filter(|id| self.seated.binary_search(id).is_err() && !gone.contains(id));
+            before.into_iter().filter(|id| self.members.binary_search(id).is_err() && !gone.contains(id));
         self.evictions.extend(evicted.map(|id| (now, id)));
         (self.revision, self.state) = (self.revision + 1, Some(state));
     }

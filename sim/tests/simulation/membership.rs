@@ -37,7 +37,7 @@ pub fn join(world: &Arc<World>) -> Arc<Pod> {
 }
 
 pub fn key_at(home: &Pod) -> ObjectKey {
-    let ring = home.standing().unwrap().ring.clone();
+    let ring = home.ring_state().unwrap().ring.clone();
     (0..).map(key).find(|key| ring.is_home(home.id, key.key_hash())).unwrap()
 }
 
@@ -86,7 +86,7 @@ fn a_silent_members_keys_are_writable_within_five_terms() {
             world.set_life(pods[0].pid(), Life::Running);
             assert_eq!(get(&pods[0], &key).await.id, 7);
             world.steady().await;
-            assert!(world.view().unwrap().seat(pods[0].id).unwrap().since > 3);
+            assert!(world.view().unwrap().member(pods[0].id).unwrap().since > 3);
         });
     }
 }
@@ -176,11 +176,11 @@ fn members_finish_a_change_that_the_coordinator_died_in() {
         // Only the newcomer hears of the view.
         pods.iter().for_each(|pod| world.cut(leader(world), pod.pid()));
         let newcomer = join(world);
-        world.until(TERM, || newcomer.standing().is_some()).await.unwrap();
+        world.until(TERM, || newcomer.ring_state().is_some()).await.unwrap();
         world.power_off(leader(world));
-        let epoch = newcomer.standing().unwrap().ring.epoch();
+        let epoch = newcomer.ring_state().unwrap().ring.epoch();
         let done =
-            || world.pods().iter().all(|pod| pod.has_lease() && pod.standing().unwrap().certain == epoch);
+            || world.pods().iter().all(|pod| pod.has_lease() && pod.ring_state().unwrap().certain == epoch);
         world.until(TERM * 6, done).await.unwrap();
         assert!(put(&pods[0], &key_at(&newcomer), 1).await.is_acknowledged());
     });
@@ -191,7 +191,7 @@ fn a_home_that_only_the_coordinator_can_hear_becomes_a_client_for_the_while() {
     on_ring(4, plain(), async |world, pods| {
         let key = key_at(&pods[0]);
         pods[1..].iter().for_each(|pod| world.cut(pod.pid(), pods[0].pid()));
-        let homes = || world.view().unwrap().homes().map(|seat| seat.id).collect::<Vec<_>>();
+        let homes = || world.view().unwrap().homes().map(|info| info.id).collect::<Vec<_>>();
         world.until(TERM * 8, || !homes().contains(&pods[0].id)).await.unwrap();
         assert!(time_to_write(world, &pods[1], &key).await < TERM * 3);
         world.sleep(TERM * 10).await;
@@ -224,7 +224,7 @@ fn under_write_back_a_member_that_only_the_coordinator_can_hear_is_removed_for_t
         let key = key_at(&pods[0]);
         assert_eq!(put(&pods[0], &key, 1).await, Written::Delayed);
         pods[1..].iter().for_each(|pod| world.cut(pod.pid(), pods[0].pid()));
-        let is_out = || world.view().unwrap().seat(pods[0].id).is_none();
+        let is_out = || world.view().unwrap().member(pods[0].id).is_none();
         world.until(TERM * 8, is_out).await.unwrap();
         assert_eq!(get(&pods[1], &key).await.id, 1);
         assert!(world.until(TERM * 10, || !is_out()).await.is_none());
@@ -234,7 +234,7 @@ fn under_write_back_a_member_that_only_the_coordinator_can_hear_is_removed_for_t
 }
 
 #[test]
-fn members_that_all_lose_each_other_keep_their_seats_and_their_dirty_data() {
+fn members_that_all_lose_each_other_stay_in_the_view_and_keep_their_dirty_data() {
     on_ring(4, write_back(), async |world, pods| {
         assert_eq!(put(&pods[0], &key(0), 1).await, Written::Delayed);
         let pairs = || pods.iter().flat_map(|one| pods.iter().map(|other| (one.pid(), other.pid())));
@@ -253,8 +253,8 @@ fn a_shorter_term_does_not_cut_short_the_wait_for_a_longer_lease() {
     on_ring(3, setting, async |world, pods| {
         world.set_life(pods[0].pid(), Life::Paused);
         world.set_spec(base_spec());
-        let epoch = pods[0].standing().unwrap().ring.epoch();
-        world.until(TERM * 12, || pods[1].standing().unwrap().settled > epoch).await.unwrap();
+        let epoch = pods[0].ring_state().unwrap().ring.epoch();
+        world.until(TERM * 12, || pods[1].ring_state().unwrap().settled > epoch).await.unwrap();
         assert!(!pods[0].has_lease());
     });
 }

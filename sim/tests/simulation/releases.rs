@@ -42,7 +42,7 @@ fn is_plain(view: &View) -> bool {
 
 /// Waits for `condition`. Meanwhile `old` must never hold a lease while any member uses a feature.
 async fn keeping_apart(world: &World, old: &Pod, condition: impl Fn() -> bool) {
-    let uses_feature = |pod: &Arc<Pod>| pod.has_lease() && !is_plain(&pod.standing().unwrap().ring.view);
+    let uses_feature = |pod: &Arc<Pod>| pod.has_lease() && !is_plain(&pod.ring_state().unwrap().ring.view);
     let waited = world.until(TERM * 60, || {
         assert!(!(old.has_lease() && world.pods().iter().any(uses_feature)));
         condition()

@@ -185,7 +185,7 @@ fn one_node_cannot_protect_a_write_so_it_goes_through() {
 fn writes_past_the_dirty_budget_go_through() {
     on_ring(3, write_back(), async |world, pods| {
         cut_from_origin(world, &pods[1..]);
-        let ring = pods[0].standing().unwrap().ring.clone();
+        let ring = pods[0].ring_state().unwrap().ring.clone();
         let unflushable = (0..).map(key).filter(|key| !ring.is_home(pods[0].id, key.key_hash()));
         let mut outcomes = Vec::new();
         for (id, key) in (1..=24).zip(unflushable) {

@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use coopcache_mesh::Source;
 use coopcache_mesh::spec::{CacheSpec, Placement};
-use coopcache_mesh::view::{FormerHome, Role, Seat, View};
+use coopcache_mesh::view::{FormerHome, MemberInfo, Role, View};
 
-use super::pool::{Object, Pool, number_of, object_key, seat};
+use super::pool::{Object, Pool, member_info, number_of, object_key};
 use super::world::{Fault, Traffic};
 use super::{Policy, UNIT};
 
@@ -93,8 +93,8 @@ impl Pool {
     fn set_fault(&self, member: usize, fault: Option<Fault>) {
         let faults = &mut self.world.state.lock().faults;
         match fault {
-            Some(fault) => faults.insert(seat(member).id, fault),
-            None => faults.remove(&seat(member).id),
+            Some(fault) => faults.insert(member_info(member).id, fault),
+            None => faults.remove(&member_info(member).id),
         };
     }
 
@@ -124,16 +124,18 @@ impl Pool {
     fn join(&mut self, room: u64, role: Role) -> usize {
         let member = self.members.len();
         self.start_member(budget(room));
-        self.change_view(|view| view.members.push(Seat { since: view.epoch, role, ..seat(member) }));
+        self.change_view(|view| {
+            view.members.push(MemberInfo { since: view.epoch, role, ..member_info(member) })
+        });
         member
     }
 
     fn step_down(&mut self, member: usize) {
         self.change_view(|view| {
-            let seat = view.members.iter_mut().find(|seat| number_of(seat) == member).unwrap();
-            let Seat { id, memory, since, .. } = *seat;
+            let info = view.members.iter_mut().find(|info| number_of(info) == member).unwrap();
+            let MemberInfo { id, memory, since, .. } = *info;
             view.former_homes.push(FormerHome { id, memory, since, until: view.epoch });
-            (seat.role, seat.since) = (Role::Client, view.epoch);
+            (info.role, info.since) = (Role::Client, view.epoch);
         });
     }
 
@@ -141,7 +143,7 @@ impl Pool {
         self.step_down(member);
         let (host, blocks) = &self.members[member];
         blocks.hand_over(host.now() + Duration::from_secs(10)).await;
-        self.change_view(|view| view.members.retain(|seat| number_of(seat) != member));
+        self.change_view(|view| view.members.retain(|info| number_of(info) != member));
         self.set_fault(member, Some(Fault::Refuses));
     }
 }
