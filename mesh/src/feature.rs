@@ -17,7 +17,10 @@ use serde::{Deserialize, Serialize};
 use crate::spec::CacheSpec;
 
 /// The features of this release.
-pub const CATALOGUE: Catalogue = Catalogue(&[]);
+pub const CATALOGUE: Catalogue = Catalogue(&[EXTENTS]);
+
+/// Reads fetch extents and pages, and uploads are kept. Without it every block is its own request.
+pub const EXTENTS: Feature = Feature { name: "extents", is_asked: |_| true, remove: |_| {} };
 
 /// Features go by name in reports and views, so that a reader can pass over those that it lacks.
 pub type FeatureNames = BTreeSet<String>;

@@ -77,8 +77,9 @@ fn violations(sources: &[Source]) -> Vec<String> {
         }
         for name in extended_types(&code) {
             let defines = |text: &str| {
-                let words = Vec::from_iter(words(text));
-                words.windows(2).any(|pair| ["struct", "enum", "trait"].contains(&pair[0]) && pair[1] == name)
+                let starts = ["struct", "enum", "trait"].map(|keyword| format!("{keyword} {name}"));
+                let mut rests = starts.iter().flat_map(|start| text.split(start).skip(1));
+                rests.any(|rest| !rest.starts_with(char::is_alphanumeric))
             };
             let owners = Vec::from_iter(sources.iter().filter(|(_, text)| defines(text)));
             if !owners.is_empty() && owners.iter().all(|(path, _)| layer_of(path) != layer) {

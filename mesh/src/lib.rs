@@ -54,6 +54,7 @@ mod write_back;
 #[cfg(test)]
 mod layering;
 
+pub use blocks::Staged;
 pub use host::Host;
 pub use id::{BlockId, KeyHash, MemberId, ObjectKey, PodId, VersionId};
 pub use member::Member;

@@ -24,6 +24,17 @@ pub fn resident_limit(budget: u64) -> u64 {
     budget.saturating_add(budget / 10).saturating_add(64 * MIB)
 }
 
+/// How badly bytes in flight are needed, which decides how many cached blocks may make way for them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Need {
+    /// An app is waiting. Up to half the budget.
+    Now,
+    /// Readahead that hides the origin's latency. Up to a quarter.
+    Soon,
+    /// Readahead that hides only a peer's, and the like. It evicts nothing.
+    IfFree,
+}
+
 /// The store of clean blocks, as the budget sees it.
 pub(crate) trait Evictor: Send + Sync {
     /// Evicts down to [`Memory::block_capacity`]. It takes the block store's lock, so nothing may be
@@ -52,7 +63,14 @@ pub struct Memory {
     pub dirty: Account,
     /// Dirty versions that have been put together, to be flushed or stored again.
     pub gathered: Account,
-    /// Blocks on their way from a peer or the origin to this member's apps.
+    /// Bytes on their way to becoming cached blocks, or to apps. See [`Self::lend`].
+    in_flight: Account,
+    /// Uploads that are kept until the origin says which version they became.
+    pub(crate) uploads: Account,
+    /// `fetches`, of which no one bucket may take all.
+    pub(crate) fetches_by_bucket: BucketAllowance,
+    /// This and the next two are reserves, for reads that `lend` has refused. This one is for blocks
+    /// on their way from a peer to this member's apps.
     pub downloads: BucketAllowance,
     /// Blocks from this member's memory that its apps are being sent, which may be evicted meanwhile.
     pub sends: Allowance,
@@ -67,14 +85,18 @@ impl Memory {
     pub fn new(budget: u64) -> Self {
         let pressure = Pressure::default();
         let account = |limit| Account::under(limit, pressure.clone());
+        let fetches = Allowance::new(16 * MIB);
         Self {
             budget,
+            in_flight: account(u64::MAX),
+            uploads: account(u64::MAX),
+            fetches_by_bucket: BucketAllowance::new(fetches.clone(), 12 * MIB),
             records: account(budget / 8 * 3),
             dirty: account(budget / 2),
             gathered: account(0),
-            downloads: BucketAllowance::new(18 * MIB, 14 * MIB),
+            downloads: BucketAllowance::new(Allowance::new(18 * MIB), 14 * MIB),
             sends: Allowance::new(8 * MIB),
-            fetches: Allowance::new(16 * MIB),
+            fetches,
             relays: Allowance {
                 pressure: pressure.clone(),
                 ..Allowance::new(budget.clamp(16 * MIB, 32 * MIB))
@@ -94,23 +116,51 @@ impl Memory {
 
     /// What clean blocks may take now, their bookkeeping included.
     pub fn block_capacity(&self) -> u64 {
-        let kept = self.records.used() + self.dirty.used() + self.gathered.used();
+        let kept = self.records.used() + self.dirty.used() + self.gathered.used() + self.uploads.used();
         self.budget.saturating_sub(kept + self.borrowed().saturating_sub(UNBUDGETED_FLIGHT))
     }
 
     fn borrowed(&self) -> u64 {
-        [&self.downloads.all, &self.sends, &self.fetches, &self.relays].map(Allowance::in_use).iter().sum()
+        let allowances = [&self.downloads.all, &self.sends, &self.fetches, &self.relays];
+        self.in_flight.used() + allowances.map(Allowance::in_use).iter().sum::<u64>()
+    }
+
+    /// Room for `bytes` in flight, if there is that much for this `need`. It never waits.
+    pub(crate) fn lend(&self, bytes: u64, need: Need) -> Option<Permit> {
+        let share = self.in_flight.reserve_within(bytes, self.lending_limit(need))?;
+        Some(share.into())
+    }
+
+    pub(crate) fn can_lend(&self, bytes: u64, need: Need) -> bool {
+        self.in_flight.used() + bytes <= self.lending_limit(need)
+    }
+
+    fn lending_limit(&self, need: Need) -> u64 {
+        let of_budget = match need {
+            Need::Now => self.budget / 2,
+            Need::Soon => self.budget / 4,
+            Need::IfFree => 0,
+        };
+        let displaceable = self.in_flight.used().saturating_sub(UNBUDGETED_FLIGHT) + self.block_capacity();
+        UNBUDGETED_FLIGHT + of_budget.min(displaceable)
     }
 
     /// Whether downloads may soon have to wait for each other, so that a stalled one should let go.
     pub fn is_short(&self) -> bool {
-        self.downloads.all.in_use() >= 12 * MIB || self.sends.in_use() >= 6 * MIB
+        self.downloads.all.in_use() >= 8 * MIB
+            || self.fetches.in_use() >= 8 * MIB
+            || self.sends.in_use() >= 6 * MIB
     }
 
     pub fn samples(&self) -> Vec<Sample> {
         let in_flight = self.borrowed() + self.gathered.used();
         let help = "Memory that holds something other than clean blocks, by use.";
-        let uses = [("records", self.records.used()), ("dirty", self.dirty.used()), ("in_flight", in_flight)];
+        let uses = [
+            ("records", self.records.used()),
+            ("dirty", self.dirty.used()),
+            ("in_flight", in_flight),
+            ("uploads", self.uploads.used()),
+        ];
         let used = uses.map(|(name, bytes)| Sample {
             label: Some(("use", name)),
             ..Sample::gauge("memory_used_bytes", help, bytes as f64)
@@ -167,7 +217,11 @@ impl Account {
 
     /// Takes `bytes` until the share is dropped, if that stays within the limit.
     pub fn reserve(&self, bytes: u64) -> Option<Share> {
-        let within = |used: u64| used.checked_add(bytes).filter(|&total| total <= self.limit);
+        self.reserve_within(bytes, self.limit)
+    }
+
+    pub(crate) fn reserve_within(&self, bytes: u64, limit: u64) -> Option<Share> {
+        let within = |used: u64| used.checked_add(bytes).filter(|&total| total <= limit);
         self.balance.used.fetch_update(Relaxed, Relaxed, within).ok()?;
         self.balance.pressure.apply();
         Some(Share { account: self.balance.clone(), used: bytes, limit: bytes })
@@ -229,6 +283,13 @@ pub struct Allowance {
 pub struct Permit {
     held: Option<OwnedSemaphorePermit>,
     _lane: Option<OwnedSemaphorePermit>,
+    _share: Option<Share>,
+}
+
+impl From<Share> for Permit {
+    fn from(share: Share) -> Self {
+        Self { held: None, _lane: None, _share: Some(share) }
+    }
 }
 
 impl Allowance {
@@ -241,14 +302,14 @@ impl Allowance {
     pub async fn acquire(&self, bytes: usize) -> Permit {
         let held = self.kibibytes.clone().acquire_many_owned(self.units(bytes)).await.ok();
         self.pressure.apply();
-        Permit { held, _lane: None }
+        Permit { held, _lane: None, _share: None }
     }
 
     /// Borrows only what nobody is waiting for.
     pub fn try_acquire(&self, bytes: usize) -> Option<Permit> {
         let held = self.kibibytes.clone().try_acquire_many_owned(self.units(bytes)).ok()?;
         self.pressure.apply();
-        Some(Permit { held: Some(held), _lane: None })
+        Some(Permit { held: Some(held), _lane: None, _share: None })
     }
 
     pub fn in_use(&self) -> u64 {
@@ -269,8 +330,8 @@ pub struct BucketAllowance {
 }
 
 impl BucketAllowance {
-    fn new(all: u64, each: u64) -> Self {
-        Self { all: Allowance::new(all), lanes: std::array::from_fn(|_| Allowance::new(each)) }
+    fn new(all: Allowance, each: u64) -> Self {
+        Self { all, lanes: std::array::from_fn(|_| Allowance::new(each)) }
     }
 
     fn lane(&self, bucket: &str) -> &Allowance {
@@ -279,18 +340,29 @@ impl BucketAllowance {
 
     pub async fn acquire(&self, bucket: &str, bytes: usize) -> Permit {
         let lane = self.lane(bucket).acquire(bytes).await;
-        Permit { _lane: lane.held, held: self.all.acquire(bytes).await.held }
+        Permit { _share: None, _lane: lane.held, held: self.all.acquire(bytes).await.held }
     }
 
     pub fn try_acquire(&self, bucket: &str, bytes: usize) -> Option<Permit> {
         let lane = self.lane(bucket).try_acquire(bytes)?;
-        Some(Permit { _lane: lane.held, held: self.all.try_acquire(bytes)?.held })
+        Some(Permit { _share: None, _lane: lane.held, held: self.all.try_acquire(bytes)?.held })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn readahead_leaves_room_for_reads_that_wait_and_dirty_data_leaves_less_for_both() {
+        let memory = Memory::new(256 * MIB);
+        let take = |need| Vec::from_iter(std::iter::from_fn(|| memory.lend(MIB, need)));
+        let taken = [Need::IfFree, Need::Soon, Need::Now].map(take);
+        assert_eq!((taken.each_ref().map(Vec::len), memory.block_capacity()), ([24, 64, 64], 128 * MIB));
+        drop(taken);
+        let _kept = [memory.dirty.reserve(128 * MIB), memory.records.reserve(96 * MIB)];
+        assert_eq!(take(Need::Now).len(), 24 + 32);
+    }
 
     #[test]
     fn clean_blocks_make_way_for_heavy_traffic_only() {

@@ -5,18 +5,44 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::ObjectKey;
-use crate::origin::OriginError;
+use crate::origin::{OriginError, Span};
 
 /// What a read expects to need, so that the first block can come with the record.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Want {
-    /// A HEAD, or a range counted from the end.
+    /// A HEAD.
     Record,
     /// These bytes, if the object has them. A whole GET is `0..u64::MAX`.
     Bytes(Range<u64>),
 }
 
+/// No object is this large, so a range that starts later can stand for one counted from the end.
+const BEYOND_ANY_OBJECT: u64 = 1 << 63;
+
 impl Want {
+    /// The last `count` bytes. A home of the first release takes that for bytes that do not exist,
+    /// and sends the record alone.
+    pub fn last(count: u64) -> Self {
+        Self::Bytes((u64::MAX - count).max(BEYOND_ANY_OBJECT)..u64::MAX)
+    }
+
+    /// The wanted bytes, if there are any.
+    pub fn span(&self) -> Option<Span> {
+        match self {
+            Self::Bytes(range) if range.is_empty() => None,
+            Self::Bytes(range) if range.start >= BEYOND_ANY_OBJECT => {
+                Some(Span::Last(u64::MAX - range.start))
+            }
+            Self::Bytes(range) => Some(Span::Bytes(range.clone())),
+            Self::Record => None,
+        }
+    }
+
+    /// Whether the app has named no end, and so may stop anywhere.
+    pub(crate) fn is_open_ended(&self) -> bool {
+        matches!(self.span(), Some(Span::Bytes(range)) if range.end == u64::MAX)
+    }
+
     /// The wanted bytes among an object's first `len`, if there are any.
     pub(crate) fn within(&self, len: usize) -> Option<Range<usize>> {
         let Self::Bytes(range) = self else { return None };

@@ -4,7 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
+use futures::StreamExt;
+use futures::future::{BoxFuture, ready};
+use futures::stream::{self, BoxStream};
 use serde::{Deserialize, Serialize};
 
 pub use crate::record::{Description, ObjectInfo};
@@ -16,8 +18,8 @@ pub type Asked<'a, T> = BoxFuture<'a, Result<T, OriginError>>;
 
 /// The few requests that the mesh makes itself. Apps' writes go from the front door to the origin.
 ///
-/// Every call ends within a deadline of its own, and retries what is safe to retry. A body's
-/// buffer is exactly as large as the body, since the cache keeps it and counts its length.
+/// Every call ends within a deadline of its own, and retries what is safe to retry. A buffer
+/// that `first_block` or `range` returns is exactly as large as its bytes, since the cache keeps it and counts its length.
 pub trait Origin: Send + Sync + 'static {
     /// Applies the spec of a view that is about to be taken.
     fn configure(&self, spec: &OriginSpec);
@@ -31,6 +33,25 @@ pub trait Origin: Send + Sync + 'static {
     /// Returns exactly `range` of `content`, or [`OriginError::Changed`] if that version is gone.
     fn range<'a>(&'a self, key: &'a ObjectKey, content: &'a Content, range: Range<u64>) -> Asked<'a, Bytes>;
 
+    /// As `range`, but returns once the answer has begun, and yields the bytes as they arrive.
+    /// Dropping the body breaks the request off.
+    fn read<'a>(&'a self, key: &'a ObjectKey, content: &'a Content, range: Range<u64>) -> Asked<'a, Body> {
+        Box::pin(async move { self.range(key, content, range).await.map(whole_body) })
+    }
+
+    /// Describes the current version, and yields as much of `span` as it has, from the same answer.
+    fn open<'a>(&'a self, key: &'a ObjectKey, span: Span) -> Asked<'a, Opened> {
+        Box::pin(async move {
+            let (description, bytes) = match span {
+                Span::Bytes(Range { start: 0, end }) => {
+                    self.first_block(key, end.try_into().unwrap_or(u32::MAX)).await?
+                }
+                _ => (self.head(key).await?, Bytes::new()),
+            };
+            Ok(Opened { description, range: 0..bytes.len() as u64, body: whole_body(bytes) })
+        })
+    }
+
     /// Stores a delayed write and returns its ETag, or [`OriginError::Changed`] if the key does
     /// not hold what it `replaces`. Never retried: the caller must know of an unknown outcome.
     fn put<'a>(
@@ -39,6 +60,40 @@ pub trait Origin: Send + Sync + 'static {
         put: &'a DelayedPut,
         replaces: Option<&'a str>,
     ) -> Asked<'a, Arc<str>>;
+}
+
+/// The bytes of an answer, in pieces of any size.
+pub type Body = BoxStream<'static, Result<Bytes, OriginError>>;
+
+/// A body that has arrived already.
+pub fn whole_body(bytes: Bytes) -> Body {
+    stream::once(ready(Ok(bytes))).boxed()
+}
+
+/// Some bytes of an object whose size is not known.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Span {
+    Bytes(Range<u64>),
+    /// So many from the end.
+    Last(u64),
+}
+
+impl Span {
+    /// The bytes that it selects from an object of `size`, which may be none.
+    pub fn within(&self, size: u64) -> Range<u64> {
+        match self {
+            Self::Bytes(range) => range.start.min(size)..range.end.min(size),
+            Self::Last(count) => size.saturating_sub(*count)..size,
+        }
+    }
+}
+
+/// The start of an answer to [`Origin::open`].
+pub struct Opened {
+    pub description: Description,
+    /// The bytes that `body` will yield. An origin may leave it empty, and only describe the key.
+    pub range: Range<u64>,
+    pub body: Body,
 }
 
 /// A plain PUT, whole and checked, that can be acknowledged before the origin has it.

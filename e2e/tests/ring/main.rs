@@ -7,6 +7,7 @@ mod churn;
 mod closed;
 mod commands;
 mod debug_log;
+mod extents;
 mod faults;
 mod history;
 mod lifecycle;
@@ -18,6 +19,7 @@ mod released;
 mod s3;
 mod scale;
 mod upgrade;
+mod uploads;
 mod write_back;
 
 use coopcache_e2e::{BUCKET, Ring};

@@ -46,11 +46,11 @@ async fn a_crowd_on_a_cold_object_costs_the_origin_one_copy() {
     let (traffic, hedges) = (ring.proxy.traffic(), ring.sum("origin_hedges_total").await as u64);
     println!("{traffic:?}, {hedges} hedges");
     assert!(
-        (16..=16 + hedges).contains(&traffic.gets),
+        (2..=2 + hedges).contains(&traffic.gets),
         "{:?}",
         ring.proxy.seen().iter().map(|seen| &seen.headers["range"]).collect::<Vec<_>>()
     );
-    assert!(traffic.downloaded <= traffic.gets * MIB as u64);
+    assert!(traffic.downloaded <= traffic.gets * 8 * MIB as u64);
 }
 
 #[tokio::test]

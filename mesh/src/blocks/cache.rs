@@ -239,7 +239,7 @@ impl Cache {
     }
 
     /// Keeps a block, and tells its manager.
-    fn admit(&mut self, block: Block, arrival: Arrival) -> bool {
+    pub fn admit(&mut self, block: Block, arrival: Arrival) -> bool {
         let (id, kind) = (block.id, block.tag.kind);
         let kept = self.insert(block, arrival);
         if kept {

@@ -4,6 +4,11 @@ crate::counters! {
     pub(super) struct Counters {
         "block_fetches_total", "Blocks fetched from the origin, apart from those that came with a record." => fetches;
         "block_fetches_merged_total", "Misses that joined a fetch already under way." => merged;
+        "extent_fetches_total", "Extents and pages that reads waited for: requested of the origin, or followed from a peer's request."
+            => "how" { requested, followed };
+        "extent_fetches_abandoned_total", "Fetches broken off because their readers had left." => abandoned;
+        "block_parts_total", "Parts of blocks that were kept, by whether they completed their block." => "block" { partial, completed };
+        "uploads_kept_total", "Uploads whose bytes were named as blocks, and bodies that there was no room for." => "result" { named, no_room };
         "blocks_served_total", "Blocks sent to peers from memory." => served;
         "block_redirects_total", "Reads sent on to a holder by a directory, by outcome." => "outcome" { found, stale };
         "block_fallbacks_total", "Blocks fetched directly because their manager did not deliver." => fallbacks;

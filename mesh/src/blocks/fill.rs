@@ -6,8 +6,8 @@ use bytes::Bytes;
 use hashbrown::hash_map::Entry;
 use tokio::sync::oneshot;
 
+use super::Blocks;
 use super::block::{Block, Kind, ShortId};
-use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::origin::OriginError;
 use crate::wire::blocks::Wanted;
 use crate::{BlockId, Source};
@@ -102,13 +102,8 @@ impl Blocks {
         if let Some(bytes) = arrived() {
             return Ok((bytes, Source::Local));
         }
-        let whole = BlockAsk::Peek { id, part: 0..len as u32 };
-        if let Some(reply) = self.ask_previous_home(id.point(), whole).await
-            && matches!(reply.answer, BlockAnswer::Bytes { .. })
-            && self.has_len(&reply.payload, len)
-        {
-            self.counters.pulled.bump();
-            return Ok((reply.payload, Source::Remote));
+        if let Some(bytes) = self.pull(id, len).await {
+            return Ok((bytes, Source::Remote));
         }
         if let Some(bytes) = arrived() {
             return Ok((bytes, Source::Local));

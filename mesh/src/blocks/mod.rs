@@ -1,23 +1,38 @@
 //! Where the bytes are. Blocks are immutable, so nothing here can make a read wrong.
 //!
-//! A hit touches only the `index`. A miss goes to the block's **manager**, which under most policies
-//! is its home (`read`). The manager answers from memory, names a holder, or fetches the block once
-//! for all who wait (`serve`, `fill`, `origin`). The synchronous `cache` decides what is kept where,
-//! under one of the policies in `placement`, and leaves what peers must be sent in its `outbox`.
+//! A hit touches only the `index`. Every block has a **manager**, which under most policies is its home,
+//! and which answers from memory or names a holder (`cached`, `serve`). For a miss the reader makes a
+//! `plan`: it fetches an `extent` from the `origin` itself, or `follow`s the member that `claims` to be
+//! doing so. The bytes stream to the app through a `fetch`, and then go to their managers (`keep`).
+//!
+//! The synchronous `cache` decides what is kept where, under one of the policies in `placement`, and
+//! leaves what peers must be sent in its `outbox`.
+//!
+//! While the ring has a member without the feature `extents`, a block's manager fetches it instead,
+//! whole and on its own (`read`, `fill`, `prefetch`).
 
 mod block;
 mod cache;
+mod cached;
 mod calls;
 mod churn;
+mod claims;
 mod counters;
 mod directory;
 mod eviction;
+mod extent;
+mod fetch;
+mod fetcher;
 mod fill;
+mod follow;
 mod forward;
 mod index;
+mod keep;
 mod origin;
 mod outbox;
+mod partial;
 mod placement;
+mod plan;
 mod prefetch;
 mod read;
 mod repartition;
@@ -25,6 +40,7 @@ mod reuse;
 mod serve;
 mod state;
 mod store;
+mod upload;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -35,14 +51,23 @@ use parking_lot::Mutex;
 pub use self::block::BLOCK_OVERHEAD;
 use self::block::{Block, Kind, ShortId};
 use self::cache::Cache;
+pub(crate) use self::cached::Lacking;
 use self::counters::Counters;
+pub(crate) use self::extent::{Units, block_part, first_part, parts};
+pub(crate) use self::fetch::Cursor;
 use self::index::Index;
+pub(crate) use self::origin::First;
+pub(crate) use self::plan::{Hints, Step};
 use self::state::State;
+pub use self::upload::Staged;
 use crate::counters::Sample;
+use crate::feature::EXTENTS;
 use crate::membership::Membership;
-use crate::memory::Evictor;
+use crate::memory::{Evictor, Need, Permit};
+use crate::origin::OriginError;
 use crate::peers::Peers;
 use crate::ring::Ring;
+use crate::spec::Placement;
 pub use crate::wire::blocks::{BlockAnswer, BlockAsk};
 use crate::{BlockId, Content, Host, KeyHash, Map, MemberId, Source, VersionId};
 
@@ -60,6 +85,11 @@ pub struct Blocks {
     /// The cache's `used`, to be read without its lock.
     used: AtomicU64,
     fills: Mutex<Map<BlockId, Vec<fill::Waiter>>>,
+    fetches: fetcher::Fetches,
+    followers: Mutex<follow::Followers>,
+    /// Numbers the fetches of peers that this member follows.
+    last_series: AtomicU64,
+    claims: Mutex<claims::Claims>,
     churn: Mutex<churn::Churn>,
     /// Whether this member's repartition server is running.
     repartitioning: Mutex<bool>,
@@ -80,6 +110,10 @@ impl Blocks {
             cache: Mutex::new(Cache::new(State::new(&host, index.clone(), counters.clone()))),
             used: AtomicU64::new(0),
             fills: Mutex::default(),
+            fetches: Default::default(),
+            followers: Mutex::default(),
+            last_series: AtomicU64::new(0),
+            claims: Mutex::default(),
             churn: Mutex::default(),
             repartitioning: Mutex::new(false),
             host,
@@ -123,17 +157,24 @@ impl Blocks {
     /// or listed by its manager. If so, a home that lacks the record sends a HEAD instead of
     /// fetching the block.
     pub async fn may_have_first(self: &Arc<Self>, key: KeyHash) -> bool {
-        if self.knows_of(key) {
+        self.may_have(key, 0).await
+    }
+
+    /// As [`Self::may_have_first`], for any block. Bytes that are on their way count too.
+    pub(crate) async fn may_have(self: &Arc<Self>, key: KeyHash, index: u32) -> bool {
+        let id = BlockId { key, version: VersionId([0; 2]), index };
+        let point = id.point();
+        if self.knows_of(point) || self.is_pooled() && self.claims.lock().has(key) {
             return true;
         }
-        let first = BlockId { key, version: VersionId([0; 2]), index: 0 };
-        let (ring, manager) = self.with_cache(|cache| (cache.state.ring.clone(), cache.manager(&first)));
-        let answer = match manager {
-            Some(manager) if manager != self.me => self.ask(&ring, manager, BlockAsk::Listed(key)).await,
-            _ => self.ask_previous_home(key, BlockAsk::Listed(key)).await.map(|reply| reply.answer),
+        let is_listed = match self.ring_and_manager(&id) {
+            (ring, Some(manager)) if manager != self.me => {
+                matches!(self.ask(&ring, manager, BlockAsk::Listed(point)).await, Some(BlockAnswer::Yes))
+            }
+            _ => self.previous_home_knows(point).await,
         };
         // The previous home may have moved it here meanwhile.
-        matches!(answer, Some(BlockAnswer::Yes)) || self.holds_first(key)
+        is_listed || self.holds_first(point)
     }
 
     /// Whether this member holds some version of the key's block 0.
@@ -230,6 +271,35 @@ impl Blocks {
         drop(cache);
         outgoing.into_iter().for_each(|outgoing| self.dispatch(outgoing));
         outcome
+    }
+
+    /// Whether every member of the ring can fetch extents and keep parts of blocks.
+    pub(crate) fn has_extents(&self) -> bool {
+        self.cache.lock().state.ring.view.has(&EXTENTS)
+    }
+
+    /// Room for `bytes` that an app is waiting for: from the budget, or in its turn from a `reserve`.
+    pub(crate) async fn await_room(
+        &self,
+        bytes: u64,
+        reserve: impl Future<Output = Permit>,
+        need: Need,
+    ) -> Result<Permit, OriginError> {
+        if let Some(permit) = self.host.memory.lend(bytes, need) {
+            return Ok(permit);
+        }
+        let permit =
+            self.host.runtime.before(self.host.after(self.membership.timing().hold()), reserve).await;
+        permit.ok_or_else(|| OriginError::Failed("no memory came free for the block".into()))
+    }
+
+    fn is_pooled(&self) -> bool {
+        self.ring().view.spec.placement() != Placement::Isolated
+    }
+
+    fn ring_and_manager(&self, id: &BlockId) -> (Arc<Ring>, Option<ShortId>) {
+        let cache = self.cache.lock();
+        (cache.state.ring.clone(), cache.manager(id))
     }
 
     fn ring(&self) -> Arc<Ring> {

@@ -1,17 +1,120 @@
 //! The one path by which bytes come from the origin.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::Blocks;
-use crate::memory::UNCOUNTED_BYTES;
-use crate::origin::OriginError;
+use super::extent::Units;
+use super::fetch::Fetch;
+use super::fetcher::{CONNECTION_BYTES, Supply};
+use super::keep::Purpose;
+use crate::memory::{Need, Permit, UNCOUNTED_BYTES};
+use crate::origin::{Body, Opened, OriginError, Span};
 use crate::wire::blocks::Wanted;
-use crate::{MemberId, ObjectKey, Record};
+use crate::{Content, MemberId, ObjectKey, Record, Want};
+
+/// How long a record is held back for an object of one block to arrive and go with it.
+const INLINE_WAIT: Duration = Duration::from_millis(50);
+
+/// What a request for a key of unknown version has brought.
+pub struct First {
+    pub record: Record,
+    /// Whether bytes were asked for too.
+    pub was_get: bool,
+    /// Block 0, if it is there already.
+    pub block: Option<Bytes>,
+}
 
 impl Blocks {
-    /// A block of a version that is known. The caller holds a `fetches` permit for it.
+    /// Some of a version that is known, as it arrives.
+    pub(super) async fn request(
+        &self,
+        key: &ObjectKey,
+        content: &Content,
+        range: Range<u64>,
+    ) -> Result<Body, OriginError> {
+        self.counters.requested.bump();
+        let blocks = u64::from(content.index_of(range.end - 1) - content.index_of(range.start)) + 1;
+        self.host.origin.read(key, content, range).await.inspect(|_| self.counters.fetches.add(blocks))
+    }
+
+    /// Learns which version of `key` is current by asking for the start of what `reader` wants, so that
+    /// a cold read costs no more requests than it would direct. The bytes are kept, or can be followed,
+    /// before this returns, so nobody who sees the record fetches them again.
+    pub(crate) async fn fetch_first(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        want: &Want,
+        reader: MemberId,
+    ) -> Result<First, OriginError> {
+        let spec = self.membership.spec();
+        let span = want.span().and_then(|span| Units::new(spec.block_size()).first_request(&span));
+        let connection = || self.host.memory.lend(CONNECTION_BYTES, Need::Now);
+        if let Some(span) = span.filter(|_| self.has_extents())
+            && let Some(connection) = connection()
+        {
+            return self.open(key, (want, span), reader, connection).await;
+        }
+        if want.within(spec.block_size().get() as usize).is_some() {
+            return self.fetch_first_block(key, reader).await;
+        }
+        Ok(First {
+            record: Record::new(&spec, key, self.host.origin.head(key).await?),
+            was_get: false,
+            block: None,
+        })
+    }
+
+    async fn open(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        (want, span): (&Want, Span),
+        reader: MemberId,
+        connection: Permit,
+    ) -> Result<First, OriginError> {
+        let spec = self.membership.spec();
+        let Opened { description, range, body } = self.host.origin.open(key, span).await?;
+        drop(connection);
+        let mut first = First { record: Record::new(&spec, key, description), was_get: true, block: None };
+        let fits = |content: &Content| range.end <= content.size && content.index_of(content.size) < u32::MAX;
+        let Some(content) = first.record.content.clone().filter(fits) else { return Ok(first) };
+        let fetch = Fetch::new(content.clone(), range.clone(), None);
+        let Some(cursor) = fetch.cursor(&range) else { return Ok(first) };
+
+        let (reader, len) = (reader.into(), range.end - range.start);
+        let is_seek = range.start > 0 && want.is_open_ended();
+        let is_short = !is_seek && len <= content.block_size.get().into();
+        let room = is_short.then(|| self.host.memory.lend(len, Need::Now)).flatten();
+        let runs_to_end = room.is_some();
+        fetch.with_state(|state| {
+            if runs_to_end {
+                state.add_room(len, room);
+                state.unattended_until = range.end;
+            }
+        });
+        self.claims.lock().add(
+            content.key,
+            content.version,
+            range.clone(),
+            [self.me, reader],
+            self.host.now(),
+        );
+        self.start_fetch(key, fetch.clone(), Supply::Body(body), Purpose { reader, is_read: true });
+        if range == content.span(0) && is_short {
+            first.block =
+                self.host.runtime.before(self.host.after(INLINE_WAIT), cursor.read_block()).await.flatten();
+        }
+        // What runs to its end is found at its manager, where there is one.
+        if first.block.is_none() && !(runs_to_end && self.is_pooled()) {
+            self.reserve_place(reader, &fetch, cursor);
+        }
+        Ok(first)
+    }
+
+    /// A whole block, for a ring that lacks the feature `extents`. The caller holds a `fetches` permit for it.
     pub(super) async fn fetch(&self, wanted: &Wanted) -> Result<Bytes, OriginError> {
         let (Wanted { key, content, index }, len) = (wanted, wanted.len());
         let bytes = self.host.origin.range(key, content, content.span(*index)).await?;
@@ -22,13 +125,12 @@ impl Blocks {
         Ok(bytes)
     }
 
-    /// Block 0 of whichever version is current, and the record that the same answer describes.
-    /// The block is kept before this returns, so nobody who sees the record fetches it again.
-    pub(crate) async fn fetch_first(
+    /// As `fetch_first`, for a ring that lacks the feature `extents` or a member that is short of memory.
+    async fn fetch_first_block(
         self: &Arc<Self>,
         key: &ObjectKey,
         reader: MemberId,
-    ) -> Result<(Record, Option<Bytes>), OriginError> {
+    ) -> Result<First, OriginError> {
         let spec = self.membership.spec();
         let block_size = spec.block_size().get();
         // Waiting for room would hold small objects up behind large ones. With none to spare,
@@ -39,10 +141,10 @@ impl Blocks {
         drop(permit);
         let record = Record::new(&spec, key, description);
         let whole = record.content.as_ref().filter(|content| content.block_len(0) == bytes.len());
-        let first = whole.filter(|_| !bytes.is_empty()).map(|content| {
+        let block = whole.filter(|_| !bytes.is_empty()).map(|content| {
             self.fetched_with_record(content.block(0), bytes.clone(), reader);
             bytes
         });
-        Ok((record, first))
+        Ok(First { record, was_get: true, block })
     }
 }

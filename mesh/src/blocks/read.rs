@@ -18,7 +18,7 @@ use crate::{BlockId, Content, ObjectKey, Source};
 /// How long a reader waits on a manager that says it is still fetching.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 /// How often a reader follows a new view or a redirect before it turns to the origin.
-const MAX_HOPS: usize = 5;
+pub(super) const MAX_HOPS: usize = 5;
 
 impl Blocks {
     /// Exactly `part` of a block, from memory, a peer or the origin. Fails only if the origin does.
@@ -81,7 +81,7 @@ impl Blocks {
         let give_up = self.host.now() + FETCH_TIMEOUT;
         let (mut hops, mut waited) = (0, false);
         while hops <= MAX_HOPS && self.host.now() < give_up {
-            let (ring, manager) = self.with_cache(|cache| (cache.state.ring.clone(), cache.manager(&id)));
+            let (ring, manager) = self.ring_and_manager(&id);
             let Some(manager) = manager else { return Ok(None) };
             let holder = if manager == self.me {
                 let holder = self.with_cache(|cache| cache.locate(&id, manager, &get.tried));
@@ -136,7 +136,7 @@ impl Blocks {
         Ok(None)
     }
 
-    async fn peek(
+    pub(super) async fn peek(
         self: &Arc<Self>,
         ring: &Ring,
         holder: ShortId,

@@ -10,17 +10,20 @@ use super::block::{Delivery, ShortId};
 use super::cache::Cache;
 use super::fill::Purpose;
 use super::{BlockAnswer, BlockAsk, Blocks};
-use crate::wire::blocks::{Get, Terms};
+use crate::wire::blocks::{BlockPart, Get, Terms};
 
 use crate::view::Epoch;
 use crate::{MemberId, Source};
 
 /// How long a request waits on the origin before the reader is told that this member is alive.
-const HOLD: Duration = Duration::from_secs(1);
+pub(super) const HOLD: Duration = Duration::from_secs(1);
 
-type Response = (BlockAnswer, Bytes);
+/// The most blocks that one request may ask about, which is more than an extent has.
+const MAX_PARTS: usize = 64;
 
-fn bare(answer: BlockAnswer) -> Response {
+pub(super) type Response = (BlockAnswer, Bytes);
+
+pub(super) fn bare(answer: BlockAnswer) -> Response {
     (answer, Bytes::new())
 }
 
@@ -42,12 +45,17 @@ impl Blocks {
         ask: BlockAsk,
         payload: Bytes,
     ) -> Response {
-        // A peek or a ping means the same under any view.
-        if !matches!(ask, BlockAsk::Peek { .. } | BlockAsk::Ping) {
+        // These mean the same under any view.
+        if !matches!(ask, BlockAsk::Peek { .. } | BlockAsk::Ping | BlockAsk::Follow(_)) {
             self.catch_up(epoch).await;
         }
         match ask {
             BlockAsk::Get(get) => self.get_for(from.into(), get).await,
+            BlockAsk::Read(read) => self.serve_read(from.into(), read).await,
+            BlockAsk::Holds(parts) if parts.len() <= MAX_PARTS && parts.iter().all(BlockPart::is_valid) => {
+                bare(BlockAnswer::Held(Box::pin(self.serve_holds(from.into(), &parts)).await))
+            }
+            BlockAsk::Follow(follow) => Box::pin(self.serve_follower(from.into(), follow)).await,
             ask => self.answer(from.into(), epoch, ask, payload),
         }
     }
@@ -98,7 +106,24 @@ impl Blocks {
     ) -> Response {
         let absent = || BlockAnswer::Absent { moving: self.is_moving(epoch) };
         bare(match ask {
-            BlockAsk::Get(_) => BlockAnswer::Declined,
+            BlockAsk::Get(_) | BlockAsk::Read(_) | BlockAsk::Holds(_) | BlockAsk::Follow(_) => {
+                BlockAnswer::Declined
+            }
+            BlockAsk::Claim(claim) => {
+                let is_pooled = self.is_pooled();
+                BlockAnswer::Claimed(self.claims.lock().claim(from, &claim, is_pooled, self.host.now()))
+            }
+            BlockAsk::Unclaim { key, version, range } => {
+                self.claims.lock().end(key, version, &range, from);
+                BlockAnswer::Yes
+            }
+            BlockAsk::Fill(fill)
+                if fill.part.is_valid() && self.has_len(&payload, fill.part.within.len()) =>
+            {
+                self.with_cache(|cache| cache.filled(&fill, &payload));
+                BlockAnswer::Yes
+            }
+            BlockAsk::Fill(_) => BlockAnswer::Declined,
             BlockAsk::Ping => BlockAnswer::Yes,
             BlockAsk::Prefetch(wanted) => {
                 self.prefetch_for(from, wanted);

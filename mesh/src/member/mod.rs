@@ -2,11 +2,13 @@
 
 mod layers;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use self::layers::Layers;
+use crate::blocks::{Staged, block_part, first_part};
 use crate::counters::Sample;
 use crate::membership::{Membership, Report};
 use crate::memory::Permit;
@@ -59,6 +61,25 @@ impl Member {
     pub fn cached_block(&self, content: &Content, offset: u64) -> Option<Bytes> {
         let index = content.index_of(offset);
         self.layers.blocks.local(&content.block(index), (offset - content.span(index).start) as usize)
+    }
+
+    /// The bytes `range` of one block, from a whole or a partial block in this member's memory. No
+    /// allocation, no waiting.
+    pub fn cached_bytes(&self, content: &Content, range: &Range<u64>) -> Option<Bytes> {
+        let part = (!range.is_empty() && first_part(content, range) == *range)
+            .then(|| block_part(content, range))?;
+        self.layers.blocks.local_part(&part).filter(|bytes| bytes.len() == part.within.len())
+    }
+
+    /// Room to keep the `len` bytes of a PUT or of one part while they go to the origin, if there is any.
+    pub fn stage_upload(&self, len: u64) -> Option<Staged> {
+        self.layers.blocks.stage(len)
+    }
+
+    /// The origin has said that `parts`, in this order, are the version of `key` with this ETag. Call it
+    /// before closing the write, so that the next reader finds them.
+    pub async fn keep_upload(&self, key: &ObjectKey, etag: Arc<str>, parts: Vec<Staged>) {
+        self.layers.blocks.keep_upload(key, etag, parts).await;
     }
 
     /// Waits for room for the buffers of a request that is passed to the origin.

@@ -1,7 +1,10 @@
 //! An app's read: first the key's record, then that version's blocks, in order and with readahead.
 
 mod download;
+mod pipeline;
 mod streams;
+mod target;
+mod window;
 
 use std::ops::Range;
 use std::sync::{Arc, Weak};
@@ -11,7 +14,7 @@ use parking_lot::Mutex;
 
 pub use self::download::{Chunk, Download};
 use self::streams::Streams;
-use crate::blocks::Blocks;
+use crate::blocks::{Blocks, Units};
 use crate::membership::Membership;
 use crate::peers::Peers;
 use crate::records::Records;
@@ -58,8 +61,23 @@ impl Reader {
         want: Want,
         freshness: Freshness,
     ) -> Result<Download, ReadError> {
-        let resolved = self.records.resolve(key, want, freshness).await?;
-        Ok(Download::new(self.clone(), key.clone(), resolved))
+        let resolved = self.records.resolve(key, want.clone(), freshness).await?;
+        Ok(Download::new(self.clone(), key.clone(), &want, resolved))
+    }
+
+    /// Notes a ranged read, and fetches ahead of it if it continues a run of them.
+    fn run_ahead_of(&self, key: &ObjectKey, content: &Content, range: &Range<u64>) {
+        let mut expected = self.streams.lock().observe(content, range);
+        while !expected.is_empty() {
+            let extent = Units::new(content.block_size).first_extent(&expected);
+            expected.start = extent.end;
+            if self.blocks.has_extents() {
+                self.blocks.prefetch_range(key, content, extent);
+            } else {
+                let blocks = content.index_of(extent.start)..=content.index_of(extent.end - 1);
+                blocks.for_each(|index| self.blocks.prefetch(key, content, index));
+            }
+        }
     }
 
     async fn read_pieces(

@@ -1,4 +1,4 @@
-//! Notices ranged requests that follow on from each other, and says which blocks will be next.
+//! Notices ranged requests that follow on from each other, and says which bytes will be next.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -20,19 +20,18 @@ struct Stream {
     /// The bytes read so far, with no gap.
     read: Range<u64>,
     requests: u32,
-    /// The first block that has been neither read nor prefetched.
-    frontier: u32,
+    /// The first byte that has been neither read nor prefetched.
+    frontier: u64,
 }
 
 impl Streams {
-    /// Notes a read of `range`, and returns the blocks to fetch ahead of the next one.
+    /// Notes a read of `range`, and returns the bytes to fetch ahead of the next one.
     /// The lead is never longer than the run, so a wrong guess at most doubles what was read.
-    pub fn observe(&mut self, content: &Content, range: &Range<u64>) -> Range<u32> {
+    pub fn observe(&mut self, content: &Content, range: &Range<u64>) -> Range<u64> {
         let continues = |stream: &Stream| {
             // Ranges that were local hits pass unseen, so a stream may resume anywhere in its lead.
-            let lead_end = if stream.requests >= MIN_RUN { content.span(stream.frontier).start } else { 0 };
             stream.version == content.version
-                && (stream.read.end..=stream.read.end.max(lead_end)).contains(&range.start)
+                && (stream.read.end..=stream.read.end.max(stream.frontier)).contains(&range.start)
         };
         let found = self.0.iter().rposition(continues).and_then(|position| self.0.remove(position));
         let mut stream = found.unwrap_or(Stream {
@@ -44,11 +43,14 @@ impl Streams {
         stream.read.end = range.end;
         stream.requests = stream.requests.saturating_add(1);
 
-        let blocks_before = |offset: u64| content.index_of(offset.saturating_sub(1)).saturating_add(1);
-        let lead =
-            if stream.requests >= MIN_RUN { (range.end - stream.read.start).min(MAX_LEAD_BYTES) } else { 0 };
-        let start = stream.frontier.max(blocks_before(range.end));
-        stream.frontier = start.max(blocks_before(range.end.saturating_add(lead).min(content.size)));
+        // In whole requests, so that one does not straddle two fetches. And in large steps, so that
+        // prefetching costs fewer requests than the app would have made.
+        let (run, len) = (range.end - stream.read.start, (range.end - range.start).max(1));
+        let lead = if stream.requests >= MIN_RUN { run.min(MAX_LEAD_BYTES) / len * len } else { 0 };
+        let start = stream.frontier.max(range.end);
+        let is_due = (start - range.end) * 2 <= lead;
+        stream.frontier =
+            if is_due { start.max(range.end.saturating_add(lead).min(content.size)) } else { start };
         let expected = start..stream.frontier;
 
         if self.0.len() == MAX_STREAMS {
@@ -67,24 +69,25 @@ mod tests {
 
     const MIB: u64 = 1 << 20;
 
-    fn prefetched(size: u64, ranges: impl IntoIterator<Item = Range<u64>>) -> Vec<u32> {
-        let content = Content::new(&CacheSpec::default(), &ObjectKey::new("b", "k"), "\"e\"".into(), size);
+    /// What is prefetched for reads of these mebibytes, in mebibytes.
+    fn prefetched(size: u64, reads: impl IntoIterator<Item = u64>) -> Vec<Range<u64>> {
+        let content =
+            Content::new(&CacheSpec::default(), &ObjectKey::new("b", "k"), "\"e\"".into(), size * MIB);
         let mut streams = Streams::default();
-        ranges.into_iter().flat_map(|range| streams.observe(&content, &range)).collect()
+        let expected =
+            reads.into_iter().map(|read| streams.observe(&content, &(read * MIB..(read + 1) * MIB)));
+        expected.filter(|range| !range.is_empty()).map(|range| range.start / MIB..range.end / MIB).collect()
     }
 
     #[test]
-    fn the_lead_grows_with_the_run_and_names_each_block_once() {
-        let run = |count| (0..count).map(|index| index * MIB..(index + 1) * MIB);
-        assert!(prefetched(100 * MIB, run(2)).is_empty());
-        assert_eq!(prefetched(100 * MIB, run(4)), Vec::from_iter(3..8));
-        assert_eq!(prefetched(100 * MIB, run(40)), Vec::from_iter(3..56));
-        assert_eq!(prefetched(10 * MIB + 1, run(10)), Vec::from_iter(3..11));
+    fn the_lead_grows_with_the_run_and_names_each_byte_once() {
+        assert_eq!(prefetched(100, 0..2), []);
+        assert_eq!(prefetched(100, 0..27), [3..6, 6..8, 8..12, 12..16, 16..22, 22..30, 30..38]);
+        assert_eq!(prefetched(10, 0..9), [3..6, 6..8, 8..10]);
     }
 
     #[test]
     fn interleaved_runs_are_told_apart() {
-        let ranges = [0, 50, 1, 51, 2, 52].map(|index| index * MIB..(index + 1) * MIB);
-        assert_eq!(prefetched(100 * MIB, ranges), [3, 4, 5, 53, 54, 55]);
+        assert_eq!(prefetched(100, [0, 50, 1, 51, 2, 52]), [3..6, 53..56]);
     }
 }

@@ -96,8 +96,17 @@ pub enum Blocked {
     Full,
 }
 
-/// What the origin said, with block 0 if that was fetched too.
-pub type Checked = Result<(Current, Option<Bytes>), OriginError>;
+/// The bytes that came with a record.
+#[derive(Clone, Default)]
+pub struct Fetched {
+    /// The origin was asked for bytes too.
+    pub was_get: bool,
+    /// Block 0, if it has arrived.
+    pub block: Option<Bytes>,
+}
+
+/// What the origin said.
+pub type Checked = Result<(Current, Fetched), OriginError>;
 type Waiter = oneshot::Sender<Checked>;
 
 pub enum Lookup {
@@ -115,7 +124,9 @@ pub enum Lookup {
 pub enum Hint {
     None,
     LikelyUnchanged,
-    LikelyChanged,
+    /// Through the cache, since the last check.
+    Written,
+    WasAbsent,
 }
 
 /// What became of the origin's answer.
@@ -278,7 +289,8 @@ impl Home {
                 Some(Check { sent_at: now, undisturbed, waiters: std::mem::take(&mut activity.queued) });
             let hint = match &entry.last {
                 None => Hint::None,
-                Some(last) if entry.written || last.record.content.is_none() => Hint::LikelyChanged,
+                Some(_) if entry.written => Hint::Written,
+                Some(last) if last.record.content.is_none() => Hint::WasAbsent,
                 Some(_) => Hint::LikelyUnchanged,
             };
             entry.written = false;

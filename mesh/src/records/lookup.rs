@@ -1,5 +1,6 @@
 //! A reader's side: from a key to its current record, by way of a lease or the home.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use tracing::Instrument;
 use super::Records;
 use super::copies::{Asked, Expired, Lease};
 use crate::host::CallError;
-use crate::memory::{Permit, UNCOUNTED_BYTES};
+use crate::memory::{Need, Permit, UNCOUNTED_BYTES};
 use crate::peers::out_of_reach;
 use crate::ring::Ring;
 use crate::spec::Coherence;
@@ -26,7 +27,7 @@ const MAX_ATTEMPTS: u32 = 4;
 pub struct Resolved {
     pub current: Current,
     pub source: Source,
-    /// Block 0 came from the origin along with the record.
+    /// The first bytes were asked of the origin along with the record.
     pub fetched_first: bool,
     pub inline: Option<Inline>,
 }
@@ -36,6 +37,15 @@ pub struct Inline {
     pub offset: u64,
     pub bytes: Bytes,
     pub permit: Option<Permit>,
+}
+
+impl Inline {
+    /// The bytes `range` of the object, if it has them all.
+    pub fn cut(self, range: &Range<u64>) -> Option<(Bytes, Option<Permit>)> {
+        let within = range.start.checked_sub(self.offset)?..range.end - self.offset;
+        (within.end <= self.bytes.len() as u64)
+            .then(|| (self.bytes.slice(within.start as usize..within.end as usize), self.permit))
+    }
 }
 
 #[derive(Debug)]
@@ -129,7 +139,7 @@ impl Records {
             return Err(LookupError::Bypass(Bypass::NoHome));
         }
         let expired = self.copies.expired(key);
-        let (room, permit) = self.room_for_first(ring, key, want);
+        let (room, permit) = self.room_for_first(ring, want);
         let get = Get {
             key: key.clone(),
             want: want.clone(),
@@ -184,12 +194,12 @@ impl Records {
     }
 
     /// How much of block 0 may come with the record. A read never waits for room: its size is not known yet.
-    fn room_for_first(&self, ring: &Ring, key: &ObjectKey, want: &Want) -> (u32, Option<Permit>) {
+    fn room_for_first(&self, ring: &Ring, want: &Want) -> (u32, Option<Permit>) {
         let block_size = ring.view.spec.block_size().get();
         if want.within(block_size as usize).is_none() {
             return (0, None);
         }
-        let permit = self.host.memory.downloads.try_acquire(key.bucket(), block_size as usize);
+        let permit = self.host.memory.lend(block_size.into(), Need::IfFree);
         (if permit.is_some() { block_size } else { UNCOUNTED_BYTES }, permit)
     }
 

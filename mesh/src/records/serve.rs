@@ -5,14 +5,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Records;
-use super::home::{Checked, Hint, Lookup};
+use super::home::{Checked, Fetched, Hint, Lookup};
+use crate::blocks::{First, block_part};
 use crate::host::Safeguard;
 use crate::membership::RingState;
-use crate::origin::OriginError;
+use crate::origin::{OriginError, Span};
 use crate::spec::Coherence;
 use crate::view::Epoch;
 use crate::wire::records::{Current, FirstBlock, Found, Get, RecordAnswer, RecordAsk};
-use crate::{KeyHash, MemberId, Moment, ObjectKey, Record, Source, Unavailable};
+use crate::{KeyHash, MemberId, Moment, ObjectKey, Record, Source, Unavailable, Want};
 
 /// What a member must be sure of before it acts as a key's home.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,11 +24,10 @@ pub enum Need {
     Write,
 }
 
-/// The reader whose request started a check.
-#[derive(Clone, Copy)]
+/// The read that started a check.
 struct Trigger {
     reader: MemberId,
-    wants_first: bool,
+    want: Want,
     has_first: bool,
 }
 
@@ -136,8 +136,8 @@ impl Records {
             let now = self.host.now();
             self.home.lock().grant(&get.key, &current, reader, self.lease_end(&state, now), now)
         });
-        let fetched_first = fetched.is_some();
-        let (inline_at, payload) = self.first_block_for(reader, &get, &current.record, fetched).unzip();
+        let fetched_first = fetched.was_get;
+        let (inline_at, payload) = self.first_block_for(reader, &get, &current.record, fetched.block).unzip();
         let is_unchanged = grant.as_ref().is_some_and(|grant| Some(grant.version) == get.have);
         let found =
             Found { current: (!is_unchanged).then_some(current), grant, source, fetched_first, inline_at };
@@ -160,13 +160,14 @@ impl Records {
                 home.look_up(key, get.freshness, state.ring.epoch(), self.host.now())
             };
             match lookup {
-                Lookup::Cached(current) => return Ok((Ok((current, None)), Source::Local)),
+                Lookup::Cached(current) => return Ok((Ok((current, Fetched::default())), Source::Local)),
                 Lookup::Checking { answer, start } => {
                     if start {
-                        let wants_first =
-                            get.want.within(state.ring.view.spec.block_size().get() as usize).is_some();
-                        let trigger =
-                            Trigger { reader, wants_first, has_first: get.first != FirstBlock::None };
+                        let trigger = Trigger {
+                            reader,
+                            want: get.want.clone(),
+                            has_first: get.first != FirstBlock::None,
+                        };
                         self.host.spawn(self.clone().run_checks(key.clone(), trigger));
                     } else {
                         self.counters.joined.bump();
@@ -176,7 +177,7 @@ impl Records {
                 Lookup::Owned if !reclaimed => {
                     // The version is used as it was at the transfer: the next writer may own the key already.
                     if let Some(current) = self.delayed()?.take_from_owner(key, state.ring.epoch()).await? {
-                        return Ok((Ok((current, None)), Source::Local));
+                        return Ok((Ok((current, Fetched::default())), Source::Local));
                     }
                     reclaimed = true;
                 }
@@ -197,7 +198,8 @@ impl Records {
         let len = content.block_len(0);
         let wanted = get.want.within(len)?;
         let is_local = reader == self.host.id;
-        let part = if self.membership.spec().coherence == Coherence::SingleCopy { wanted } else { 0..len };
+        let is_single_copy = self.membership.spec().coherence == Coherence::SingleCopy;
+        let part = if is_single_copy { wanted } else { 0..len };
         if part.len() > get.room as usize {
             return None;
         }
@@ -205,6 +207,13 @@ impl Records {
         let block = match fetched {
             Some(block) => block,
             None if is_local || reader_has_it => return None,
+            None if is_single_copy && !self.blocks.holds(&content.block(0)) => {
+                let bytes =
+                    self.blocks.local_part(&block_part(content, &(part.start as u64..part.end as u64)));
+                return bytes
+                    .filter(|bytes| bytes.len() == part.len())
+                    .map(|bytes| (part.start as u32, bytes));
+            }
             None => self.blocks.serve_with_record(&content.block(0), reader)?,
         };
         (block.len() == len).then(|| (part.start as u32, block.slice(part)))
@@ -224,13 +233,7 @@ impl Records {
                 (home.id == self.host.id && tenure <= known).then(|| state.ring.epoch())
             });
             let (hint, was_certain) = self.home.lock().begin_check(&key, certain_at, self.host.now());
-            let with_first = trigger.wants_first
-                && match hint {
-                    Hint::LikelyChanged => true,
-                    Hint::LikelyUnchanged => false,
-                    Hint::None => !trigger.has_first && !self.blocks.may_have_first(key.key_hash()).await,
-                };
-            let mut checked = self.check(&key, with_first.then_some(trigger.reader)).await;
+            let mut checked = self.check(&key, &trigger, hint).await;
             let found = checked.as_mut().ok().map(|(current, _)| current);
             let (outcome, more) = self.home.lock().end_check(&key, found, self.host.now());
             match &checked {
@@ -258,16 +261,24 @@ impl Records {
         }
     }
 
-    /// One request to the origin: a HEAD, or a GET that also brings block 0 for `reader`.
-    async fn check(&self, key: &ObjectKey, reader: Option<MemberId>) -> Checked {
-        let spec = self.membership.spec();
-        let (record, first) = match reader {
-            Some(reader) => self.blocks.fetch_first(key, reader).await?,
-            None => (Record::new(&spec, key, self.host.origin.head(key).await?), None),
+    /// One request to the origin: a HEAD if the ring is likely to have the bytes, and otherwise a GET.
+    async fn check(&self, key: &ObjectKey, trigger: &Trigger, hint: Hint) -> Checked {
+        let block_size = u64::from(self.membership.spec().block_size().get());
+        let is_likely_cached = match (hint, trigger.want.span()) {
+            (Hint::LikelyUnchanged, _) | (_, None) => true,
+            // Only with extents are uploads kept.
+            (Hint::Written, _) if !self.blocks.has_extents() => false,
+            (Hint::WasAbsent, _) | (_, Some(Span::Last(_))) => false,
+            (Hint::None | Hint::Written, Some(Span::Bytes(range))) => {
+                let index = u32::try_from(range.start / block_size).unwrap_or(u32::MAX);
+                index == 0 && trigger.has_first || self.blocks.may_have(key.key_hash(), index).await
+            }
         };
+        let want = if is_likely_cached { &Want::Record } else { &trigger.want };
+        let First { record, was_get, block } = self.blocks.fetch_first(key, want, trigger.reader).await?;
         if record.content.as_ref().is_some_and(|content| content.index_of(content.size) == u32::MAX) {
             return Err(OriginError::Refused("the object has too many blocks to cache".into()));
         }
-        Ok((Current { record: Arc::new(record), stripe: None }, first))
+        Ok((Current { record: Arc::new(record), stripe: None }, Fetched { was_get, block }))
     }
 }

@@ -1,16 +1,17 @@
 //! What members say to each other about blocks.
 //!
-//! Only [`BlockAsk::Get`] can wait on another request, and that one is a [`BlockAsk::Peek`]. All
-//! the rest are answered from memory, so members with different views cannot wait on each other.
+//! A request waits on another only if that one is answered from memory, or by the origin. So members
+//! with different views cannot wait on each other.
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::origin::OriginError;
 use crate::spec::MAX_BLOCK_SIZE;
-use crate::{BlockId, Content, KeyHash, MemberId, ObjectKey, Source};
+use crate::{BlockId, Content, KeyHash, MemberId, ObjectKey, Source, VersionId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum BlockAsk {
@@ -36,6 +37,18 @@ pub enum BlockAsk {
     Reassign(Vec<Transfer>),
     /// From the repartition server: the members on which the receiver's partition has grown.
     Gained(Vec<ShortId>),
+    /// To a block's manager: as `Get`, but it never fetches. This and the rest need the feature `extents`.
+    Read(Read),
+    /// To a manager: how much does the ring hold of each of these, from its start?
+    Holds(Vec<BlockPart>),
+    /// To a key's home: I am about to fetch these bytes, unless somebody is already.
+    Claim(Claim),
+    /// To a key's home: that fetch is over.
+    Unclaim { key: KeyHash, version: VersionId, range: Range<u64> },
+    /// To a member that is fetching: send the next bytes as soon as there are any.
+    Follow(Follow),
+    /// To a block's manager: the payload is straight from the origin.
+    Fill(Fill),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,6 +80,80 @@ pub enum BlockAnswer {
     Route(Vec<Stop>),
     Census(Census),
     Yes,
+    /// To `Read`: the payload is the block's bytes from `start`, and has the first that was asked for.
+    Part {
+        start: u32,
+        previous: Option<ShortId>,
+    },
+    /// To `Read`: the ring lacks that byte, and has `cached` others of the block.
+    Lacks {
+        cached: u32,
+    },
+    /// To `Holds`: a length for each part.
+    Held(Vec<u32>),
+    /// To `Claim`: these bytes are being fetched by others, in order. The rest are the asker's.
+    Claimed(Vec<(Range<u64>, ShortId)>),
+}
+
+/// Some bytes of one block.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BlockPart {
+    pub id: BlockId,
+    pub block_len: u32,
+    pub within: Range<u32>,
+}
+
+impl BlockPart {
+    /// Whether it names bytes that can exist.
+    pub(crate) fn is_valid(&self) -> bool {
+        !self.within.is_empty() && self.within.end <= self.block_len && self.block_len <= MAX_BLOCK_SIZE
+    }
+
+    /// Its bytes, if `block` has the length that it should.
+    pub(crate) fn cut_from(&self, block: &Bytes) -> Option<Bytes> {
+        let fits = self.is_valid() && block.len() == self.block_len as usize;
+        fits.then(|| block.slice(self.within.start as usize..self.within.end as usize))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Read {
+    pub part: BlockPart,
+    /// What to send if the whole block is there. It contains the part.
+    pub wide: Range<u32>,
+    /// Members that the reader was sent to in vain.
+    pub tried: Vec<ShortId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Claim {
+    pub key: KeyHash,
+    pub version: VersionId,
+    pub range: Range<u64>,
+    /// What it will fetch if nobody is fetching any of `range`.
+    pub wide: Range<u64>,
+    /// A member that was named for these bytes, and did not have them.
+    pub failed: Option<ShortId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Follow {
+    pub content: Content,
+    /// The follower's number for this series of requests.
+    pub series: u64,
+    /// What it has yet to get. Empty to say that it has stopped.
+    pub range: Range<u64>,
+    /// How far the fetch should run ahead of it.
+    pub until: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fill {
+    pub part: BlockPart,
+    /// The member whose app it was fetched for.
+    pub reader: ShortId,
+    /// Zero if no app has asked for it yet.
+    pub uses: u8,
 }
 
 /// A block, with all that it takes to ask the origin for it.

@@ -47,6 +47,10 @@ impl Request {
         let wanted = match &self.ask {
             Ask::Block(BlockAsk::Get(get)) => get.part.len(),
             Ask::Block(BlockAsk::Peek { part, .. }) => part.len(),
+            Ask::Block(BlockAsk::Read(read)) => read.wide.len(),
+            Ask::Block(BlockAsk::Follow(follow)) => {
+                follow.range.end.saturating_sub(follow.range.start) as usize
+            }
             _ => 0,
         };
         wanted.max(self.payload.len()) > BULK

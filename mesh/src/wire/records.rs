@@ -71,7 +71,7 @@ pub struct Found {
     pub grant: Option<Grant>,
     /// `Miss` if the origin was asked.
     pub source: Source,
-    /// Whether block 0 came from the origin too.
+    /// Whether the origin was asked for bytes too.
     pub fetched_first: bool,
     /// Where in block 0 the payload starts, if there is one.
     pub inline_at: Option<u32>,

@@ -180,10 +180,16 @@ impl WriteBack {
         if let Some(content) =
             manifest.record.content.as_ref().filter(|content| content.etag == etag && content.size > 0)
         {
-            let first = body.get(..content.block_len(0)).map(Bytes::copy_from_slice);
-            first
-                .into_iter()
-                .for_each(|first| self.blocks.fetched_with_record(content.block(0), first, self.host.id));
+            match self.blocks.stage(content.size).filter(|_| content.size > content.block_size.get().into()) {
+                Some(mut staged) => {
+                    staged.push(&body);
+                    self.blocks.keep_upload(key, etag, vec![staged]).await;
+                }
+                None => {
+                    let first = Bytes::copy_from_slice(body.get(..content.block_len(0)).unwrap_or_default());
+                    self.blocks.fetched_with_record(content.block(0), first, self.host.id);
+                }
+            }
         }
         Ok(())
     }

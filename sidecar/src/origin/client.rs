@@ -1,6 +1,6 @@
 //! Signs one request and sends it once, and keeps the counters and the last error.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
@@ -44,6 +44,8 @@ pub(super) struct Target {
 
 /// Signs requests and sends them to the origin.
 pub struct OriginClient {
+    /// For bodies, which outlive the calls that return them.
+    pub(super) this: Weak<Self>,
     settings: Arc<Settings>,
     transport: Arc<Transport>,
     pub(super) target: ArcSwap<Target>,
@@ -66,8 +68,10 @@ impl OriginClient {
     pub fn new(spec: &OriginSpec, settings: Settings) -> anyhow::Result<Arc<Self>> {
         let settings = Arc::new(settings);
         let transport = Arc::new(Transport::new(settings.clone()));
-        Ok(Arc::new(Self {
-            target: ArcSwap::from_pointee(Target::new(spec, &settings, &transport)?),
+        let target = ArcSwap::from_pointee(Target::new(spec, &settings, &transport)?);
+        Ok(Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            target,
             settings,
             transport,
             hedge_budget: HedgeBudget::default(),

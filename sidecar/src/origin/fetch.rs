@@ -6,9 +6,12 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use coopcache_mesh::buffers;
-use coopcache_mesh::origin::{Asked, DelayedPut, Description, ObjectInfo, Origin, OriginError};
+use coopcache_mesh::origin::{
+    Asked, Body, DelayedPut, Description, ObjectInfo, Opened, Origin, OriginError, Span,
+};
 use coopcache_mesh::spec::OriginSpec;
 use coopcache_mesh::{Content, ObjectKey};
+use futures::{StreamExt, stream};
 use http::header::{AsHeaderName, CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_MATCH, IF_NONE_MATCH, RANGE};
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 use hyper::body::Incoming;
@@ -37,7 +40,33 @@ impl Origin for OriginClient {
     }
 
     fn first_block<'a>(&'a self, key: &'a ObjectKey, len: u32) -> Asked<'a, (Description, Bytes)> {
-        Box::pin(self.retry(move || self.try_first_block(key, len.into())))
+        Box::pin(self.retry(move || async move {
+            let (description, range, body) = self.try_open(key, &Span::Bytes(0..len.into())).await?;
+            match body {
+                Some(body) => Ok((description, self.read_exact(body, range.end).await?)),
+                None if description.object.as_ref().is_none_or(|object| object.size == 0) => {
+                    Ok((description, Bytes::new()))
+                }
+                None => Err(OriginError::Failed("an empty object was replaced meanwhile".to_owned())),
+            }
+        }))
+    }
+
+    fn open<'a>(&'a self, key: &'a ObjectKey, span: Span) -> Asked<'a, Opened> {
+        Box::pin(async move {
+            let (description, range, body) = self.retry(|| self.try_open(key, &span)).await?;
+            let body = body.map_or_else(|| stream::empty().boxed(), |body| self.as_it_arrives(body));
+            Ok(Opened { description, range, body })
+        })
+    }
+
+    fn read<'a>(&'a self, key: &'a ObjectKey, content: &'a Content, range: Range<u64>) -> Asked<'a, Body> {
+        Box::pin(async move {
+            let read = read_of_version(key, content, &range)?;
+            let attempt =
+                || async { self.checked_range(self.send_hedged(&read).await?, content, &range).await };
+            Ok(self.as_it_arrives(self.retry(attempt).await?))
+        })
     }
 
     fn range<'a>(&'a self, key: &'a ObjectKey, content: &'a Content, range: Range<u64>) -> Asked<'a, Bytes> {
@@ -116,34 +145,42 @@ impl OriginClient {
         Ok(absent(&rejection.headers))
     }
 
-    async fn try_first_block(&self, key: &ObjectKey, len: u64) -> Result<(Description, Bytes), OriginError> {
+    /// Returns what the answer says of the key, the range that it brings, and the body if that has any bytes.
+    async fn try_open(
+        &self,
+        key: &ObjectKey,
+        span: &Span,
+    ) -> Result<(Description, Range<u64>, Option<Incoming>), OriginError> {
         let sent_at = Instant::now();
-        let answer = self.send_hedged(&ranged_read(key, &(0..len))?.with(CHECKSUM_MODE, "ENABLED")?).await?;
+        let answer = self.send_hedged(&span_read(key, span)?.with(CHECKSUM_MODE, "ENABLED")?).await?;
+        let is_from_start = matches!(span, Span::Bytes(Range { start: 0, .. }));
         let (size, checksums) = match answer.status() {
             StatusCode::OK => match length(answer.headers())? {
-                size if size <= len => (size, Checksums::Known),
-                _ => return Err(OriginError::Refused("it does not serve ranges".to_owned())),
+                size if span.within(size) == (0..size) => (size, Checksums::Known),
+                size if !span.within(size).is_empty() => {
+                    return Err(OriginError::Refused("it does not serve ranges".to_owned()));
+                }
+                size => return Ok((describe(answer.headers(), size, Checksums::Known)?, 0..0, None)),
             },
             StatusCode::PARTIAL_CONTENT => match content_range(answer.headers()) {
-                Some((range, size)) if range == (0..len.min(size)) => {
-                    let has_them = size <= len && answer.headers().keys().any(headers::is_checksum);
+                Some((range, size)) if range == span.within(size) => {
+                    let has_them = range == (0..size) && answer.headers().keys().any(headers::is_checksum);
                     (size, if has_them { Checksums::Known } else { Checksums::Unknown })
                 }
-                _ => return Err(self.wrong_answer("another range than the one asked for")),
+                _ if is_from_start => return Err(self.wrong_answer("another range than the one asked for")),
+                // Stores differ over ranges that reach outside the object.
+                _ => return Ok((Box::pin(self.try_head(key)).await?, 0..0, None)),
             },
-            // An empty object has no first byte.
+            // The object is empty, or ends before the range.
             StatusCode::RANGE_NOT_SATISFIABLE => {
                 self.rejection(answer).await;
-                let description = Box::pin(self.try_head(key)).await?;
-                return match description.object.as_ref().is_none_or(|object| object.size == 0) {
-                    true => Ok((description, Bytes::new())),
-                    false => Err(OriginError::Failed("an empty object was replaced meanwhile".to_owned())),
-                };
+                return Ok((Box::pin(self.try_head(key)).await?, 0..0, None));
             }
-            _ => return Ok((self.absence(key, answer, sent_at).await?, Bytes::new())),
+            _ => return Ok((self.absence(key, answer, sent_at).await?, 0..0, None)),
         };
-        let description = describe(answer.headers(), size, checksums)?;
-        Ok((description, self.read_exact(answer.into_body(), size.min(len)).await?))
+        let (description, range) = (describe(answer.headers(), size, checksums)?, span.within(size));
+        let body = (!range.is_empty()).then(|| answer.into_body());
+        Ok((description, range, body))
     }
 
     /// The ETag is compared here too, since some stores ignore `If-Match`.
@@ -199,6 +236,14 @@ impl OriginClient {
             true => Err(OriginError::Changed),
             false => Err(rejection.into()),
         }
+    }
+
+    fn as_it_arrives(&self, body: Incoming) -> Body {
+        let next = |(client, mut body): (Option<Arc<Self>>, Incoming)| async move {
+            let Some(origin) = &client else { return Ok(None) };
+            Ok(origin.receive(&mut body, READ_TIMEOUT).await?.map(|data| (data, (client, body))))
+        };
+        stream::try_unfold((self.this.upgrade(), body), next).boxed()
     }
 
     /// Reads a body that must have `len` bytes, into a buffer of that size.
@@ -259,6 +304,13 @@ impl OriginClient {
     pub(super) fn wrong_answer(&self, what: &str) -> OriginError {
         self.counters.wrong_answer.bump();
         OriginError::Failed(self.record_error(format!("{} sent {what}", self.name())))
+    }
+}
+
+fn span_read(key: &ObjectKey, span: &Span) -> Result<Outgoing, OriginError> {
+    match span {
+        Span::Bytes(range) => ranged_read(key, range),
+        Span::Last(count) => Outgoing::new(Method::GET, key.as_str()).with(RANGE, &format!("bytes=-{count}")),
     }
 }
 

@@ -30,7 +30,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 /// More than an app may store with an object, plus the store's own.
 const MAX_HEADERS: usize = 384;
-const MAX_IDLE_PER_HOST: usize = 32;
+const MAX_IDLE_PER_HOST: usize = 64;
 const REREAD_AUTHORITIES_AFTER: Duration = Duration::from_secs(1);
 
 /// Whose request it is. Each has a pool of its own.

@@ -12,6 +12,9 @@ use super::refusal::push_error;
 use super::response::{self, ResponseMode};
 use crate::backend::headers::{Stored, render};
 
+/// An object of this size takes five requests, so one more is a fifth more.
+const WORTH_A_HEAD: u64 = 40 << 20;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
     Absent,
@@ -51,10 +54,10 @@ impl<'a> CachedResponse<'a> {
         Ok(Self { kind, stored, with_checksums: read.wants_checksums && kind == Kind::Whole, content, body })
     }
 
-    /// Whether to spend a HEAD on checksums that the ranged fetch did not bring. SDKs ask for them
-    /// on every GET and do without, so an object of one block is not worth a second request.
+    /// Whether to spend a HEAD on checksums that the ranged fetch did not bring. SDKs ask for them on
+    /// every GET and do without, so only a large object is worth the extra request.
     pub fn awaits_checksums(&self) -> bool {
-        self.with_checksums && self.stored.checksums.is_none() && self.only_block().is_none()
+        self.with_checksums && self.stored.checksums.is_none() && self.body.end > WORTH_A_HEAD
     }
 
     pub fn status(&self) -> StatusCode {

@@ -138,6 +138,14 @@ impl Client {
         timeout(max_wait, self.socket.writable()).await.is_ok()
     }
 
+    /// Returns if the app resets the connection, as it does by closing with an answer unread. An app
+    /// that has only stopped sending may still be reading.
+    pub async fn hung_up(&self) {
+        if !self.socket.ready(Interest::ERROR).await.is_ok_and(|ready| ready.is_error()) {
+            std::future::pending().await
+        }
+    }
+
     /// Waits for the app to read on, and gives up on one that has stopped for good.
     pub async fn writable(&self) -> Result<(), Abort> {
         if self.writable_within(STALLED_READER).await {

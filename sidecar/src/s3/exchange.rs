@@ -13,6 +13,7 @@ use super::metrics::{Metrics, Operation, Reason, Served};
 use super::pages;
 use super::refusal::Refusal;
 use super::request_log::RequestLog;
+use super::staging::Uploads;
 use crate::origin::OriginClient;
 
 const MAX_WAIT_FOR_ROOM: Duration = Duration::from_secs(20);
@@ -26,6 +27,7 @@ pub struct FrontDoor {
     pub member: Member,
     pub origin: Arc<OriginClient>,
     pub metrics: Arc<Metrics>,
+    pub uploads: Uploads,
     /// Set at shutdown: each connection closes after its request.
     pub draining: AtomicBool,
 }

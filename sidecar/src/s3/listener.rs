@@ -19,6 +19,7 @@ use super::exchange::FrontDoor;
 use super::metrics::Metrics;
 use super::refusal::Refusal;
 use super::response::ResponseMode;
+use super::staging::Uploads;
 use crate::origin::OriginClient;
 
 const MAX_CONNECTIONS: usize = 2048;
@@ -55,7 +56,9 @@ pub async fn serve(
     if let Err(error) = SockRef::from(&listener).set_tcp_congestion(b"reno") {
         tracing::debug!(%error, "cannot choose the S3 port's congestion control");
     }
-    let door = Arc::new(FrontDoor { member, origin, metrics, draining: AtomicBool::new(false) });
+    let uploads = Uploads::default();
+    tokio::spawn(uploads.expire());
+    let door = Arc::new(FrontDoor { member, origin, metrics, uploads, draining: AtomicBool::new(false) });
     let mut tasks = JoinSet::new();
     let mut connections = Connections::new();
     let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);

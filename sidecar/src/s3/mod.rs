@@ -15,7 +15,7 @@
 //! delay write                  write-back of a PUT; coherence around any other write
 //! exchange                     the state that a request's handlers share
 //! answer upload request_log    a cached response; a request's body; the debug log
-//! classify client              what kind of request it is; the app's socket
+//! classify client staging      what kind of request it is; the app's socket; keeping uploads
 //! forward range pages          the request for the origin; `Range`; zero-copy sends
 //! checksum chunked path        a body's checksum and framing; the bucket and key
 //! head                         parses a request's head
@@ -53,6 +53,7 @@ mod request_log;
 mod response;
 #[cfg(target_os = "linux")]
 mod splice;
+mod staging;
 mod upload;
 mod write;
 

@@ -32,7 +32,7 @@ impl ByteRange {
     pub fn want(&self) -> Want {
         match self {
             Self::Span(span) => Want::Bytes(span.clone()),
-            Self::Last(_) => Want::Record,
+            Self::Last(count) => Want::last(*count),
         }
     }
 

@@ -55,13 +55,10 @@ impl Exchange {
         if let Some(content) = answer.content.filter(|_| !answer.body.is_empty()) {
             let Some(index) = answer.only_block() else { return Ok(FastPath::NotCached) };
             pages::note_hit(member, content, index, (answer.body.end - answer.body.start) as usize);
-            match member.cached_block(content, answer.body.start) {
-                Some(block) if block.len() == content.block_len(index) => body = block,
-                _ => return Ok(FastPath::NotCached),
-            }
-            let start = content.span(index).start;
-            body.truncate((answer.body.end - start) as usize);
-            body.advance((answer.body.start - start) as usize);
+            let Some(bytes) = member.cached_bytes(content, &answer.body) else {
+                return Ok(FastPath::NotCached);
+            };
+            body = bytes;
         }
         self.begin(&answer, Served::Local, &body);
         body.advance(self.try_send(&body, Served::Local)?);
@@ -200,10 +197,15 @@ impl Exchange {
         mut fetched: Option<Chunk>,
         mut rest: Range<u64>,
     ) -> Result<(), Abort> {
+        let mut is_limited = false;
         while !rest.is_empty() {
             let next = match fetched.take() {
                 Some(chunk) => Ok(Some(chunk)),
-                None => download.next().await,
+                None => tokio::select! {
+                    biased;
+                    next = download.next() => next,
+                    () = self.client.hung_up() => return Err(Abort::reset("the app hung up")),
+                },
             };
             let Chunk { bytes, source } = match next {
                 Ok(Some(chunk)) if chunk.bytes.len() as u64 <= rest.end - rest.start => chunk,
@@ -217,6 +219,13 @@ impl Exchange {
                 Err(error) => return Err(Abort::reset(error)),
             };
             let len = bytes.len();
+            if download.is_tentative() && rest.end - rest.start > len as u64 {
+                self.client.limit_send_buffer(true);
+                is_limited = true;
+            } else if is_limited && !download.is_tentative() {
+                self.size_send_buffer(&[]);
+                is_limited = false;
+            }
             let unsent = self.send_unless_stalled(bytes, source.into(), STALL_TICKS_WHEN_IDLE).await?;
             if let (Source::Local, Some(content)) = (source, &download.record().content) {
                 pages::note_hit(&self.door.member, content, content.index_of(rest.start), len - unsent);

@@ -89,6 +89,9 @@ impl Exchange {
             return self.acknowledge(answered, guard).await;
         }
         let (head, mut body) = answered?.into_parts();
+        if let Some(part) = guard.staging.filter(|_| head.status == StatusCode::OK) {
+            self.door.uploads.accepted(&self.door.member, part, &head.headers, &[]).await;
+        }
         let framing = self.begin_relayed(&head);
         while let Some(data) = self.door.origin.receive(&mut body, ORIGIN_TIMEOUT).await? {
             self.send_relayed(framing, &data).await?;
@@ -151,7 +154,7 @@ impl Exchange {
                 return Ok(());
             };
             self.door.origin.count_streamed(held.len());
-            guard.size += held.len() as u64;
+            guard.note_sent(&held);
             if let Some(encoder) = &mut encoder {
                 let mut framed = Vec::new();
                 encoder.frame(&held, &mut framed);
@@ -204,6 +207,9 @@ impl Exchange {
             StatusCode::NOT_IMPLEMENTED => true,
             status => read.is_ok() && !status.is_server_error(),
         };
+        if let Some(staging) = guard.staging.take().filter(|_| certain && head.status == StatusCode::OK) {
+            door.uploads.accepted(&door.member, staging, &head.headers, &held).await;
+        }
         if self.operation != Operation::Put {
             guard.size = 0;
         }

@@ -8,6 +8,7 @@ use super::exchange::FrontDoor;
 use super::forward::Forward;
 use super::metrics::AccessKind;
 use super::refusal::Refusal;
+use super::staging::Staging;
 use super::{batch, path};
 use crate::origin::EXISTENCE_TRUSTED_FOR;
 
@@ -20,6 +21,8 @@ pub struct WriteGuard {
     access: Option<AccessKind>,
     /// The bytes of the body that have been sent.
     pub size: u64,
+    /// What is being kept of the body.
+    pub staging: Option<Staging>,
 }
 
 impl WriteGuard {
@@ -37,7 +40,18 @@ impl WriteGuard {
             Changes::ListedKeys => listed_keys(door, &bucket, body.unwrap_or_default())?,
             changes => changes,
         };
-        Ok(Self { changes, bucket, write: None, access, size: body.map_or(0, |body| body.len() as u64) })
+        let staging = door.uploads.begin(&door.member, forward);
+        let mut guard = Self { changes, bucket, write: None, access, size: 0, staging };
+        guard.note_sent(body.unwrap_or_default());
+        Ok(guard)
+    }
+
+    /// The next bytes of the body are going to the origin.
+    pub fn note_sent(&mut self, bytes: &[u8]) {
+        self.size += bytes.len() as u64;
+        if let Some(staging) = &mut self.staging {
+            staging.push(bytes);
+        }
     }
 
     pub fn changes_anything(&self) -> bool {

@@ -198,7 +198,13 @@ impl Run {
         if self.world.pods().len() < MAX_PODS {
             let node = dice.below(self.plan.nodes);
             let spec = PodSpec { node, role: plan::choose_role(dice), memory: plan::choose_memory(dice) };
-            self.start_apps(&self.world.start_pod(spec));
+            // As in a rollback. The ring then does without its features until that member has gone.
+            let is_old = dice.chance(0.15);
+            self.start_apps(&if is_old {
+                self.world.start_first_release_pod(spec)
+            } else {
+                self.world.start_pod(spec)
+            });
         }
     }
 

@@ -15,6 +15,7 @@ use crate::world::{OUTSIDE, Pod, Response, Version, WriteId, Written};
 
 /// The key that is also written behind the ring's back.
 const SHARED: &str = "shared";
+const SEVERAL_EXTENTS: usize = 70 * BLOCK;
 const APPS_PER_POD: usize = 2;
 /// No request may take longer, in true time, however long its member is paused.
 const LONGEST_REQUEST: Duration = Duration::from_secs(120);
@@ -65,7 +66,9 @@ impl Run {
         if !dice.chance(self.plan.writes) {
             let start = dice.below(2 * BLOCK) as u64;
             let range = Want::Bytes(start..start + dice.within(1..=2 * BLOCK) as u64);
-            let want = dice.pick(&[Want::Record, range, Want::Bytes(0..u64::MAX), Want::Bytes(0..u64::MAX)]);
+            let [small, seek, whole] = [start..start + 40, start..u64::MAX, 0..u64::MAX].map(Want::Bytes);
+            let part = dice.pick(&[range.clone(), range, small.clone(), small, seek, Want::last(start + 1)]);
+            let want = dice.pick(&[Want::Record, part.clone(), part, whole.clone(), whole]);
             return drop(self.read(pod, &key, want, dice.chance(0.03)).await);
         }
         match dice.below(20) {
@@ -97,6 +100,9 @@ impl Run {
 
     fn object(&self) -> Version {
         let dice = &self.world.dice;
+        if dice.chance(0.01) {
+            return self.object_of(SEVERAL_EXTENTS);
+        }
         self.object_of(dice.pick(&[0, 40, 40, 900, BLOCK, 2 * BLOCK + 1, dice.below(5 * BLOCK)]))
     }
 

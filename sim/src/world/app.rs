@@ -12,6 +12,9 @@ use super::origin::{Version, WriteId};
 /// How often a read starts again when its version is overwritten.
 const ATTEMPTS: usize = 3;
 
+/// How many of the apps that stop reading never go on.
+const HANG_UPS: f64 = 0.2;
+
 /// The response to a GET or a HEAD.
 #[derive(Clone, Debug)]
 pub struct Response {
@@ -62,10 +65,8 @@ impl Response {
 }
 
 fn clip(want: &Want, size: usize) -> Range<usize> {
-    match want {
-        Want::Record => 0..0,
-        Want::Bytes(range) => range.start.min(size as u64) as usize..range.end.min(size as u64) as usize,
-    }
+    let range = want.span().map_or(0..0, |span| span.within(size as u64));
+    range.start as usize..range.end as usize
 }
 
 /// The response to a write.
@@ -121,11 +122,8 @@ impl Pod {
         let record = self.member.cached_record(key.as_str(), self.member.host().now())?;
         let mut response = Response::new(&record, want, Source::Local);
         if let Some(content) = record.content.as_ref().filter(|_| response.length > 0) {
-            let index = content.index_of(response.offset as u64);
-            let start = response.offset - content.span(index).start as usize;
-            let fits = start + response.length <= content.block_len(index);
-            let block = fits.then(|| self.member.cached_block(content, response.offset as u64))??;
-            response.body.push(block.slice(start..start + response.length));
+            let range = response.offset as u64..(response.offset + response.length) as u64;
+            response.body.push(self.member.cached_bytes(content, &range)?);
         }
         Some(response)
     }
@@ -154,6 +152,9 @@ impl Pod {
             }
             let world = &self.origin.world;
             if world.dice.chance(world.weather().slow_readers) {
+                if world.dice.chance(HANG_UPS) {
+                    return Ok(response);
+                }
                 download.pause(0);
                 world.sleep(world.dice.up_to(world.term() / 2)).await;
             }
@@ -186,10 +187,22 @@ impl Pod {
             Ok(write) => write,
             Err(reason) => return vec![Written::Refused(reason.0); writes.len()],
         };
-        let send = async |(key, version)| match self.origin.write("Origin.Write", &key, version, None).await {
-            Ok(replaced) => Written::Through(replaced.id),
-            Err(OriginError::Failed(reason)) => Written::Unknown(reason),
-            Err(error) => Written::Refused(error.to_string()),
+        let send = async |(key, version): (ObjectKey, Version)| {
+            let staged = version.object.as_ref().and_then(|(etag, body)| {
+                let mut staged = self.member.stage_upload(body.len() as u64)?;
+                staged.push(body);
+                Some((etag.clone(), staged))
+            });
+            match self.origin.write("Origin.Write", &key, version, None).await {
+                Ok(replaced) => {
+                    if let Some((etag, staged)) = staged {
+                        self.member.keep_upload(&key, etag, vec![staged]).await;
+                    }
+                    Written::Through(replaced.id)
+                }
+                Err(OriginError::Failed(reason)) => Written::Unknown(reason),
+                Err(error) => Written::Refused(error.to_string()),
+            }
         };
         let written = futures::future::join_all(writes.into_iter().map(send)).await;
         let unknown = written.iter().any(|written| matches!(written, Written::Unknown(_)));

@@ -7,14 +7,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_mesh::host::Safeguard;
-use coopcache_mesh::origin::{Asked, DelayedPut, Description, ObjectInfo, Origin, OriginError};
+use coopcache_mesh::origin::{
+    Asked, Body, DelayedPut, Description, ObjectInfo, Opened, Origin, OriginError, Span,
+};
 use coopcache_mesh::spec::OriginSpec;
 use coopcache_mesh::{Content, ObjectKey};
+use futures::{StreamExt, stream};
 use tokio::sync::oneshot;
 
 use super::World;
 use super::executor::{OUTSIDE, Pid};
 use super::steps::{Phase, Step};
+
+/// The most bytes of a body that arrive at once: a block and a half, in most runs.
+const MAX_PIECE: usize = 6 << 10;
 
 /// Numbers the writes of a run. Zero is the absence that every key starts with.
 pub type WriteId = u64;
@@ -113,6 +119,24 @@ impl OriginClient {
         body
     }
 
+    /// Sends a body in pieces of any size, and may break off between two.
+    fn trickle(&self, body: Bytes) -> Body {
+        let client = Self { world: self.world.clone(), pid: self.pid };
+        let next = |(client, mut rest): (Self, Bytes)| async move {
+            if rest.is_empty() {
+                return Ok(None);
+            }
+            let dice = &client.world.dice;
+            client.world.sleep(client.world.origin_transit() / 16).await;
+            if client.fails() && dice.chance(0.3) {
+                return Err(OriginError::Failed("the connection broke".into()));
+            }
+            let piece = client.send(rest.split_to(dice.within(1..=MAX_PIECE).min(rest.len())));
+            Ok(Some((piece, (client, rest))))
+        };
+        stream::try_unfold((client, body), next).boxed()
+    }
+
     /// Commits `version`, and returns the version before it. `replaces` is the condition, if any:
     /// an ETag, or `None` for an absent key.
     /// A write that has been sent goes on though its sender dies, and may commit long after it has
@@ -181,6 +205,24 @@ impl Origin for OriginClient {
             let version = self.get(key).await?;
             let body = version.body_if(&content.etag).ok_or(OriginError::Changed)?;
             Ok(self.send(body.slice(range.start as usize..range.end as usize)))
+        })
+    }
+
+    fn read<'a>(&'a self, key: &'a ObjectKey, content: &'a Content, range: Range<u64>) -> Asked<'a, Body> {
+        Box::pin(async move {
+            let version = self.get(key).await?;
+            let body = version.body_if(&content.etag).ok_or(OriginError::Changed)?;
+            Ok(self.trickle(body.slice(range.start as usize..range.end as usize)))
+        })
+    }
+
+    fn open<'a>(&'a self, key: &'a ObjectKey, span: Span) -> Asked<'a, Opened> {
+        Box::pin(async move {
+            let version = self.get(key).await?;
+            let body = version.object.as_ref().map(|(_, body)| body.clone()).unwrap_or_default();
+            let range = span.within(body.len() as u64);
+            let body = self.trickle(body.slice(range.start as usize..range.end as usize));
+            Ok(Opened { description: version.describe(), range, body })
         })
     }
 

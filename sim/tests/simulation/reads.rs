@@ -1,31 +1,168 @@
 //! What reads cost the origin.
 
+use std::mem::take;
 use std::ops::Range;
 use std::sync::Arc;
 
-use coopcache_mesh::{Scope, Source, Want};
+use coopcache_mesh::spec::{Placement, Revalidate};
+use coopcache_mesh::{Freshness, Scope, Source, Want};
 use coopcache_sim::faults::{BLOCK, TERM, key};
-use coopcache_sim::world::{Pod, Response, Version};
+use coopcache_sim::world::{Pod, PodSpec, Response, Version, World};
 use futures::future::join_all;
 
 use crate::membership::{get, on_ring, plain};
 
 async fn read_blocks(pod: &Arc<Pod>, blocks: Range<usize>) -> Response {
-    let range = (blocks.start * BLOCK) as u64..(blocks.end * BLOCK) as u64;
-    pod.run(|pod| async move { pod.read(&key(0), Want::Bytes(range)).await }).await.unwrap().unwrap()
+    read(pod, bytes(blocks.start * BLOCK, blocks.len() * BLOCK)).await
+}
+
+/// An extent and a page, at the simulator's size of block.
+const EXTENT: usize = 32 * BLOCK;
+const PAGE: usize = BLOCK / 32;
+
+async fn read(pod: &Arc<Pod>, want: Want) -> Response {
+    pod.run(|pod| async move { pod.read(&key(0), want).await }).await.unwrap().unwrap()
+}
+
+fn bytes(start: usize, len: usize) -> Want {
+    Want::Bytes(start as u64..(start + len) as u64)
+}
+
+/// The origin's requests and bytes since the last call, once all that was begun has ended.
+async fn cost(world: &World) -> (usize, usize) {
+    world.sleep(TERM / 2).await;
+    let bucket = &mut *world.bucket.lock();
+    (take(&mut bucket.reads) as usize, take(&mut bucket.bytes_sent) as usize)
+}
+
+/// Plays a scenario under each placement that pools memory, with an object of `size` at the origin.
+fn in_every_pool(size: usize, scenario: impl AsyncFn(&Arc<World>, &[Arc<Pod>], &Version)) {
+    for placement in Placement::ALL.into_iter().filter(|&placement| placement != Placement::Isolated) {
+        let mut setting = plain();
+        setting.spec.placement = Some(placement);
+        setting.spec.origin.revalidate_after = Some(Revalidate::Never);
+        println!("{placement}");
+        on_ring(4, setting, async |world, pods| {
+            let version = Version::object(1, size);
+            world.write_outside(&key(0), version.clone());
+            scenario(world, pods, &version).await;
+        });
+    }
 }
 
 #[test]
-fn a_crowd_on_a_cold_object_costs_one_request_a_block() {
-    for blocks in [1, 20] {
-        on_ring(4, plain(), async |world, pods| {
-            let (key, version) = (key(0), Version::object(1, BLOCK * blocks));
-            world.write_outside(&key, version.clone());
-            let responses = join_all(pods.iter().cycle().take(32).map(|pod| get(pod, &key))).await;
-            assert!(responses.iter().all(|response| response.is_complete() && response.is_from(&version)));
-            assert_eq!(world.bucket.lock().reads, blocks as u64);
+fn a_crowd_on_a_cold_object_costs_one_copy_and_one_request_an_extent() {
+    for size in [100, BLOCK, 20 * BLOCK, 3 * EXTENT + 1] {
+        in_every_pool(size, async |world, pods, version| {
+            let key = key(0);
+            for expected in [(size.div_ceil(EXTENT), size), (0, 0)] {
+                let responses = join_all(pods.iter().cycle().take(8).map(|pod| get(pod, &key))).await;
+                assert!(responses.iter().all(|response| response.is_complete() && response.is_from(version)));
+                assert_eq!(cost(world).await, expected);
+            }
         });
     }
+}
+
+#[test]
+fn unaligned_ranges_side_by_side_cost_a_request_each_and_make_whole_blocks() {
+    const HEADER: usize = 777;
+    in_every_pool(HEADER + 3 * EXTENT, async |world, pods, version| {
+        read(&pods[0], bytes(0, HEADER)).await;
+        let range = |number: usize| read(&pods[number], bytes(HEADER + number * EXTENT, EXTENT));
+        assert!(
+            join_all([2, 0, 1].map(range)).await.iter().all(|it| it.is_complete() && it.is_from(version))
+        );
+        assert_eq!(cost(world).await, (4, HEADER + 3 * EXTENT));
+        assert!(get(&pods[3], &key(0)).await.is_from(version));
+        assert_eq!(cost(world).await, (0, 0));
+    });
+}
+
+#[test]
+fn a_small_read_costs_a_page_even_of_a_cold_key_and_then_hits_everywhere() {
+    for first in [bytes(5 * BLOCK + 3, 9), Want::last(9)] {
+        in_every_pool(20 * BLOCK, async |world, pods, version| {
+            for want in [first.clone(), bytes(7 * BLOCK + PAGE, 9)] {
+                for (number, pod) in pods.iter().enumerate() {
+                    let response = read(pod, want.clone()).await;
+                    assert!(response.is_complete() && response.is_from(version));
+                    assert_eq!(response.source == Some(Source::Miss), number == 0);
+                    assert_eq!(cost(world).await, if number == 0 { (1, PAGE) } else { (0, 0) });
+                }
+            }
+        });
+    }
+}
+
+#[test]
+fn small_reads_of_half_a_block_earn_the_rest() {
+    in_every_pool(4 * BLOCK, async |world, pods, _| {
+        for page in (0..32).step_by(2).chain((1..32).step_by(2)) {
+            read(&pods[page % 3], bytes(BLOCK + page * PAGE, 9)).await;
+            world.sleep(TERM / 10).await;
+        }
+        assert_eq!(cost(world).await, (17, BLOCK / 2 + BLOCK));
+    });
+}
+
+#[test]
+fn a_read_that_is_hung_up_wastes_two_blocks_at_most() {
+    for start in [0, 9 * BLOCK as u64 + 5] {
+        in_every_pool(4 * EXTENT, async |world, pods, _| {
+            let hang_up = move |pod: Arc<Pod>| async move {
+                let mut download =
+                    pod.member.read(&key(0), Want::Bytes(start..u64::MAX), Freshness::Cached).await.unwrap();
+                download.select(start..u64::MAX);
+                let read = download.next().await.unwrap().unwrap().bytes.len();
+                pod.member.host().runtime.sleep(TERM / 4).await;
+                read
+            };
+            let read = pods[0].run(hang_up).await.unwrap();
+            let (requests, sent) = cost(world).await;
+            assert!(requests == 1 && sent - read <= 2 * BLOCK, "{requests} requests, {sent} bytes");
+        });
+    }
+}
+
+#[test]
+fn what_one_member_has_written_the_next_reads_from_the_ring() {
+    for size in [100, 2 * EXTENT + 1] {
+        in_every_pool(5, async |world, pods, _| {
+            get(&pods[2], &key(0)).await;
+            cost(world).await;
+            let version = Version::object(2, size);
+            let written = version.clone();
+            assert!(
+                pods[0]
+                    .run(|pod| async move { pod.put(&key(0), written).await })
+                    .await
+                    .unwrap()
+                    .is_acknowledged()
+            );
+            let response = get(&pods[1], &key(0)).await;
+            assert!(response.is_complete() && response.is_from(&version));
+            assert_eq!(cost(world).await, (1, 0));
+        });
+    }
+}
+
+#[test]
+fn a_ring_with_a_member_of_the_first_release_fetches_block_by_block_what_it_lacks() {
+    on_ring(3, plain(), async |world, pods| {
+        let version = Version::object(1, 20 * BLOCK);
+        world.write_outside(&key(0), version.clone());
+        read_blocks(&pods[0], 0..5).await;
+        read(&pods[0], bytes(9 * BLOCK, 9)).await;
+        let old = world.start_first_release_pod(PodSpec { node: 9, ..pods[0].spec });
+        world.sleep(TERM * 6).await;
+        cost(world).await;
+        let response = get(&old, &key(0)).await;
+        assert!(response.is_complete() && response.is_from(&version));
+        assert_eq!(cost(world).await.1, 15 * BLOCK);
+        let kinds = world.traffic.lock().0.keys().cloned().collect::<Vec<_>>();
+        assert!(kinds.contains(&"Block.Get".into()), "{kinds:?}");
+    });
 }
 
 #[test]

@@ -186,8 +186,8 @@ impl Trial {
             return;
         }
         let direct = self.send(Route::Direct, &self.cached_bucket.clone(), request).await;
-        // A GET of one block does without a checksum rather than cost a second request.
-        let is_spared = request.method == "GET" && cached.body.len() <= BLOCK && !cached.body.is_empty();
+        // A GET of up to 40 MiB does without a checksum rather than cost a second request.
+        let is_spared = request.method == "GET" && cached.body.len() <= 40 << 20 && !cached.body.is_empty();
         let is_excused = |name: &str| {
             is_spared && name.starts_with("x-amz-checksum-") && !cached.headers.contains_key(name)
         };

@@ -11,8 +11,10 @@ use tokio::net::TcpListener;
 
 use super::{BLOCK, Raw, assert_error, get, two_members};
 
+const EXTENT: usize = 32 * BLOCK;
+
 #[tokio::test]
-async fn reads_ride_out_an_origin_that_fails_every_block_once() {
+async fn reads_ride_out_an_origin_that_fails_every_request_once() {
     let ring = two_members().start().await;
     let faults =
         [Fault::Status(500), Fault::Status(503), Fault::LoseRequest, Fault::LoseReply, Fault::CutBody(100)];
@@ -20,13 +22,14 @@ async fn reads_ride_out_an_origin_that_fails_every_block_once() {
     ring.proxy.inject(move |seen| {
         failed.insert(seen.headers.get("range").cloned()).then(|| faults[failed.len() % 5])
     });
-    let object = content(1, 10 * BLOCK);
+    let object = content(1, 10 * EXTENT);
     ring.origin.put("k", object.clone());
     for member in &ring.members {
         let answer = member.s3.get("k").await;
         assert!(answer.body == object && answer.source() != "bypass");
     }
-    assert!(ring.sum("origin_retries_total").await >= 10.0);
+    // The other two were cut in the body, and taken up by a new request.
+    assert!(ring.sum("origin_retries_total").await >= 8.0);
 }
 
 #[tokio::test]
@@ -49,14 +52,15 @@ async fn errors_are_the_origins_own_and_are_not_cached() {
 #[tokio::test]
 async fn a_download_that_the_ring_cannot_finish_is_finished_from_the_origin() {
     let ring = two_members().start().await;
-    let object = content(1, 4 * BLOCK);
+    let object = content(1, 4 * EXTENT);
     ring.origin.put("k", object.clone());
-    let third_block = format!("bytes={}-{}", 2 * BLOCK, 3 * BLOCK - 1);
-    ring.proxy.inject(move |seen| (*seen.headers.get("range")? == third_block).then_some(Fault::Status(403)));
+    let third_extent = format!("bytes={}-{}", 2 * EXTENT, 3 * EXTENT - 1);
+    ring.proxy
+        .inject(move |seen| (*seen.headers.get("range")? == third_extent).then_some(Fault::Status(403)));
     assert!(ring.members[0].s3.get("k").await.body == object);
     assert_eq!(
         ring.members[0].metrics().await.sum_where("s3_sent_bytes_total", "bypass"),
-        2.0 * BLOCK as f64
+        2.0 * EXTENT as f64
     );
 }
 

@@ -131,10 +131,11 @@ async fn other_versions_parts_and_customer_keys_never_meet_the_cache() {
 #[tokio::test]
 async fn an_overwrite_during_a_download_never_mixes_versions() {
     let ring = two_members().spec(json!({"memory": "2Mi"})).start().await;
-    let old = content(1, 16 * MIB);
+    // More than is fetched ahead of a reader.
+    let old = content(1, 40 * MIB);
     ring.origin.put("k", old.clone());
     let download = Raw::stalled(&ring.members[0].s3, "k").await;
-    ring.members[1].s3.put("k", content(2, 16 * MIB)).await;
+    ring.members[1].s3.put("k", content(2, MIB)).await;
     let received = download.rest().await;
     assert!(received.len() < old.len() && old.starts_with(&received));
 }

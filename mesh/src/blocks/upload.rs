@@ -1,0 +1,103 @@
+//! Keeps the bytes of an upload, so that whoever reads the object next need not fetch them.
+//!
+//! Until the origin has said which version they became, they have no name and nobody can ask for them.
+//! An upload that fails never gets one, and that of one that is overtaken is in no record.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+
+use super::Blocks;
+use super::block::Kind;
+use super::fetch::Fetch;
+use super::fetcher::Supply;
+use super::keep::Purpose;
+use crate::memory::Share;
+use crate::wire::blocks::Claim;
+use crate::{Content, ObjectKey, Source, buffers};
+
+/// Uploads may take memory that no master copy is using, or else one part in this many of the budget.
+const BUDGET_DIVISOR: u64 = 8;
+const PIECE_LEN: u64 = 1 << 20;
+/// How many blocks are on their way to their managers at once.
+const BLOCKS_AT_ONCE: u64 = 4;
+/// The longest that an acknowledgement waits for the ring to hear of the bytes.
+const MAX_WAIT: Duration = Duration::from_millis(100);
+
+/// The body of a PUT or of one part, as far as it has passed.
+pub struct Staged {
+    pieces: Vec<Bytes>,
+    filling: Vec<u8>,
+    len: u64,
+    missing: u64,
+    share: Share,
+}
+
+impl Staged {
+    /// Adds the next bytes. More than the declared length leave it incomplete for good.
+    pub fn push(&mut self, mut bytes: &[u8]) {
+        if bytes.len() as u64 > self.missing || self.missing > self.len {
+            self.missing = u64::MAX;
+            return;
+        }
+        while !bytes.is_empty() {
+            if self.filling.is_empty() {
+                self.filling = buffers::with_capacity(self.missing.min(PIECE_LEN) as usize);
+            }
+            let (taken, rest) = bytes.split_at(bytes.len().min(PIECE_LEN as usize - self.filling.len()));
+            self.filling.extend_from_slice(taken);
+            (bytes, self.missing) = (rest, self.missing - taken.len() as u64);
+            if self.missing == 0 || self.filling.len() == PIECE_LEN as usize {
+                self.pieces.push(buffers::freeze(std::mem::take(&mut self.filling)));
+            }
+        }
+    }
+
+    /// Its pieces, each of which gives its memory back as it is taken.
+    fn drain(mut self) -> impl Iterator<Item = Bytes> {
+        std::mem::take(&mut self.pieces)
+            .into_iter()
+            .inspect(move |piece| self.share.refund(piece.len() as u64))
+    }
+}
+
+impl Blocks {
+    /// Room for `len` bytes of an upload, if they are worth keeping and would not push the hot set out.
+    pub(crate) fn stage(&self, len: u64) -> Option<Staged> {
+        let memory = &self.host.memory;
+        let masters = self.has_extents().then(|| self.cache.lock().state.store.bytes_of(Kind::Master))?;
+        let available = memory.uploads.used() + memory.block_capacity();
+        let limit = available.saturating_sub(masters).max(memory.budget() / BUDGET_DIVISOR).min(available);
+        let share = memory.uploads.reserve_within(len, limit);
+        self.counters.no_room.add(share.is_none().into());
+        Some(Staged { pieces: Vec::new(), filling: Vec::new(), len, missing: len, share: share? })
+    }
+
+    /// The origin has said that `parts`, in this order, are the object with this ETag. Returns once a
+    /// reader would find them. They go to their managers in the background.
+    pub(crate) async fn keep_upload(self: &Arc<Self>, key: &ObjectKey, etag: Arc<str>, parts: Vec<Staged>) {
+        let size = parts.iter().map(|part| part.len).sum();
+        if size == 0 || parts.iter().any(|part| part.missing > 0) || !self.has_extents() {
+            return;
+        }
+        let content = Content::new(&self.membership.spec(), key, etag, size);
+        let fetch = Fetch::new(content.clone(), 0..size, None);
+        let room = size.min(BLOCKS_AT_ONCE * u64::from(content.block_size.get()));
+        let permit = self.host.memory.uploads.overdraw(room).into();
+        fetch.with_state(|state| {
+            state.add_room(room, Some(permit));
+            (state.unattended_until, state.source) = (size, Source::Local);
+        });
+        // The claim comes first, or the fetch could end it before it is made.
+        let claiming = self.fetches.claiming(content.version);
+        let claim =
+            Claim { key: content.key, version: content.version, range: 0..size, wide: 0..size, failed: None };
+        self.host.runtime.before(self.host.after(MAX_WAIT), self.claim(claim)).await;
+        let body = stream::iter(parts.into_iter().flat_map(Staged::drain).map(Ok)).boxed();
+        self.start_fetch(key, fetch, Supply::Body(body), Purpose { reader: self.me, is_read: false });
+        drop(claiming);
+        self.counters.named.bump();
+    }
+}
