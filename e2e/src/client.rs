@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use bytes::Bytes;
-use http::{HeaderMap, Request, StatusCode};
+use http::{HeaderMap, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use hyper_util::client::legacy;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
@@ -52,14 +53,24 @@ impl Client {
         headers: &[(&str, &str)],
         body: impl Into<Bytes>,
     ) -> Result<Answer> {
-        let request = Request::builder().method(method).uri(self.endpoint() + target);
-        let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
-        let request = request.body(Full::new(body.into()))?;
         let exchange = async {
-            let (head, body) = self.pool.request(request).await?.into_parts();
+            let (head, body) = self.open(method, target, headers, body).await?.into_parts();
             Ok(Answer { status: head.status, headers: head.headers, body: body.collect().await?.to_bytes() })
         };
         timeout(PATIENCE, exchange).await?
+    }
+
+    /// The same, but leaves the body to be read. Dropping it hangs up.
+    pub async fn open(
+        &self,
+        method: &str,
+        target: &str,
+        headers: &[(&str, &str)],
+        body: impl Into<Bytes>,
+    ) -> Result<Response<Incoming>> {
+        let request = Request::builder().method(method).uri(self.endpoint() + target);
+        let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
+        Ok(timeout(PATIENCE, self.pool.request(request.body(Full::new(body.into()))?)).await??)
     }
 
     /// One request about a key of [`BUCKET`], whatever comes of it.

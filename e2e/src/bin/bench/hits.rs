@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use coopcache_e2e::{Client, Proxy, Ring, program_under_test};
+use coopcache_e2e::{Client, Proxy, Ring};
 use futures::{StreamExt, stream};
 use serde_json::json;
 
@@ -30,7 +30,7 @@ enum Contender {
 
 impl Contender {
     async fn local_ring(rig: &Rig) -> Self {
-        Self::local_ring_of(rig, &program_under_test()).await
+        Self::local_ring_of(rig, &rig.program).await
     }
 
     async fn local_ring_of(rig: &Rig, program: &Path) -> Self {
@@ -156,7 +156,7 @@ fn small_and_large(rig: &Rig) -> [Objects; 2] {
 
 async fn two_hops(rig: &Rig) -> [(&'static str, Contender); 2] {
     [
-        (COOPCACHE, Contender::remote_ring(rig, &program_under_test()).await),
+        (COOPCACHE, Contender::remote_ring(rig, &rig.program).await),
         (NGINX_TIERS, Contender::nginx_tiers(rig).await),
     ]
 }
@@ -214,7 +214,7 @@ pub async fn scale(rig: &Rig) -> Table {
 /// This tree's hits beside those of another build.
 pub async fn baseline(rig: &Rig, other: &Path) -> Vec<Table> {
     let _pinned = Pinned::to(rig.cores.servers);
-    let (this, mut tables) = (program_under_test(), Vec::new());
+    let (this, mut tables) = (rig.program.clone(), Vec::new());
     let rings = [Contender::local_ring_of(rig, &this).await, Contender::local_ring_of(rig, other).await];
     for size in [4 * KIB, MIB] {
         tables.push(duel(rig, "Local", &rings, &rig.objects(&size.to_string(), 64, size)).await);

@@ -12,6 +12,7 @@ mod idle;
 mod jobs;
 mod machine;
 mod peers;
+mod readers;
 mod report;
 mod rig;
 mod writes;
@@ -23,7 +24,9 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
+use coopcache_e2e::program_under_test;
 
+use crate::canvas::Canvas;
 use crate::report::Table;
 use crate::rig::Rig;
 
@@ -46,10 +49,20 @@ struct Options {
     /// Draw the first column of each table into this SVG file
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
+    /// The build of `coopcache` to measure, as members and coordinator [default: this tree's]
+    #[arg(long, value_name = "PROGRAM")]
+    program: Option<PathBuf>,
+    #[command(flatten)]
+    jobs: jobs::Options,
+    /// Be one of the relays that `jobs` compares with
+    #[arg(long, hide = true, num_args = 3, value_names = ["MODE", "LISTEN", "UPSTREAM"])]
+    relay: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Scenario {
+    /// Real clients, direct and through a ring, cold and warm
+    Jobs,
     /// Local hits, beside nginx and Varnish
     Local,
     /// Remote hits, beside two tiers of nginx
@@ -84,14 +97,26 @@ impl Scenario {
             Self::Local => &["wrk", "nginx", "varnishd"],
             Self::Remote | Self::Mixed => &["wrk", "nginx"],
             Self::Scale | Self::Baseline => &["wrk"],
+            Self::Jobs => &["python"],
             Self::Epochs => &["nginx"],
             Self::Duckdb => &["nginx", "python"],
             _ => &[],
         }
     }
 
-    async fn run(self, rig: &Rig, trace: &[writes::Request], baseline: &Path) -> Vec<Table> {
+    async fn run(
+        self,
+        rig: &Rig,
+        trace: &[writes::Request],
+        baseline: &Path,
+        jobs: &jobs::Options,
+        canvas: &mut Canvas,
+    ) -> Vec<Table> {
         match self {
+            Self::Jobs => {
+                jobs::run(rig, jobs, canvas).await;
+                Vec::new()
+            }
             Self::Local => hits::local(rig).await,
             Self::Remote => hits::remote(rig).await,
             Self::Mixed => vec![hits::mixed(rig).await],
@@ -99,8 +124,8 @@ impl Scenario {
             Self::Readahead => cold::readahead(rig).await,
             Self::Miss => vec![cold::miss(rig).await],
             Self::Hedging => vec![cold::hedging(rig).await],
-            Self::Epochs => vec![jobs::epochs(rig).await],
-            Self::Duckdb => vec![jobs::duckdb(rig).await],
+            Self::Epochs => vec![readers::epochs(rig).await],
+            Self::Duckdb => vec![readers::duckdb(rig).await],
             Self::Idle => vec![idle::idle(rig).await],
             Self::Writes => vec![writes::puts(rig).await],
             Self::Trace => vec![writes::replay(rig, trace).await],
@@ -111,7 +136,10 @@ impl Scenario {
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let Options { mut scenarios, quick, trace, baseline, chart } = Options::parse();
+    let Options { mut scenarios, quick, trace, baseline, chart, program, jobs, relay } = Options::parse();
+    if let [mode, address, upstream] = &relay[..] {
+        return jobs::relay::serve(mode, address, upstream).await;
+    }
     ensure!(!cfg!(debug_assertions), "this build is not optimised: add --release");
     if scenarios.is_empty() {
         scenarios = Scenario::value_variants().to_vec();
@@ -122,32 +150,37 @@ async fn main() -> Result<()> {
         baseline.is_some() || !scenarios.contains(&Scenario::Baseline),
         "`baseline` needs --baseline PROGRAM"
     );
-    let baseline = baseline.as_deref().map(find_baseline).transpose()?.unwrap_or_default();
+    let baseline =
+        baseline.as_deref().map(|path| find_program("--baseline", path)).transpose()?.unwrap_or_default();
     ensure!(trace.is_some() || !scenarios.contains(&Scenario::Trace), "`trace` needs --trace FILE");
     let trace = trace.as_deref().map(writes::read_trace).transpose()?.unwrap_or_default();
     scenarios.iter().flat_map(|scenario| scenario.tools()).try_for_each(|tool| machine::require(tool))?;
     let cores = machine::Cores::choose()?;
-    build_coopcache()?;
+    let program = match program {
+        Some(path) => find_program("--program", &path)?,
+        None => build_coopcache().map(|()| program_under_test())?,
+    };
 
     let hardware = machine::describe();
     println!("{hardware}\n");
-    let mut tables = Vec::new();
+    let (mut tables, mut canvas) = (Vec::new(), Canvas::default());
     for scenario in scenarios {
-        for table in scenario.run(&Rig::new(cores, quick).await, &trace, &baseline).await {
+        let rig = Rig::new(cores, quick, program.clone()).await;
+        for table in scenario.run(&rig, &trace, &baseline, &jobs, &mut canvas).await {
             println!("{table}\nLoad average: {}\n", machine::load_average());
             tables.push(table);
         }
     }
     if let Some(path) = chart {
-        fs::write(&path, report::chart(&tables, &hardware))
+        fs::write(&path, report::chart(canvas, &tables, &hardware))
             .with_context(|| format!("cannot write the chart {}", path.display()))?;
     }
     Ok(())
 }
 
 /// An absolute path, since each ring runs in a folder of its own.
-fn find_baseline(path: &Path) -> Result<PathBuf> {
-    ensure!(path.is_file(), "--baseline {} is not a file: name a built coopcache", path.display());
+fn find_program(flag: &str, path: &Path) -> Result<PathBuf> {
+    ensure!(path.is_file(), "{flag} {} is not a file: name a built coopcache", path.display());
     Ok(std::path::absolute(path)?)
 }
 

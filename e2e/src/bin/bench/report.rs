@@ -23,6 +23,15 @@ pub enum Goal {
     AtLeast(f64),
 }
 
+impl Goal {
+    pub fn is_met_by(self, value: f64) -> bool {
+        match self {
+            Self::AtMost(bound) => value <= bound,
+            Self::AtLeast(bound) => value >= bound,
+        }
+    }
+}
+
 impl Table {
     pub fn new(title: impl Into<String>, columns: &'static [&'static str]) -> Self {
         Self { title: title.into(), columns, rows: Vec::new(), goals: Vec::new() }
@@ -36,6 +45,10 @@ impl Table {
             self.rows.push((row, vec![Vec::new(); values.len()]));
         }
         self.rows[index].1.iter_mut().zip(values).for_each(|(cell, &value)| cell.push(value));
+    }
+
+    pub fn has(&self, row: &str) -> bool {
+        self.rows.iter().any(|(name, _)| *name == row)
     }
 
     pub fn median(&self, row: &str, column: usize) -> f64 {
@@ -74,11 +87,11 @@ impl fmt::Display for Table {
         }
         writeln!(out)?;
         self.goals.iter().try_for_each(|&(what, value, goal)| {
-            let (is_met, side, bound) = match goal {
-                Goal::AtMost(bound) => (value <= bound, "most", bound),
-                Goal::AtLeast(bound) => (value >= bound, "least", bound),
+            let (side, bound) = match goal {
+                Goal::AtMost(bound) => ("most", bound),
+                Goal::AtLeast(bound) => ("least", bound),
             };
-            let verdict = if is_met { "met" } else { "MISSED" };
+            let verdict = if goal.is_met_by(value) { "met" } else { "MISSED" };
             writeln!(out, "- {what}: {} (goal: at {side} {bound}, {verdict})", rounded(value))
         })
     }
@@ -91,7 +104,7 @@ pub fn percentile(values: &[f64], percent: f64) -> f64 {
     sorted[((percent * sorted.len() as f64 / 100.0).ceil() as usize).max(1) - 1]
 }
 
-fn rounded(value: f64) -> String {
+pub fn rounded(value: f64) -> String {
     let decimals = match value.abs() {
         _ if value.fract() == 0.0 => 0,
         100.0.. => 0,
@@ -102,9 +115,8 @@ fn rounded(value: f64) -> String {
     format!("{value:.decimals$}")
 }
 
-/// The first column of each table that compares something, as bars.
-pub fn chart(tables: &[Table], footer: &str) -> String {
-    let mut canvas = Canvas::default();
+/// The first column of each table that compares something, as bars below what `canvas` has.
+pub fn chart(mut canvas: Canvas, tables: &[Table], footer: &str) -> String {
     for table in tables.iter().filter(|table| table.rows.len() > 1) {
         canvas.text(MARGIN, "bold", &format!("{}: {}", table.title, table.columns[0]));
         canvas.next_row();
@@ -139,7 +151,7 @@ mod tests {
         }
         table.judge("CPU", table.ratio_to_best_peer(0), Goal::AtMost(0.85));
         assert!(table.to_string().contains("- CPU: 0.90 (goal: at most 0.85, MISSED)"), "{table}");
-        assert_eq!(chart(&[table], "").matches("<title>").count(), 4);
+        assert_eq!(chart(Canvas::default(), &[table], "").matches("<title>").count(), 4);
     }
 
     #[test]

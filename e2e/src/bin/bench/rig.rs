@@ -24,6 +24,8 @@ const SLOW_BANDWIDTH: u64 = 25 << 20;
 pub struct Rig {
     pub cores: Cores,
     pub origin: Origin,
+    /// The `coopcache` that is measured.
+    pub program: PathBuf,
     quick: bool,
     folder: TempDir,
     folders_made: AtomicU32,
@@ -37,7 +39,7 @@ pub struct Objects {
 }
 
 impl Rig {
-    pub async fn new(cores: Cores, quick: bool) -> Self {
+    pub async fn new(cores: Cores, quick: bool, program: PathBuf) -> Self {
         let origin = Origin::embedded().await;
         // nginx and Varnish cannot sign. coopcache still does.
         origin.store().make_public();
@@ -45,7 +47,7 @@ impl Rig {
             tempfile::Builder::new().prefix("coopcache-bench-").tempdir().expect("a temporary folder");
         // Started by root, nginx runs its workers as nobody.
         fs::set_permissions(&folder, Permissions::from_mode(0o755)).expect("a folder of our own");
-        Self { cores, origin, quick, folder, folders_made: AtomicU32::new(0) }
+        Self { cores, origin, program, quick, folder, folders_made: AtomicU32::new(0) }
     }
 
     /// `full`, or `quick` under `--quick`.
@@ -69,7 +71,11 @@ impl Rig {
     pub fn ring(&self, members: usize) -> Builder {
         let Origin { address, access_key, secret_key, .. } = &self.origin;
         let origin = Origin::external(*address, access_key, secret_key);
-        Ring::builder().members(members).origin(origin).spec(json!({"origin": {"revalidateAfter": "1h"}}))
+        Ring::builder()
+            .program(&self.program)
+            .members(members)
+            .origin(origin)
+            .spec(json!({"origin": {"revalidateAfter": "1h"}}))
     }
 
     /// A way to the origin like the one that each ring has.

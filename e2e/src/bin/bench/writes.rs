@@ -70,7 +70,7 @@ pub async fn replay(rig: &Rig, trace: &[Request]) -> Table {
     let title = format!("A trace with {} writes to {} keys", writes().count(), last_writes.len());
     let mut table = Table::new(title, &["origin writes", "% saved", "median PUT ms", "seconds"]);
     for (name, level) in LEVELS {
-        let rig = Rig::new(rig.cores, false).await;
+        let rig = Rig::new(rig.cores, false, rig.program.clone()).await;
         let ring = start(&rig, level, "30s").await;
         let writers = (0..WRITERS).map(async |writer| {
             let (client, mut times) = (&ring.members[writer % NODES].s3, Vec::new());
