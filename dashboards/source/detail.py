@@ -173,6 +173,29 @@ RELEASES = [
 
 PLACEMENT = [
     graph(
+        "Extents and pages fetched",
+        "followed shared another member's request to the origin. abandoned ones lost their readers, as when "
+        "apps seek and hang up.",
+        "ops",
+        {
+            "{{how}}": pods.rate("extent_fetches_total", by="how"),
+            "abandoned": pods.rate("extent_fetches_abandoned_total"),
+        },
+    ),
+    graph(
+        "Parts of blocks kept",
+        "Small reads, and the ends of ranges. Few completed ones mean that apps read sparsely.",
+        "ops",
+        {"{{block}}": pods.rate("block_parts_total", by="block")},
+    ),
+    graph(
+        "Uploads kept",
+        "An upload with no_room is fetched from the origin by its first reader. More spec.memory keeps more.",
+        "ops",
+        {"{{result}}": pods.rate("uploads_kept_total", by="result")},
+        colours={"named": "green", "no_room": "orange"},
+    ),
+    graph(
         "Blocks offered to other members",
         "Mostly declined means that the whole pool is full, and forwarding costs traffic for little gain.",
         "ops",

@@ -3,15 +3,17 @@
 //!
 //! The origin makes its objects up: a key that starts with a number has that many bytes.
 
+use std::collections::HashSet;
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use coopcache_e2e::{Client, Ring, eventually};
+use coopcache_e2e::{Client, Ring, content, eventually};
 use coopcache_mesh::memory::resident_limit;
 use futures::future::join_all;
-use futures::stream::{self, Stream};
+use futures::stream::{self, Stream, StreamExt};
 use http::{Method, Request, Response};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
@@ -139,8 +141,12 @@ async fn stays_bounded_with(memory: u64, name: &str, load: impl AsyncFnOnce(&Rin
 }
 
 fn peak_resident(pid: u32) -> u64 {
+    status_bytes(pid, "VmHWM:")
+}
+
+fn status_bytes(pid: u32, field: &str) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();
+    let kibibytes = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB")).unwrap();
     kibibytes.trim().parse::<u64>().unwrap() << 10
 }
 
@@ -155,6 +161,19 @@ fn unsent_bytes(server: SocketAddr) -> u64 {
         u64::from_str_radix(queues.split_once(':')?.0, 16).ok().filter(|_| is_ours)
     };
     table.lines().filter_map(unsent).sum()
+}
+
+/// A process's resident size, plus what waits in its sockets in either direction.
+fn resident_with_sockets(pid: u32) -> u64 {
+    let files = std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap();
+    let own: HashSet<_> = files.filter_map(|file| file.ok()?.path().read_link().ok()).collect();
+    let queued = |line: &str| {
+        let fields = Vec::from_iter(line.split_whitespace());
+        let queues = fields[4].split(':').filter_map(|queue| u64::from_str_radix(queue, 16).ok());
+        if own.contains(Path::new(&format!("socket:[{}]", fields[9]))) { queues.sum() } else { 0 }
+    };
+    status_bytes(pid, "VmRSS:")
+        + std::fs::read_to_string("/proc/net/tcp").unwrap().lines().map(queued).sum::<u64>()
 }
 
 async fn read_a_million(address: SocketAddr, prefix: &str, status: u16) {
@@ -237,6 +256,65 @@ async fn every_crowd_at_once() {
         join_all((0..2 * EACH).map(transfer)).await;
     })
     .await;
+}
+
+/// With the default budget. The dirty budget fills, since nothing is flushed until it must be.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a release build"]
+async fn every_kind_of_job_at_once_with_write_back_and_sockets_counted() {
+    const SIZE: u64 = 1024 * MIB;
+    let spec = json!({"faultTolerance": "C", "tuning": {"syncInterval": "10m"}});
+    let ring = Ring::builder().spec(spec).start().await;
+    let object = content(0, SIZE as usize);
+    for key in ["ranges", "whole", "sparse", "stalled"] {
+        ring.origin.put(key, object.clone());
+    }
+    ring.proxy.set_latency(Duration::from_millis(30));
+    ring.proxy.set_bandwidth(Some(50 * MIB));
+    let (client, address) = (&ring.members[0].s3, ring.members[0].s3.address);
+    let read = async |key: &str, start: u64, len: u64| {
+        let range = format!("bytes={start}-{}", start + len - 1);
+        let answer = client.send("GET", &format!("/test/{key}"), &[("range", &range)], "").await.unwrap();
+        assert!(answer.body == object[start as usize..][..len as usize]);
+    };
+    let write = async |key: String, len: u64| drop(client.put(&key, object.slice(..len as usize)).await);
+    let load = async {
+        let mut stalled = join_all((0..32).map(|_| App::connect(address))).await;
+        for app in &mut stalled {
+            app.ask("GET", "stalled", 0).await;
+        }
+        tokio::join!(
+            stream::iter(0..127).for_each_concurrent(32, |at| read("ranges", at * 8 * MIB + 77, 8 * MIB)),
+            stream::iter(0..3000).for_each_concurrent(32, |at| read(
+                "sparse",
+                at * 7_654_321 % (SIZE - MIB),
+                4096
+            )),
+            stream::iter(0..400).for_each_concurrent(8, |number| write(format!("small-{number}"), MIB)),
+            stream::iter(0..12).for_each_concurrent(4, |number| write(format!("large-{number}"), 30 * MIB)),
+            async { assert_eq!(App::connect(address).await.get("whole").await, (200, SIZE)) },
+        )
+    };
+    let (mut peaks, mut dirty) = ([0; 3], 0.0_f64);
+    let watch = async {
+        loop {
+            for (peak, member) in peaks.iter_mut().zip(&ring.members) {
+                *peak = resident_with_sockets(member.process.pid()).max(*peak);
+            }
+            dirty = dirty.max(ring.members[0].metrics().await.sum_where("memory_used_bytes", "dirty"));
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::select! {
+        _ = load => {}
+        () = watch => {}
+    }
+    println!(
+        "every job at once: peaks of {:?} MiB, {} MiB dirty",
+        peaks.map(|peak| peak.div_ceil(MIB)),
+        dirty as u64 / MIB
+    );
+    assert!(dirty as u64 > 64 * MIB && peaks.iter().all(|peak| *peak < resident_limit(256 * MIB)));
 }
 
 /// Small blocks live on the heap and hot ones do not, so the heap has to shrink. The budget is
