@@ -17,7 +17,7 @@ pub struct Builder {
     spec: Value,
     origin: Option<Origin>,
     partitionable: bool,
-    program: PathBuf,
+    program: Option<PathBuf>,
     variables: Vec<(String, String)>,
 }
 
@@ -62,7 +62,7 @@ impl Builder {
 
     /// Runs another build of `coopcache`, as the coordinator and as every member.
     pub fn program(self, program: impl Into<PathBuf>) -> Self {
-        Self { program: program.into(), ..self }
+        Self { program: Some(program.into()), ..self }
     }
 
     /// Sets a variable for every member.
@@ -87,7 +87,8 @@ impl Builder {
         let folder = tempfile::Builder::new().prefix("coopcache-").tempdir().expect("a temporary folder");
         let mut network = self.partitionable.then(Network::default);
         let [coordinator_address] = free_addresses();
-        let mut command = isolated(&self.program);
+        let program = self.program.unwrap_or_else(program_under_test);
+        let mut command = isolated(&program);
         command.current_dir(&folder).args(["coordinator", "--cache", "cache.json", "--state", "state"]);
         command.args(["--listen", &coordinator_address.to_string()]);
         if let Some(network) = &mut network {
@@ -101,7 +102,7 @@ impl Builder {
             proxy,
             origin,
             coordinator_address,
-            program: self.program,
+            program,
             spec,
             variables,
             network,
@@ -147,7 +148,7 @@ impl Ring {
             spec: json!({}),
             origin: None,
             partitionable: false,
-            program: program_under_test(),
+            program: None,
             variables: Vec::new(),
         }
     }
