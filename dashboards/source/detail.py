@@ -141,6 +141,16 @@ RECORDS = [
         },
     ),
     graph(
+        "Records revalidated by listing",
+        "Each record spares a HEAD, and a page costs as much as 12. Pages that are not_listed were refused or "
+        "failed: check that the cache's keys may list the bucket.",
+        "ops",
+        {
+            "records": pods.rate("record_extensions_total"),
+            "pages {{result}}": pods.rate("record_listings_total", by="result"),
+        },
+    ),
+    graph(
         "Writes through, by outcome",
         "unknown leaves the key uncached for the settling time. refused could not be made safe, and got a 503.",
         "ops",

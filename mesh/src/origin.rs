@@ -2,16 +2,18 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::future::{BoxFuture, ready};
 use futures::stream::{self, BoxStream};
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::Xxh3Default;
 
 pub use crate::record::{Description, ObjectInfo};
 use crate::spec::OriginSpec;
-use crate::{Content, ObjectKey};
+use crate::{Content, ObjectKey, Record};
 
 /// An answer from the origin, some time later.
 pub type Asked<'a, T> = BoxFuture<'a, Result<T, OriginError>>;
@@ -50,6 +52,22 @@ pub trait Origin: Send + Sync + 'static {
             };
             Ok(Opened { description, range: 0..bytes.len() as u64, body: whole_body(bytes) })
         })
+    }
+
+    /// How many HEADs one page of [`Self::list_after`] costs. `None` if this origin cannot list.
+    fn page_cost(&self) -> Option<u32> {
+        None
+    }
+
+    /// Lists the next keys of a bucket above `after`, whose key may be empty. Never retried.
+    fn list_after<'a>(&'a self, _after: &'a ObjectKey) -> Asked<'a, ListedPage> {
+        Box::pin(ready(Err(OriginError::Refused("it cannot list".into()))))
+    }
+
+    /// What a listing shows while `record` is current, and how long ago, at least, the second of its
+    /// last modification ended. `None` if that second may not have ended.
+    fn fingerprint(&self, _key: &ObjectKey, _record: &Record) -> Option<(Fingerprint, Duration)> {
+        None
     }
 
     /// Stores a delayed write and returns its ETag, or [`OriginError::Changed`] if the key does
@@ -94,6 +112,31 @@ pub struct Opened {
     /// The bytes that `body` will yield. An origin may leave it empty, and only describe the key.
     pub range: Range<u64>,
     pub body: Body,
+}
+
+/// A digest of all that a listing says about a key. Every release must compute the same one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Fingerprint(u64);
+
+impl Fingerprint {
+    /// `modified` is in whole seconds. Stores quote an ETag in some answers and not in others.
+    pub fn new(key: &ObjectKey, etag: &str, size: u64, modified: u64) -> Self {
+        let mut digest = Xxh3Default::new();
+        for number in [size, modified, key.as_str().len() as u64] {
+            digest.update(&number.to_le_bytes());
+        }
+        digest.update(key.as_str().as_bytes());
+        digest.update(etag.trim_matches('"').as_bytes());
+        Self(digest.digest())
+    }
+}
+
+/// The answer to [`Origin::list_after`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ListedPage {
+    pub fingerprints: Vec<Fingerprint>,
+    /// The page's last key, without its bucket, if more follow.
+    pub more_after: Option<String>,
 }
 
 /// A plain PUT, whole and checked, that can be acknowledged before the origin has it.

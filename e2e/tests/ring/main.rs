@@ -11,6 +11,7 @@ mod extents;
 mod faults;
 mod history;
 mod lifecycle;
+mod listing;
 mod messages;
 mod metrics;
 mod placement;

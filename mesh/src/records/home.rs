@@ -13,7 +13,7 @@ use super::clock_map::{ClockMap, Weigh};
 use super::groups::{Groups, HolderId, PendingRecall};
 use crate::host::{Safeguard, Safeguards};
 use crate::memory::Share;
-use crate::origin::OriginError;
+use crate::origin::{Fingerprint, OriginError};
 use crate::ring::Ring;
 use crate::spec::Coherence;
 use crate::view::Epoch;
@@ -49,6 +49,8 @@ struct Entry {
 struct Validity {
     version: Stamp,
     checked_at: Moment,
+    /// What a listing must show to extend it, if one may.
+    fingerprint: Option<Fingerprint>,
 }
 
 /// What only a few entries have at any time.
@@ -59,6 +61,8 @@ struct Activity {
     check: Option<Check>,
     /// Readers for whom that question was sent too early.
     queued: Vec<Waiter>,
+    /// One of those wants the origin's own word, so a listing will not do.
+    must_ask: bool,
     /// Under `Update`, those who lost their copies to the open writes.
     to_update: Vec<HolderId>,
 }
@@ -121,9 +125,12 @@ pub enum Lookup {
 }
 
 /// What a home remembers that helps to choose between a HEAD and a GET.
+#[derive(Clone, Copy)]
 pub enum Hint {
     None,
     LikelyUnchanged,
+    /// Also, the record is still valid, so a listing that shows this may extend it.
+    Aged(Fingerprint),
     /// Through the cache, since the last check.
     Written,
     WasAbsent,
@@ -261,6 +268,7 @@ impl Home {
         let start = self.edit(key, now, |entry, _| {
             let start = !entry.is_checking();
             let activity = entry.activity();
+            activity.must_ask |= freshness != Freshness::Cached;
             match &mut activity.check {
                 // Otherwise the answer could predate a write that was acknowledged before this read.
                 Some(check)
@@ -287,16 +295,30 @@ impl Home {
             let activity = entry.activity();
             activity.check =
                 Some(Check { sent_at: now, undisturbed, waiters: std::mem::take(&mut activity.queued) });
+            let may_list = !std::mem::take(&mut activity.must_ask) && undisturbed;
+            let fingerprint = entry.valid.and_then(|valid| valid.fingerprint).filter(|_| may_list);
             let hint = match &entry.last {
                 None => Hint::None,
                 Some(_) if entry.written => Hint::Written,
                 Some(last) if last.record.content.is_none() => Hint::WasAbsent,
-                Some(_) => Hint::LikelyUnchanged,
+                Some(_) => fingerprint.map_or(Hint::LikelyUnchanged, Hint::Aged),
             };
             entry.written = false;
             Some((hint, undisturbed))
         });
         begun.unwrap_or((Hint::None, false))
+    }
+
+    /// A page that was requested at `listed_at` shows the record of a [`Hint::Aged`]. Returns that
+    /// record as the check's answer, unless it has been voided or the page is too old for a reader now.
+    pub fn backdate_check(&mut self, key: &ObjectKey, listed_at: Moment, now: Moment) -> Option<Current> {
+        let period = self.ring.as_ref()?.view.spec.revalidate_after();
+        self.entries.edit(key, |entry| {
+            let known_at = listed_at.max(entry.valid?.checked_at);
+            let check = entry.activity.as_mut()?.check.as_mut().filter(|_| now < known_at + period)?;
+            check.sent_at = known_at;
+            entry.last.clone()
+        })?
     }
 
     /// Ends the check with the origin's answer, if it gave one. Also says whether readers are
@@ -305,6 +327,7 @@ impl Home {
         &mut self,
         key: &ObjectKey,
         found: Option<&mut Current>,
+        fingerprint: Option<Fingerprint>,
         now: Moment,
     ) -> (CheckOutcome, bool) {
         self.edit(key, now, |entry, groups| {
@@ -326,7 +349,7 @@ impl Home {
             if check.undisturbed {
                 debug_assert!(entry.hold.is_none(), "the origin's record of a dirty key is being cached");
                 let version = entry.valid.map_or_else(|| groups.tick(), |valid| valid.version);
-                entry.valid = Some(Validity { version, checked_at: check.sent_at });
+                entry.valid = Some(Validity { version, checked_at: check.sent_at, fingerprint });
                 outcome.cached = true;
             }
             (outcome, more)
@@ -480,7 +503,7 @@ impl Home {
             if dirty.is_some() {
                 entry.last = dirty;
                 entry.written = false;
-                entry.valid = Some(Validity { version: groups.tick(), checked_at: now });
+                entry.valid = Some(Validity { version: groups.tick(), checked_at: now, fingerprint: None });
             }
         });
     }

@@ -281,6 +281,7 @@ impl Records {
             let term = self.membership.timing().term;
             self.host.runtime.sleep(term / 4).await;
             self.home.lock().forget_departed(self.host.now());
+            self.lister.lock().expire(self.host.now());
             for lease in self.copies.due_for_renewal(self.host.after(term / 2)) {
                 let records = self.clone();
                 self.host.spawn(async move {
@@ -336,7 +337,7 @@ impl Records {
     }
 
     /// Returns the answer, the view that it was given under, and its payload.
-    async fn ask_record(
+    pub(super) async fn ask_record(
         self: &Arc<Self>,
         member: &MemberInfo,
         epoch: Epoch,
@@ -367,6 +368,7 @@ impl super::RecordCounters {
             RecordAsk::Close { .. } => &self.close,
             RecordAsk::Update(_) => &self.update,
             RecordAsk::Invalidate(_) => &self.invalidate,
+            RecordAsk::Confirm(_) => &self.confirm,
         }
     }
 }

@@ -3,13 +3,14 @@
 //! Three tables decide, synchronously: `home` (the records that this member is home to, with
 //! their `groups`), `copies` (its copies of records, under leases) and `pending_writes` (its writes that
 //! may still commit). `lookup` and `write` carry an app's requests to a home, and `serve` and
-//! `recall` are the home's side of them.
+//! `recall` are the home's side of them. `listing` spares a home most HEADs for aged records.
 
 mod clock_map;
 mod copies;
 mod delayed;
 mod groups;
 mod home;
+mod listing;
 mod lookup;
 mod pending_writes;
 mod recall;
@@ -27,6 +28,7 @@ pub use self::delayed::DelayedWrites;
 use self::groups::PendingRecall;
 use self::home::Home;
 pub use self::home::{Blocked, Hold};
+use self::listing::Lister;
 pub use self::lookup::{Inline, Resolved};
 use self::pending_writes::PendingWrites;
 pub use self::serve::Need;
@@ -42,10 +44,13 @@ use crate::{Host, Moment};
 crate::counters! {
     pub struct RecordCounters {
         "record_messages_total", "Requests about records sent to peers, by kind."
-            => "kind" { get, renew, recall, open, close, update, invalidate };
+            => "kind" { get, renew, recall, open, close, update, invalidate, confirm };
         "record_checks_total", "Questions to the origin about a key, by what became of the answer."
             => "result" { cached, uncertain, discarded, failed };
         "record_checks_joined_total", "Reads that shared another read's question to the origin." => joined;
+        "record_listings_total", "Pages asked of the origin to revalidate records, by result."
+            => "result" { listed, not_listed };
+        "record_extensions_total", "Aged records that a listing revalidated, each in place of a HEAD." => extended;
         "record_outside_changes_total", "Cached records that the origin showed to be out of date." => outside_changes;
         "record_recalls_total", "Recalls that a write waited for, by how the wait ended."
             => "result" { answered, expired, departed };
@@ -66,6 +71,7 @@ pub struct Records {
     delayed: Weak<dyn DelayedWrites>,
     home: Mutex<Home>,
     copies: Copies,
+    lister: Mutex<Lister>,
     pending_writes: Mutex<PendingWrites>,
     counters: RecordCounters,
 }
@@ -77,6 +83,7 @@ impl Records {
         Self {
             home: Mutex::new(Home::new(host.id, host.memory.records.share(2 * share), host.safeguards)),
             copies: Copies::new(host.id, &host.memory.records, share, host.safeguards),
+            lister: Mutex::new(Lister::new(&host.memory.records, share / 4)),
             pending_writes: Mutex::default(),
             counters: RecordCounters::default(),
             host,
@@ -95,6 +102,7 @@ impl Records {
 
     pub fn take_view(&self, ring: &Arc<Ring>) {
         self.home.lock().take_view(ring);
+        self.lister.lock().take_origin(&ring.view.spec.origin);
         self.copies.take_view(ring);
         self.pending_writes.lock().take_view(ring);
     }

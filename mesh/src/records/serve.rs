@@ -58,6 +58,12 @@ impl Records {
                 Ok(())
             }
             RecordAsk::Invalidate(scope) => Box::pin(self.serve_invalidate(epoch, &scope)).await,
+            RecordAsk::Confirm(confirm) => {
+                return (
+                    RecordAnswer::Listed(Box::pin(self.serve_confirm(epoch, confirm)).await),
+                    Bytes::new(),
+                );
+            }
         };
         (
             done.map_or_else(|Unavailable(reason)| RecordAnswer::NotNow(reason), |()| RecordAnswer::Done),
@@ -233,11 +239,28 @@ impl Records {
                 (home.id == self.host.id && tenure <= known).then(|| state.ring.epoch())
             });
             let (hint, was_certain) = self.home.lock().begin_check(&key, certain_at, self.host.now());
-            let mut checked = self.check(&key, &trigger, hint).await;
+            let listed = match hint {
+                Hint::Aged(fingerprint) => {
+                    self.confirm_by_listing(&key, fingerprint).await.zip(Some(fingerprint))
+                }
+                _ => None,
+            };
+            let was_listed = listed.is_some();
+            let (mut checked, fingerprint) = match listed {
+                Some((current, fingerprint)) => (Ok((current, Fetched::default())), Some(fingerprint)),
+                None => {
+                    let sent_at = self.host.now();
+                    let checked = self.check(&key, &trigger, hint).await;
+                    let record = checked.as_ref().ok().map(|(current, _)| &current.record);
+                    let fingerprint = record.and_then(|record| self.fingerprint(&key, record, sent_at));
+                    (checked, fingerprint)
+                }
+            };
             let found = checked.as_mut().ok().map(|(current, _)| current);
-            let (outcome, more) = self.home.lock().end_check(&key, found, self.host.now());
+            let (outcome, more) = self.home.lock().end_check(&key, found, fingerprint, self.host.now());
             match &checked {
                 Err(_) => counters.failed.bump(),
+                Ok(_) if was_listed => counters.extended.bump(),
                 Ok(_) if outcome.cached => counters.cached.bump(),
                 Ok(_) if was_certain => counters.discarded.bump(),
                 Ok(_) => counters.uncertain.bump(),
@@ -265,7 +288,7 @@ impl Records {
     async fn check(&self, key: &ObjectKey, trigger: &Trigger, hint: Hint) -> Checked {
         let block_size = u64::from(self.membership.spec().block_size().get());
         let is_likely_cached = match (hint, trigger.want.span()) {
-            (Hint::LikelyUnchanged, _) | (_, None) => true,
+            (Hint::LikelyUnchanged | Hint::Aged(_), _) | (_, None) => true,
             // Only with extents are uploads kept.
             (Hint::Written, _) if !self.blocks.has_extents() => false,
             (Hint::WasAbsent, _) | (_, Some(Span::Last(_))) => false,

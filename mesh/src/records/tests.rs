@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::copies::{Asked, Copies};
-use super::home::{Home, Lookup};
+use super::home::{Hint, Home, Lookup};
 use crate::host::Safeguards;
 use crate::memory::Memory;
+use crate::origin::Fingerprint;
 use crate::ring::Ring;
 use crate::ring::tests::{member, view};
 use crate::wire::records::{Current, Grant};
-use crate::{Freshness, MemberId, Moment, ObjectKey, Record};
+use crate::{Content, Freshness, MemberId, Moment, ObjectKey, Record};
 
 const TERM: Duration = Duration::from_secs(3);
 const SETTLING: Duration = Duration::from_secs(10);
@@ -55,7 +56,7 @@ impl Pair {
     /// Whether the origin's answer was cached.
     fn check(&mut self, key: &ObjectKey) -> bool {
         self.begin_check(key);
-        self.home.end_check(key, Some(&mut version("one")), self.now).0.cached
+        self.home.end_check(key, Some(&mut version("one")), None, self.now).0.cached
     }
 
     fn grant(&mut self, key: &ObjectKey) -> (Current, Grant) {
@@ -88,7 +89,7 @@ fn an_answer_that_a_write_overlapped_is_neither_cached_nor_shared_with_later_rea
     pair.home.close(WRITE, &key, pair.now);
     assert!(matches!(pair.look_up(&key), Lookup::Checking { start: false, .. }));
 
-    let (outcome, more) = pair.home.end_check(&key, Some(&mut version("old")), pair.now);
+    let (outcome, more) = pair.home.end_check(&key, Some(&mut version("old")), None, pair.now);
     assert_eq!((outcome.cached, outcome.waiters.len(), more), (false, 1, true));
 }
 
@@ -154,4 +155,34 @@ fn a_holder_that_owes_too_many_recalls_is_told_to_drop_everything() {
     assert!(pending_recalls[0].notice.recalls.len() < 100 && pair.is_usable(&key(0)));
     pair.copies.recall(member(0), &pending_recalls[0].notice);
     assert!(!pair.is_usable(&key(0)));
+}
+
+#[test]
+fn a_listing_extends_only_a_record_that_has_merely_aged_and_only_to_its_own_moment() {
+    let (mut pair, key, period) = (Pair::new(), key(1), Duration::from_secs(30));
+    let fingerprint = Some(Fingerprint::new(&key, "one", 0, 0));
+    let content = Some(Content::new(&Default::default(), &key, "one".into(), 0));
+    let current = Current { record: Arc::new(Record { headers: "one".into(), content }), stripe: None };
+    let may_list = |pair: &mut Pair, freshness| {
+        pair.home.look_up(&key, freshness, 1, pair.now);
+        matches!(pair.home.begin_check(&key, Some(1), pair.now).0, Hint::Aged(_))
+    };
+    let end =
+        |pair: &mut Pair| drop(pair.home.end_check(&key, Some(&mut current.clone()), fingerprint, pair.now));
+    assert!(!may_list(&mut pair, Freshness::Cached));
+    end(&mut pair);
+    assert!(!may_list(&mut pair, Freshness::Revalidate));
+    end(&mut pair);
+
+    pair.now = pair.now + period * 2;
+    assert!(may_list(&mut pair, Freshness::Cached));
+    assert!(pair.home.backdate_check(&key, pair.now - period, pair.now).is_none());
+    assert!(pair.home.backdate_check(&key, pair.now - period / 2, pair.now).is_some());
+    end(&mut pair);
+    assert!(matches!(pair.look_up(&key), Lookup::Cached(_)));
+
+    pair.now = pair.now + period / 2;
+    assert!(may_list(&mut pair, Freshness::Cached));
+    pair.home.open(WRITE, std::slice::from_ref(&key), SETTLING, 1, pair.now).unwrap();
+    assert!(pair.home.backdate_check(&key, pair.now, pair.now).is_none());
 }

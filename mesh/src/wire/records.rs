@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::stripe::Stripe;
-use crate::origin::OriginError;
+use crate::origin::{Fingerprint, OriginError};
 use crate::view::Epoch;
 use crate::{Freshness, KeyHash, ObjectKey, Record, Scope, Source, VersionId, Want};
 
@@ -29,6 +29,8 @@ pub enum RecordAsk {
     Update(ObjectKey),
     /// To a home: forget these records, and recall them.
     Invalidate(Scope),
+    /// To a bucket's lister: does a recent page show this version? It needs the feature `listings`.
+    Confirm(Confirm),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -40,6 +42,16 @@ pub enum RecordAnswer {
     /// The key is clean, but the origin gave no usable answer about it.
     OriginFailed(OriginError),
     Renewed(Renewal),
+    /// How long before the question a page that shows the version was requested, if there is one.
+    Listed(Option<Duration>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Confirm {
+    pub key: ObjectKey,
+    pub fingerprint: Fingerprint,
+    /// The asker's estimate of how many records the ring holds.
+    pub records: u32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

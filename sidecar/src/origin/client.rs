@@ -1,18 +1,19 @@
 //! Signs one request and sends it once, and keeps the counters and the last error.
 
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use bytes::Bytes;
 use coopcache_mesh::counters::Sample;
 use coopcache_mesh::spec::OriginSpec;
-use http::header::RANGE;
+use http::header::{DATE, RANGE};
 use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 
 use super::buckets::Buckets;
+use super::clock::OriginClock;
 use super::credentials::CredentialsCache;
 use super::endpoint::Endpoint;
 use super::hedge::HedgeBudget;
@@ -40,6 +41,7 @@ pub(super) struct Target {
     pub endpoint: Endpoint,
     credentials: Arc<CredentialsCache>,
     pub buckets: Buckets,
+    pub clock: OriginClock,
 }
 
 /// Signs requests and sends them to the origin.
@@ -59,7 +61,13 @@ impl Target {
         let endpoint = Endpoint::new(spec)?;
         let credentials =
             CredentialsCache::new(&spec.credentials, endpoint.region(), settings.clone(), transport.clone());
-        Ok(Self { spec: spec.clone(), endpoint, credentials, buckets: Buckets::default() })
+        Ok(Self {
+            spec: spec.clone(),
+            endpoint,
+            credentials,
+            buckets: Buckets::default(),
+            clock: OriginClock::default(),
+        })
     }
 }
 
@@ -145,6 +153,10 @@ impl OriginClient {
         match self.transport.send(lane, request).await {
             Ok(response) => {
                 let status = response.status();
+                let date = response.headers().get(DATE).and_then(|date| date.to_str().ok());
+                if let Some(date) = date.and_then(|date| httpdate::parse_http_date(date).ok()) {
+                    self.target.load().clock.observe(date, Instant::now());
+                }
                 span.in_scope(|| {
                     tracing::debug!(status = status.as_u16(), ms = started.ms(), "the origin answered")
                 });

@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use coopcache_mesh::buffers;
 use coopcache_mesh::origin::{
-    Asked, Body, DelayedPut, Description, ObjectInfo, Opened, Origin, OriginError, Span,
+    Asked, Body, DelayedPut, Description, Fingerprint, ListedPage, ObjectInfo, Opened, Origin, OriginError,
+    Span,
 };
 use coopcache_mesh::spec::OriginSpec;
-use coopcache_mesh::{Content, ObjectKey};
+use coopcache_mesh::{Content, ObjectKey, Record};
 use futures::{StreamExt, stream};
 use http::header::{AsHeaderName, CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_MATCH, IF_NONE_MATCH, RANGE};
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
@@ -26,6 +27,8 @@ use crate::backend::headers::{self, Checksums, Stored};
 use crate::logging::Stopwatch;
 
 const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode");
+/// What S3 charges for a listing, in HEADs.
+const PAGE_COST: u32 = 12;
 const MAX_ERROR_BODY: usize = 64 << 10;
 /// The limit on transferring a whole body, even one that never pauses.
 const BODY_DEADLINE: Duration = Duration::from_secs(60);
@@ -81,6 +84,18 @@ impl Origin for OriginClient {
             })
             .await
         })
+    }
+
+    fn page_cost(&self) -> Option<u32> {
+        Some(PAGE_COST)
+    }
+
+    fn list_after<'a>(&'a self, after: &'a ObjectKey) -> Asked<'a, ListedPage> {
+        Box::pin(self.list_fingerprints(after))
+    }
+
+    fn fingerprint(&self, key: &ObjectKey, record: &Record) -> Option<(Fingerprint, Duration)> {
+        self.fingerprint_of(key, record)
     }
 
     fn put<'a>(

@@ -1,12 +1,15 @@
 //! Questions about whole buckets: what they hold, and whether they can be used at all.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use coopcache_mesh::ObjectKey;
-use coopcache_mesh::origin::OriginError;
+use coopcache_mesh::origin::{Fingerprint, ListedPage, OriginError};
+use coopcache_mesh::{ObjectKey, Record};
+use http::header::LAST_MODIFIED;
 use http::{Method, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
 
 use super::client::OriginClient;
 use super::endpoint::push_parameter;
@@ -16,6 +19,7 @@ use super::rejection::is_transient;
 use super::retry::READ_TIMEOUT;
 use super::transport::Lane;
 use crate::backend::Page;
+use crate::backend::headers::Stored;
 
 const MAX_PAGE_BYTES: usize = 8 << 20;
 const LISTING_TIMEOUT: Duration = Duration::from_secs(30);
@@ -29,6 +33,8 @@ struct Listing {
     #[serde(default)]
     contents: Vec<Entry>,
     encoding_type: Option<String>,
+    #[serde(default)]
+    is_truncated: bool,
     next_continuation_token: Option<String>,
 }
 
@@ -37,6 +43,16 @@ struct Listing {
 struct Entry {
     key: String,
     size: u64,
+    e_tag: Option<String>,
+    last_modified: Option<String>,
+}
+
+impl Entry {
+    fn fingerprint(&self, bucket: &str) -> Option<Fingerprint> {
+        let modified = OffsetDateTime::parse(self.last_modified.as_ref()?, &Rfc3339).ok()?.unix_timestamp();
+        let key = ObjectKey::new(bucket, &self.key);
+        Some(Fingerprint::new(&key, self.e_tag.as_ref()?, self.size, modified.try_into().ok()?))
+    }
 }
 
 fn listing_of(bucket: &str, parameters: &[(&str, &str)]) -> Outgoing {
@@ -50,30 +66,55 @@ fn listing_of(bucket: &str, parameters: &[(&str, &str)]) -> Outgoing {
 impl OriginClient {
     /// Lists up to 1,000 keys under `prefix`, from the start or from a page's `next`.
     pub async fn list(&self, bucket: &str, prefix: &str, from: Option<&str>) -> Result<Page, OriginError> {
-        if !self.allows(bucket) {
-            return Err(OriginError::Refused(format!("the bucket {bucket:?} is not in spec.origin.buckets")));
-        }
-        let mut parameters = vec![("encoding-type", "url"), ("max-keys", "1000"), ("prefix", prefix)];
+        let mut parameters = vec![("prefix", prefix)];
         parameters.extend(from.map(|token| ("continuation-token", token)));
-        let request = listing_of(bucket, &parameters);
-        let listing = self.retry(|| self.try_list(&request)).await?;
-        let encoded = listing.encoding_type.is_some();
-        let objects = listing.contents.into_iter().map(|Entry { key, size }| {
-            let decoded = || percent_decode_str(&key.replace('+', " ")).decode_utf8_lossy().into_owned();
-            (ObjectKey::new(bucket, &if encoded { decoded() } else { key.clone() }), size)
-        });
+        let listing = self.retry(|| self.try_list(bucket, &parameters)).await?;
+        let objects = listing.contents.iter().map(|entry| (ObjectKey::new(bucket, &entry.key), entry.size));
         let next = listing.next_continuation_token.filter(|token| !token.is_empty());
         Ok(Page { objects: objects.collect(), next })
     }
 
-    async fn try_list(&self, request: &Outgoing) -> Result<Listing, OriginError> {
-        let answer = self.send_once(Lane::Cache, request, LISTING_TIMEOUT).await?;
+    pub(super) async fn list_fingerprints(&self, after: &ObjectKey) -> Result<ListedPage, OriginError> {
+        let start = Some(("start-after", after.key())).filter(|(_, key)| !key.is_empty());
+        let Listing { contents, is_truncated, .. } = self.try_list(after.bucket(), start.as_slice()).await?;
+        let last = contents.last().map_or(after.key(), |entry| &entry.key);
+        Ok(ListedPage {
+            fingerprints: contents.iter().filter_map(|entry| entry.fingerprint(after.bucket())).collect(),
+            more_after: is_truncated.then(|| last.to_owned()),
+        })
+    }
+
+    pub(super) fn fingerprint_of(&self, key: &ObjectKey, record: &Record) -> Option<(Fingerprint, Duration)> {
+        let content = record.content.as_ref()?;
+        let (_, modified) = Stored::parse(&record.headers)?.iter().find(|(name, _)| name == LAST_MODIFIED)?;
+        let modified = httpdate::parse_http_date(modified.to_str().ok()?).ok()?;
+        let now = self.target.load().clock.reached(Instant::now())?;
+        let age = now.duration_since(modified + Duration::from_secs(1)).ok()?;
+        let modified = modified.duration_since(UNIX_EPOCH).ok()?.as_secs();
+        Some((Fingerprint::new(key, &content.etag, content.size, modified), age))
+    }
+
+    /// One page, with its keys decoded.
+    async fn try_list(&self, bucket: &str, parameters: &[(&str, &str)]) -> Result<Listing, OriginError> {
+        if !self.allows(bucket) {
+            return Err(OriginError::Refused(format!("the bucket {bucket:?} is not in spec.origin.buckets")));
+        }
+        let request =
+            listing_of(bucket, &[&[("encoding-type", "url"), ("max-keys", "1000")], parameters].concat());
+        let answer = self.send_once(Lane::Cache, &request, LISTING_TIMEOUT).await?;
         if answer.status() != StatusCode::OK {
             return Err(self.rejection(answer).await.into());
         }
         let body = self.collect(answer.into_body(), Vec::new(), MAX_PAGE_BYTES).await?;
-        body.and_then(|body| quick_xml::de::from_reader(&body[..]).ok())
-            .ok_or_else(|| self.wrong_answer("a listing that cannot be read"))
+        let mut listing: Listing = body
+            .and_then(|body| quick_xml::de::from_reader(&body[..]).ok())
+            .ok_or_else(|| self.wrong_answer("a listing that cannot be read"))?;
+        if listing.encoding_type.is_some() {
+            for Entry { key, .. } in &mut listing.contents {
+                *key = percent_decode_str(&key.replace('+', " ")).decode_utf8_lossy().into_owned();
+            }
+        }
+        Ok(listing)
     }
 
     /// Tries the origin, and says in one message what is wrong and how to fix it.

@@ -13,11 +13,13 @@
 //! credentials signature                      where keys come from, and Signature Version 4
 //! transport                                  connection pools and TLS
 //! buckets endpoint hedge outgoing rejection  plain data
+//! clock                                      how far the origin's clock has got
 //! settings                                   environment variables
 //! ```
 
 mod buckets;
 mod client;
+mod clock;
 mod credentials;
 mod endpoint;
 mod fetch;

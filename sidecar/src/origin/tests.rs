@@ -219,3 +219,34 @@ async fn a_private_authority_is_trusted_once_its_bundle_is_mounted() {
     tokio::time::timeout(std::time::Duration::from_secs(60), trusted).await.unwrap();
     assert_eq!(origin.last_error(), None);
 }
+
+#[tokio::test]
+async fn a_record_and_a_listing_agree_once_the_second_of_the_write_is_over() {
+    let head = |date: &str| {
+        let lines =
+            format!("ETag: \"v1\"\r\nLast-Modified: Thu, 01 Jan 2026 00:00:10 GMT\r\nDate: {date}\r\n");
+        answer(200, &lines, "")
+    };
+    let page = "<ListBucketResult><IsTruncated>true</IsTruncated><EncodingType>url</EncodingType>\
+        <Contents><Key>a+%2B</Key><ETag>&quot;v1&quot;</ETag><Size>0</Size>\
+        <LastModified>2026-01-01T00:00:10.900Z</LastModified></Contents>\
+        <Contents><Key>z%2F</Key><Size>0</Size></Contents></ListBucketResult>";
+    let answers =
+        [head("Thu, 01 Jan 2026 00:00:00 GMT"), head("Thu, 01 Jan 2026 00:01:00 GMT"), answer(200, "", page)];
+    let mock = Mock::answering(&answers).await;
+    let (origin, key) = (client(&mock.url), ObjectKey::new("b", "a +"));
+    let fingerprint = async || {
+        let record =
+            coopcache_mesh::Record::new(&CacheSpec::default(), &key, origin.head(&key).await.unwrap());
+        origin.fingerprint(&key, &record)
+    };
+    assert_eq!(fingerprint().await, None);
+    let (fingerprint, age) = fingerprint().await.unwrap();
+    assert!((49..59).contains(&age.as_secs()));
+    let listed = origin.list_after(&ObjectKey::new("b", "a")).await.unwrap();
+    assert_eq!((listed.fingerprints, listed.more_after.as_deref()), (vec![fingerprint], Some("z/")));
+
+    origin.configure(&OriginSpec { buckets: Some(vec!["other".into()]), ..spec(&mock.url) });
+    assert!(matches!(origin.list_after(&key).await, Err(OriginError::Refused(_))));
+    assert!(mock.requests().last().unwrap().contains("start-after=a "));
+}

@@ -102,6 +102,7 @@ impl Run {
     async fn play(self: Arc<Self>) -> Result<Outcome, String> {
         let (world, dice) = (&self.world, &self.world.dice);
         tracing::debug!("starts as {}", self.plan.combination());
+        world.bucket.lock().has_tiny_pages = self.plan.setting.seed.is_multiple_of(2);
         self.fill_origin();
         for &spec in &self.plan.pods {
             self.start_apps(&world.start_pod(spec));

@@ -118,7 +118,11 @@ impl Run {
     }
 
     fn write_outside(&self, key: &ObjectKey) {
-        let (version, now) = (self.object(), self.world.now());
+        let (mut version, now) = (self.object(), self.world.now());
+        // A change of headers alone, which a listing shows only by its time.
+        if !self.family.write_back && !now.is_zero() && self.world.dice.chance(0.3) {
+            version.object = self.world.bucket.lock().current(key).object;
+        }
         self.world.write_outside(key, version.clone());
         // Only before the start can the ring be expected to see it at once.
         let acknowledged = now.is_zero().then_some(now);

@@ -1,17 +1,18 @@
 //! An origin that is linearizable, but slow, and whose replies get lost.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Bound, Range};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_mesh::host::Safeguard;
 use coopcache_mesh::origin::{
-    Asked, Body, DelayedPut, Description, ObjectInfo, Opened, Origin, OriginError, Span,
+    Asked, Body, DelayedPut, Description, Fingerprint, ListedPage, ObjectInfo, Opened, Origin, OriginError,
+    Span,
 };
 use coopcache_mesh::spec::OriginSpec;
-use coopcache_mesh::{Content, ObjectKey};
+use coopcache_mesh::{Content, ObjectKey, Record};
 use futures::{StreamExt, stream};
 use tokio::sync::oneshot;
 
@@ -67,7 +68,16 @@ pub struct Bucket {
     pub commits: BTreeMap<ObjectKey, Vec<(Duration, Version)>>,
     pub reads: u64,
     pub bytes_sent: u64,
+    /// The pages that have been listed.
+    pub pages: u64,
+    /// Pages are free and hold three keys, so that a run with a handful of keys lists too.
+    pub has_tiny_pages: bool,
+    /// Further objects, which only listings show.
+    pub unread: Option<Unread>,
 }
+
+/// How many keys there are, and the key of each number. They ascend, and need not be stored.
+pub type Unread = (usize, fn(usize) -> ObjectKey);
 
 impl Bucket {
     pub fn current(&self, key: &ObjectKey) -> Version {
@@ -76,6 +86,40 @@ impl Bucket {
             .and_then(|log| log.last())
             .map(|(_, version)| version.clone())
             .unwrap_or_default()
+    }
+
+    /// The fingerprint of write `id`, and the second of its commit.
+    fn fingerprint(&self, key: &ObjectKey, id: WriteId) -> Option<(Fingerprint, u64)> {
+        let (at, version) = self.commits.get(key)?.iter().find(|(_, version)| version.id == id)?;
+        let (etag, body) = version.object.as_ref()?;
+        Some((Fingerprint::new(key, etag, body.len() as u64, at.as_secs()), at.as_secs()))
+    }
+
+    fn list(&mut self, after: &ObjectKey) -> ListedPage {
+        self.pages += 1;
+        let len = if self.has_tiny_pages { 3 } else { 1000 };
+        let mut page = BTreeMap::new();
+        if let Some((count, key)) = self.unread {
+            let first = (0..usize::BITS).rev().fold(0, |below, bit| {
+                let more = below + (1 << bit);
+                if more <= count && key(more - 1) <= *after { more } else { below }
+            });
+            page.extend(
+                (first..count)
+                    .take(len + 1)
+                    .map(key)
+                    .map(|key| (key.clone(), Fingerprint::new(&key, "", 0, 0))),
+            );
+        }
+        let keys = self
+            .commits
+            .range::<ObjectKey, _>((Bound::Excluded(after), Bound::Unbounded))
+            .map(|(key, _)| key);
+        let listed = |key: &ObjectKey| Some((key.clone(), self.fingerprint(key, self.current(key).id)?.0));
+        page.extend(keys.take_while(|key| key.bucket() == after.bucket()).filter_map(listed).take(len + 1));
+        let last = page.keys().nth(len - 1).filter(|_| page.len() > len);
+        let more_after = last.map(|key| key.key().to_owned());
+        ListedPage { fingerprints: page.into_values().take(len).collect(), more_after }
     }
 
     /// Returns the version that it replaces.
@@ -224,6 +268,25 @@ impl Origin for OriginClient {
             let body = self.trickle(body.slice(range.start as usize..range.end as usize));
             Ok(Opened { description: version.describe(), range, body })
         })
+    }
+
+    fn page_cost(&self) -> Option<u32> {
+        Some(if self.world.bucket.lock().has_tiny_pages { 0 } else { 12 })
+    }
+
+    fn list_after<'a>(&'a self, after: &'a ObjectKey) -> Asked<'a, ListedPage> {
+        Box::pin(async move {
+            self.travel().await;
+            let page = self.world.bucket.lock().list(after);
+            self.travel().await;
+            if self.fails() { Err(OriginError::Failed("500".into())) } else { Ok(page) }
+        })
+    }
+
+    fn fingerprint(&self, key: &ObjectKey, record: &Record) -> Option<(Fingerprint, Duration)> {
+        let (fingerprint, second) =
+            self.world.bucket.lock().fingerprint(key, Version::id_in(&record.headers))?;
+        Some((fingerprint, self.world.now().checked_sub(Duration::from_secs(second + 1))?))
     }
 
     fn put<'a>(

@@ -2,6 +2,7 @@
 
 mod costs;
 mod faults;
+mod listing;
 mod membership;
 mod reads;
 mod releases;

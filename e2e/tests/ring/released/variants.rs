@@ -9,8 +9,10 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 /// Variants that the first release does not have, and so could not write.
-const ADDED_SINCE: &[&str] =
-    &["Read", "Holds", "Claim", "Unclaim", "Follow", "Fill", "Part", "Lacks", "Held", "Claimed"];
+const ADDED_SINCE: &[&str] = &[
+    "Read", "Holds", "Claim", "Unclaim", "Follow", "Fill", "Part", "Lacks", "Held", "Claimed", "Confirm",
+    "Listed",
+];
 
 /// The name and the JSON pointer of every string, and of every object with a single key.
 fn candidates(value: &Value, pointer: &str, found: &mut Vec<(String, String)>) {
