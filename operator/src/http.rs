@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use coopcache_coordinator::link::accept_each;
+use coopcache_coordinator::link::{Slot, accept_making_way};
 use coopcache_mesh::memory::Allowance;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::{Body, Incoming};
@@ -35,12 +35,12 @@ type Response = hyper::Response<Full<Bytes>>;
 
 pub async fn serve_webhooks(listener: TcpListener, operator: Arc<Operator>) {
     let room = Arc::new(Allowance::new(MAX_BYTES_IN_REVIEW));
-    accept_each(listener, MAX_CONNECTIONS, |tcp| {
+    accept_making_way(listener, MAX_CONNECTIONS, |tcp, slot| {
         let (operator, room) = (operator.clone(), room.clone());
         async move {
             let handshake = operator.certificates.current().webhook.accept(tcp);
             if let Ok(Ok(tls)) = timeout(READ_DEADLINE, handshake).await {
-                serve_connection(tls, |request| review(&operator, &room, request)).await;
+                serve_connection(tls, |request| review(&operator, &room, &slot, request)).await;
             }
         }
     })
@@ -48,9 +48,12 @@ pub async fn serve_webhooks(listener: TcpListener, operator: Arc<Operator>) {
 }
 
 pub async fn serve_admin(listener: TcpListener, operator: Arc<Operator>) {
-    accept_each(listener, MAX_CONNECTIONS, |tcp| {
+    accept_making_way(listener, MAX_CONNECTIONS, |tcp, slot| {
         let operator = operator.clone();
-        async move { serve_connection(tcp, |request| std::future::ready(admin(&operator, &request))).await }
+        serve_connection(tcp, move |request| {
+            let _hold = slot.hold();
+            std::future::ready(admin(&operator, &request))
+        })
     })
     .await;
 }
@@ -70,7 +73,7 @@ async fn serve_connection<F: Future<Output = Response>>(
     }
 }
 
-async fn review(operator: &Operator, room: &Allowance, request: Request<Incoming>) -> Response {
+async fn review(operator: &Operator, room: &Allowance, slot: &Slot, request: Request<Incoming>) -> Response {
     let webhook = match request.uri().path() {
         "/inject" => Webhook::Inject,
         "/validate" => Webhook::Validate,
@@ -82,6 +85,8 @@ async fn review(operator: &Operator, room: &Allowance, request: Request<Incoming
     let Ok((_room, Ok(body))) = timeout(READ_DEADLINE, body).await else {
         return text(StatusCode::BAD_REQUEST, "a review must arrive within 10 s and 7 MiB\n");
     };
+    // Not sooner, or callers that never finish their reviews could fill the port.
+    let _hold = slot.hold();
     match serde_json::from_slice(&body.to_bytes()) {
         Ok(review) => {
             respond(StatusCode::OK, "application/json", webhook.answer(operator, review).await.to_string())

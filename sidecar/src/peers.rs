@@ -7,7 +7,7 @@ use std::time::Duration;
 use coopcache_coordinator::Refusal;
 use coopcache_coordinator::authority::{member_in, member_name};
 use coopcache_coordinator::client::{Client, ClientError};
-use coopcache_coordinator::link::{self, Caller, Intake, Line, Message, tls};
+use coopcache_coordinator::link::{self, Caller, Intake, Line, Message, Slot, tls};
 use coopcache_mesh::counters::Sample;
 use coopcache_mesh::host::{CallError, Network};
 use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk, Membership};
@@ -68,10 +68,9 @@ impl Peers {
     /// Answers peers on behalf of `member` and looks after the connections, for ever.
     pub async fn serve(self: Arc<Self>, listener: TcpListener, member: Member) {
         self.membership.get_or_init(|| Arc::downgrade(member.membership()));
+        let serve = |tcp, slot| self.clone().serve_connection(tcp, slot, member.clone());
         tokio::join!(
-            link::accept_each(listener, MAX_CONNECTIONS, |tcp| self
-                .clone()
-                .serve_connection(tcp, member.clone())),
+            link::accept_making_way(listener, MAX_CONNECTIONS, serve),
             self.coordinator.clone().keep_renewed(),
             self.close_departed(member.membership()),
         );
@@ -101,7 +100,7 @@ impl Peers {
         samples
     }
 
-    async fn serve_connection(self: Arc<Self>, tcp: TcpStream, member: Member) {
+    async fn serve_connection(self: Arc<Self>, tcp: TcpStream, slot: Slot, member: Member) {
         let Some(credentials) = self.coordinator.credentials() else { return };
         let accepted = tls::accept(&credentials.acceptor, tcp).await.and_then(|stream| {
             let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
@@ -115,6 +114,8 @@ impl Peers {
                 return tracing::debug!(%error, "rejected a connection to the peer port");
             }
         };
+        // Only a connection that has shown no certificate makes way for new ones.
+        let _hold = slot.hold();
         let shared = Arc::new((self.clone(), member));
         let handler = |request| {
             let shared = shared.clone();

@@ -6,6 +6,7 @@
 mod answerer;
 mod caller;
 pub mod frame;
+mod listener;
 mod outbox;
 mod pump;
 mod redialer;
@@ -17,8 +18,9 @@ pub mod tls;
 pub use answerer::{RequestLimits, answer};
 pub use caller::{Caller, LinkError};
 pub use frame::Message;
+pub use listener::{Hold, Slot, accept_each, accept_making_way};
 pub use redialer::Redialer;
-pub use socket::{Socket, accept_each};
+pub use socket::Socket;
 
 /// Another name for [`RequestLimits`].
 pub type Intake = RequestLimits;

@@ -2,14 +2,12 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::net::TcpStream;
 
 const READ_LEN: usize = 96 << 10;
 
@@ -85,30 +83,5 @@ impl AsyncWrite for Socket {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.tcp).poll_shutdown(cx)
-    }
-}
-
-/// Serves each connection in a task of its own, for ever. Past `limit` at once, it closes new ones.
-pub async fn accept_each<F>(listener: TcpListener, limit: usize, mut serve: impl FnMut(TcpStream) -> F)
-where
-    F: Future<Output = ()> + Send + 'static,
-{
-    let places = Arc::new(Semaphore::new(limit));
-    loop {
-        match listener.accept().await {
-            Ok((tcp, _)) => {
-                let Ok(place) = places.clone().try_acquire_owned() else { continue };
-                let serving = Box::pin(serve(tcp));
-                tokio::spawn(async move {
-                    serving.await;
-                    drop(place);
-                });
-            }
-            Err(error) => {
-                // Out of file descriptors, as a rule. Trying again at once would spin.
-                tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
     }
 }

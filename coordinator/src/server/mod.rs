@@ -18,7 +18,7 @@ use tokio_rustls::TlsAcceptor;
 use crate::Coordinator;
 use crate::authority::{AUTHORITY_LIFETIME, Authority, COORDINATOR_NAME, CertificateError};
 use crate::enrolment::{Answer, Ask, Claim, Refusal, encode};
-use crate::link::{self, Message, RequestLimits, tls};
+use crate::link::{self, Hold, Message, RequestLimits, Slot, tls};
 
 const MAX_CONNECTIONS: usize = 16_384;
 const MAX_ARRIVING_BYTES: u64 = 4 << 20;
@@ -51,6 +51,9 @@ pub struct Server {
 /// One connection's state.
 struct Session {
     enrolled: OnceLock<(String, MemberId)>,
+    slot: Slot,
+    /// Only a connection that has not enrolled makes way for new ones.
+    hold: OnceLock<Hold>,
     /// One enrolment at a time and none after a refusal, so that an unknown client costs one check.
     attempts: Semaphore,
     /// Limited, so that an unknown client cannot pile up answers by not reading them.
@@ -78,10 +81,14 @@ impl Server {
 
     /// Serves for ever.
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        link::accept_each(listener, MAX_CONNECTIONS, |tcp| self.clone().serve_connection(tcp)).await;
+        self.serve_up_to(MAX_CONNECTIONS, listener).await;
     }
 
-    async fn serve_connection(self: Arc<Self>, tcp: TcpStream) {
+    async fn serve_up_to(self: Arc<Self>, limit: usize, listener: TcpListener) {
+        link::accept_making_way(listener, limit, |tcp, slot| self.clone().serve_connection(tcp, slot)).await;
+    }
+
+    async fn serve_connection(self: Arc<Self>, tcp: TcpStream, slot: Slot) {
         let acceptor = self.issuing.read().1.clone();
         let stream = match tls::accept(&acceptor, tcp).await {
             Ok(stream) => stream,
@@ -89,6 +96,8 @@ impl Server {
         };
         let session = Arc::new(Session {
             enrolled: OnceLock::new(),
+            slot,
+            hold: OnceLock::new(),
             attempts: Semaphore::new(1),
             requests_before_enrolment: AtomicU32::new(0),
             close: Notify::new(),
@@ -129,6 +138,7 @@ impl Server {
         let Ok(attempt) = session.attempts.try_acquire() else {
             return Err(Refusal::Denied("a connection gets one attempt".into()));
         };
+        let hold = session.slot.hold();
         if let Err(refusal) = self.check(claim).await {
             attempt.forget();
             return Err(refusal);
@@ -141,6 +151,7 @@ impl Server {
         if *session.enrolled.get_or_init(|| claimed.clone()) != claimed {
             return Err(Refusal::Denied("the connection belongs to another member".into()));
         }
+        session.hold.get_or_init(|| hold);
         Ok(Answer::Enrolled { chain, bundle: authority.bundle() })
     }
 

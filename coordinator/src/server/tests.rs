@@ -196,3 +196,20 @@ fn a_damaged_authority_is_refused() {
         assert!(Authority::from_pem(damaged).is_err());
     }
 }
+
+#[tokio::test]
+async fn connections_that_have_not_enrolled_make_way() {
+    let mut fixture = Fixture::new().await;
+    let (listener, address) = listen().await;
+    tokio::spawn(fixture.server.clone().serve_up_to(3, listener));
+    fixture.address = address;
+    let earlier = fixture.enrolled("a", 1).await;
+    let mut idle = Vec::new();
+    for _ in 0..10 {
+        idle.push(TcpStream::connect(&fixture.address).await.unwrap());
+    }
+    fixture.enrolled("a", 2).await;
+    let admissions = fixture.operator.admissions.load(SeqCst);
+    earlier.call(watch()).await.unwrap();
+    assert_eq!(fixture.operator.admissions.load(SeqCst), admissions, "it kept its connection");
+}

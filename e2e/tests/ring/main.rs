@@ -10,6 +10,7 @@ mod debug_log;
 mod extents;
 mod faults;
 mod history;
+mod idle;
 mod lifecycle;
 mod listing;
 mod messages;

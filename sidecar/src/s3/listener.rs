@@ -33,6 +33,19 @@ fn sweep(connections: &Connections) {
     connections.values().filter(|(activity, _)| activity.sweep()).for_each(|(_, task)| task.abort());
 }
 
+/// Closes the connection that has been idle longest. Returns false if all are busy.
+fn make_way(connections: &mut Connections) -> bool {
+    loop {
+        let idle = connections.iter().filter_map(|(id, (activity, _))| Some((activity.idle_since()?, *id)));
+        let Some((_, id)) = idle.min_by_key(|&(since, _)| since) else { return false };
+        if let Some((_, task)) = connections.get(&id).filter(|(activity, _)| activity.close_if_idle()) {
+            task.abort();
+            connections.remove(&id);
+            return true;
+        }
+    }
+}
+
 /// Tells a client that is over the limit, if that takes no waiting.
 fn reject_over_limit(door: &FrontDoor, socket: &TcpStream) {
     let refusal = Refusal::slow_down(format!("The sidecar serves at most {MAX_CONNECTIONS} connections."));
@@ -72,7 +85,9 @@ pub async fn serve(
             }
             _ = sweeps.tick() => sweep(&connections),
             accepted = listener.accept() => match accepted {
-                Ok((socket, _)) if connections.len() >= MAX_CONNECTIONS => reject_over_limit(&door, &socket),
+                Ok((socket, _)) if connections.len() >= MAX_CONNECTIONS && !make_way(&mut connections) => {
+                    reject_over_limit(&door, &socket);
+                }
                 Ok((socket, _)) => {
                     let activity = Arc::new(Activity::default());
                     let task = tasks.spawn(connection::serve(door.clone(), socket, activity.clone()));

@@ -3,7 +3,7 @@
 use coopcache_e2e::{content, eventually};
 use serde_json::json;
 
-use super::{MIB, Raw, assert_error, get, two_members};
+use super::{MIB, Raw, assert_error, two_members};
 
 #[tokio::test]
 async fn requests_may_be_pipelined_invited_or_in_http_1_0() {
@@ -66,21 +66,28 @@ async fn what_is_malformed_or_past_a_limit_is_refused_without_troubling_the_orig
 }
 
 #[tokio::test]
-async fn connections_past_the_limit_are_told_to_slow_down() {
+async fn busy_connections_past_the_limit_are_told_to_slow_down() {
     let files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
     let raised = rustix::process::Rlimit { current: files.maximum, ..files };
     rustix::process::setrlimit(rustix::process::Resource::Nofile, raised).unwrap();
     let ring = two_members().members(1).start().await;
     let member = &ring.members[0];
-    let mut idle = Vec::new();
+    ring.proxy.inject(|_| Some(coopcache_e2e::Fault::Stall(coopcache_e2e::PATIENCE)));
+    let (mut busy, request) = (Vec::new(), "HEAD /test/slow HTTP/1.1\r\n\r\n");
     for _ in 0..2048 {
-        idle.push(Raw::open(member.s3.address, "").await);
+        busy.push(Raw::open(member.s3.address, request).await);
     }
-    assert!(Raw::open(member.s3.address, "").await.text().await.contains("<Code>SlowDown</Code>"));
-    drop(idle);
-    eventually("the connections are gone", async || member.metrics().await.sum("s3_connections") == 0.0)
-        .await;
-    assert_error(&get(&member.s3, "/test/k", &[]).await, 404, "NoSuchKey");
+    // A connection whose request has not been read yet counts as idle, and its successor joins the busy.
+    eventually("a connection is refused", async || {
+        let mut raw = Raw::open(member.s3.address, "").await;
+        if tokio::time::timeout(std::time::Duration::from_millis(200), raw.0.readable()).await.is_ok() {
+            return raw.text().await.contains("<Code>SlowDown</Code>");
+        }
+        _ = tokio::io::AsyncWriteExt::write_all(&mut raw.0, request.as_bytes()).await;
+        busy.push(raw);
+        false
+    })
+    .await;
 }
 
 #[tokio::test]
