@@ -2,6 +2,7 @@
 //!
 //! The patch only adds, so fields that are newer than our types survive.
 
+mod no_proxy;
 mod sidecar;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -18,6 +19,9 @@ use sidecar::variable;
 pub use sidecar::{CONTAINER_NAME, Installation, Sidecar, Surroundings, TOKEN_AUDIENCE};
 
 const ENDPOINT_VARIABLE: &str = "AWS_ENDPOINT_URL_S3";
+/// Clients built on Rust's `object_store` refuse an `http://` endpoint without it. It turns no
+/// `https://` endpoint into one. `AWS_ENDPOINT_URL` is never given: it redirects STS and all else too.
+const ALLOW_HTTP_VARIABLE: &str = "AWS_ALLOW_HTTP";
 /// What the IRSA and EKS Pod Identity webhooks give to the containers that they find.
 const ROLE_VARIABLES: [&str; 5] = [
     "AWS_ROLE_ARN",
@@ -140,6 +144,15 @@ impl Injection {
             }
             let mut variables =
                 vec![variable(ENDPOINT_VARIABLE, format!("http://127.0.0.1:{}", cache.sidecar.ports.s3))];
+            if !sets(app, ALLOW_HTTP_VARIABLE) {
+                variables.push(variable(ALLOW_HTTP_VARIABLE, true));
+            }
+            for no_proxy::Exemption { name, value, replaces } in no_proxy::exemptions(app) {
+                match replaces {
+                    Some(at) => self.add(format!("{list}/{index}/env/{at}/value"), value),
+                    None => variables.push(json!({"name": name, "value": value})),
+                }
+            }
             if cache.sidecar.placeholder_credentials {
                 variables.extend(self.placeholders(app, cache));
             }

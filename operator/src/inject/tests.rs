@@ -1,3 +1,5 @@
+use std::collections::BTreeSet;
+
 use super::*;
 use crate::resource::CacheId;
 
@@ -184,9 +186,70 @@ fn placeholders_never_override_what_a_container_sets() {
     let apps = &pod["spec"]["containers"];
     assert_eq!(value_of(&apps[0], "AWS_ACCESS_KEY_ID"), Some("coopcache"));
     assert_eq!(value_of(&apps[0], "AWS_REGION"), Some("eu-west-1"));
-    assert_eq!(names(&apps[1]["env"]), ["AWS_PROFILE", "AWS_REGION", ENDPOINT_VARIABLE]);
-    assert_eq!(names(&apps[2]["env"]), [ENDPOINT_VARIABLE]);
+    assert_eq!(names(&apps[1]["env"]), ["AWS_PROFILE", "AWS_REGION", ENDPOINT_VARIABLE, ALLOW_HTTP_VARIABLE]);
+    assert_eq!(names(&apps[2]["env"]), [ENDPOINT_VARIABLE, ALLOW_HTTP_VARIABLE]);
     assert_eq!(names(&apps[3]["env"]), [ENDPOINT_VARIABLE]);
+}
+
+/// The environment of an injected app, as the kubelet builds it. The app's `envFrom` holds `hidden`,
+/// and each `valueFrom` gives `secret.example`.
+fn environment(app: &str, hidden: &[(&str, &str)]) -> BTreeMap<String, String> {
+    let pod = injected(pod(&format!("containers: [{{name: app, {app}}}]")), PLAIN, NATIVE);
+    let mut all: BTreeMap<String, String> =
+        hidden.iter().map(|&(name, it)| (name.into(), it.into())).collect();
+    for entry in pod["spec"]["containers"][0]["env"].as_array().unwrap() {
+        assert!(entry.get("value").is_none() || entry.get("valueFrom").is_none(), "{entry}");
+        let unwritten = if entry.get("valueFrom").is_some() { "secret.example" } else { "" };
+        let text = entry["value"].as_str().unwrap_or(unwritten).to_owned();
+        let value = all.iter().fold(text, |text, (name, it)| text.replace(&format!("$({name})"), it));
+        all.insert(entry["name"].as_str().unwrap().into(), value);
+    }
+    all
+}
+
+#[test]
+fn plain_http_is_allowed_and_no_other_service_is_redirected() {
+    let plain = environment("env: []", &[]);
+    assert_eq!(Vec::from_iter(plain.keys()), [ALLOW_HTTP_VARIABLE, ENDPOINT_VARIABLE]);
+    assert_eq!(plain[ALLOW_HTTP_VARIABLE], "true");
+    assert_eq!(environment("env: [{name: AWS_ALLOW_HTTP, value: 'no'}]", &[])[ALLOW_HTTP_VARIABLE], "no");
+}
+
+#[test]
+fn loopback_joins_the_hosts_that_an_app_keeps_from_its_proxy() {
+    let both = |hosts| [hosts, hosts];
+    let cases = [
+        ("", both("127.0.0.1,localhost")),
+        ("{name: NO_PROXY}", both("127.0.0.1,localhost")),
+        ("{name: NO_PROXY, value: .svc}", both(".svc,127.0.0.1,localhost")),
+        ("{name: no_proxy, value: 'localhost, 127.0.0.10'}", both("localhost, 127.0.0.10,127.0.0.1")),
+        ("{name: no_proxy, value: 'localhost,127.0.0.1'}", both("localhost,127.0.0.1")),
+        ("{name: no_proxy, value: '*'}", both("*")),
+        ("{name: no_proxy, value: a}, {name: no_proxy, value: b}", both("b,127.0.0.1,localhost")),
+        ("{name: A, value: a}, {name: NO_PROXY, value: $(A)}", both("a,127.0.0.1,localhost")),
+        ("{name: no_proxy, valueFrom: {}}", both("secret.example,127.0.0.1,localhost")),
+        (
+            "{name: NO_PROXY, value: a}, {name: no_proxy, value: b}",
+            ["a,127.0.0.1,localhost", "b,127.0.0.1,localhost"],
+        ),
+    ];
+    let hosts = |list: &str| list.split(',').map(|host| host.trim().to_owned()).collect::<BTreeSet<_>>();
+    for proxy in ["HTTP_PROXY, value: p", "http_proxy, valueFrom: {}", "ALL_PROXY, value: p"] {
+        for (entries, expected) in cases {
+            let all = environment(&format!("env: [{{name: {proxy}}}, {entries}]"), &[]);
+            assert_eq!([hosts(&all["NO_PROXY"]), hosts(&all["no_proxy"])], expected.map(hosts), "{entries}");
+        }
+    }
+    for name in ["NO_PROXY", "no_proxy"] {
+        let app = "env: [{name: HTTP_PROXY, value: p}], envFrom: [{configMapRef: {name: a}}]";
+        let all = environment(app, &[(name, ".svc")]);
+        for list in [&all["NO_PROXY"], &all["no_proxy"]] {
+            assert!(hosts(list).is_superset(&hosts(".svc,127.0.0.1")), "{list}");
+        }
+    }
+    for app in ["env: [{name: HTTP_PROXY, value: ''}]", "envFrom: [{configMapRef: {name: a}}]"] {
+        assert!(!environment(app, &[]).contains_key("NO_PROXY"), "{app}");
+    }
 }
 
 #[test]
