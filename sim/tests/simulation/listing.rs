@@ -157,3 +157,18 @@ fn reads_go_on_when_the_lister_stops() {
         assert_eq!(epoch(world, &pods, 0..400).await.changed, [(7, 2)]);
     });
 }
+
+#[test]
+fn a_record_is_extended_from_the_request_for_its_page_and_not_from_its_read() {
+    on_ring(3, SECOND * 8, async |world, pods| {
+        store(world, 0..300).await;
+        epoch(world, &pods, 0..300).await;
+        world.sleep(SECOND * 9).await;
+        assert_eq!(epoch(world, &pods, 1..300).await.pages, 1);
+        world.write_outside(&file(0), Version::object(2, 40));
+        world.sleep(SECOND * 4).await;
+        assert_eq!(get(&pods[0], &file(0)).await.id, 1);
+        world.sleep(SECOND * 9 / 2).await;
+        assert_eq!(get(&pods[0], &file(0)).await.id, 2);
+    });
+}
