@@ -5,6 +5,7 @@
 //! few are kept for the next blocks of their size.
 
 use std::collections::VecDeque;
+use std::mem::MaybeUninit;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -16,17 +17,36 @@ pub const LARGE: usize = 256 << 10;
 const MAX_SPARE_BYTES: usize = 8 << 20;
 
 static SPARES: Mutex<Spares> = Mutex::new(Spares::new());
+static PREFAULT: OnceLock<fn(&mut [MaybeUninit<u8>])> = OnceLock::new();
 static TRIMMER: OnceLock<Trimmer> = OnceLock::new();
 
-/// An empty buffer with room for exactly `len` bytes.
+/// An empty buffer with room for exactly `len` bytes, which the caller is about to fill.
 pub fn with_capacity(len: usize) -> Vec<u8> {
-    if len >= LARGE {
-        if let Some(spare) = SPARES.lock().take(len) {
-            return spare;
+    spare(len).unwrap_or_else(|| {
+        let mut buffer = Vec::with_capacity(len);
+        if let Some(prefault) = PREFAULT.get().filter(|_| len >= LARGE) {
+            prefault(buffer.spare_capacity_mut());
         }
+        buffer
+    })
+}
+
+/// The same for a buffer that may never be filled, so that its pages cost nothing until they are used.
+pub(crate) fn lazy(len: usize) -> Vec<u8> {
+    spare(len).unwrap_or_else(|| Vec::with_capacity(len))
+}
+
+fn spare(len: usize) -> Option<Vec<u8>> {
+    let spare = (len >= LARGE).then(|| SPARES.lock().take(len))?;
+    if spare.is_none() {
         note_mapped(len);
     }
-    Vec::with_capacity(len)
+    spare
+}
+
+/// Has `prefault` map the pages of each new large buffer in one call. The first call stands.
+pub fn prefault_with(prefault: fn(&mut [MaybeUninit<u8>])) {
+    PREFAULT.get_or_init(|| prefault);
 }
 
 /// Shares a filled buffer. A large one becomes a spare when its last user lets go.

@@ -76,6 +76,7 @@ impl Sidecar {
         let registry = prometheus::Registry::new();
         let front_door = s3::Metrics::new(&registry, setup.on_access)?;
         process::trim_heap_within(setup.memory);
+        process::prefault_blocks();
         let host = Host {
             id,
             address: setup.address,

@@ -12,7 +12,7 @@ use super::read::MAX_HOPS;
 use super::serve::{Response, bare};
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::wire::blocks::{BlockPart, Fill, Read};
-use crate::{Content, Source};
+use crate::{BlockId, Content, Source};
 
 /// The ring lacks the first byte that was wanted, and has `cached` others of its block.
 #[derive(Clone, Copy, Debug, Default)]
@@ -201,13 +201,22 @@ impl Blocks {
     /// As their manager: how much of each part a read would probably find.
     pub(super) async fn serve_holds(self: &Arc<Self>, asker: ShortId, parts: &[BlockPart]) -> Vec<u32> {
         let held = async |part: &BlockPart| {
-            let point = part.id.point();
-            let is_other = |holder: &ShortId| ![asker, self.me].contains(holder);
-            let is_elsewhere = self.local_len(part) == 0
-                && (self.cache.lock().state.directory.holders(point).iter().any(is_other)
-                    || self.previous_home_knows(point).await);
+            let is_elsewhere = self.local_len(part) == 0 && self.is_elsewhere(asker, part.id).await;
             (if is_elsewhere { part.within.len() } else { self.local_len(part) }) as u32
         };
         futures::future::join_all(parts.iter().map(held)).await
+    }
+
+    /// Whether the block is with a listed holder, or its previous home. They are asked, since a listing
+    /// may be of another version, and a wrong "yes" would cost each block a request of its own.
+    async fn is_elsewhere(self: &Arc<Self>, asker: ShortId, id: BlockId) -> bool {
+        let is_other = |holder: &ShortId| ![asker, self.me].contains(holder);
+        let holder = self.cache.lock().state.directory.holders(id.point()).iter().copied().rfind(is_other);
+        let ask = BlockAsk::Peek { id, part: 0..0 };
+        let answer = match holder {
+            Some(holder) => self.ask(&self.ring(), holder, ask).await,
+            None => self.ask_previous_home(id.point(), ask).await.map(|reply| reply.answer),
+        };
+        matches!(answer, Some(BlockAnswer::Bytes { .. }))
     }
 }

@@ -104,12 +104,6 @@ impl Blocks {
         self.host.runtime.before(deadline, hand_over).await;
     }
 
-    /// Whether the member that was home to a point before this one still has some version of its block.
-    pub(super) async fn previous_home_knows(self: &Arc<Self>, point: KeyHash) -> bool {
-        let reply = self.ask_previous_home(point, BlockAsk::Listed(point)).await;
-        reply.is_some_and(|reply| matches!(reply.answer, BlockAnswer::Yes))
-    }
-
     /// Gets a block of `len` bytes from its previous home, ahead of that member's sweep.
     pub(super) async fn pull(self: &Arc<Self>, id: BlockId, len: usize) -> Option<Bytes> {
         let reply = self.ask_previous_home(id.point(), BlockAsk::Peek { id, part: 0..len as u32 }).await?;
@@ -119,7 +113,11 @@ impl Blocks {
     }
 
     /// Asks the member that was home to a point before this one, while that can be of any use.
-    async fn ask_previous_home(self: &Arc<Self>, point: KeyHash, ask: BlockAsk) -> Option<BlockReply> {
+    pub(super) async fn ask_previous_home(
+        self: &Arc<Self>,
+        point: KeyHash,
+        ask: BlockAsk,
+    ) -> Option<BlockReply> {
         let sweep = self.churn.lock().sweep;
         let (ring, rules) = self.with_cache(|cache| (cache.state.ring.clone(), cache.rules()));
         if !rules.masters_at_home || !ring.is_home(self.host.id, point) {

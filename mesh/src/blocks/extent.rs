@@ -2,7 +2,7 @@
 //!
 //! Stores charge by the request and are slow on each connection, so the unit follows the reader. A long
 //! read is cut into **extents** of 8 MiB, one request each. A small one is rounded up to **pages** of
-//! 32 KiB. Anything between is fetched exactly as it was asked for.
+//! 16 KiB. Anything between is fetched exactly as it was asked for.
 
 use std::num::NonZeroU32;
 use std::ops::Range;
@@ -12,11 +12,11 @@ use crate::origin::Span;
 use crate::wire::blocks::BlockPart;
 
 const EXTENT: u64 = 8 << 20;
-const PAGE: u64 = 32 << 10;
+const PAGE: u64 = 16 << 10;
 /// With small blocks, an extent is this many of them, and a block is this many pages.
 const RATIO: u64 = 32;
 /// A block of no more pages than this is not worth fetching in parts.
-const FEW_PAGES: u64 = 4;
+const FEW_PAGES: u64 = 8;
 
 /// The sizes that go with one size of block.
 #[derive(Clone, Copy, Debug)]
@@ -125,7 +125,7 @@ mod tests {
     fn a_small_read_fetches_pages_until_its_block_is_dense() {
         let (units, content) = object(2 * MIB + 100 * KIB);
         let read = MIB + 30 * KIB..MIB + 34 * KIB;
-        assert_eq!(units.to_fetch(&content, &read, 480 * KIB), MIB..MIB + 64 * KIB);
+        assert_eq!(units.to_fetch(&content, &read, 480 * KIB), MIB + 16 * KIB..MIB + 48 * KIB);
         assert_eq!(units.to_fetch(&content, &read, 512 * KIB), MIB..2 * MIB);
         assert_eq!(units.to_fetch(&content, &(5..50 * KIB), 512 * KIB), 5..50 * KIB);
         assert_eq!(units.to_fetch(&content, &(2 * MIB..2 * MIB + 1), 0), 2 * MIB..content.size);

@@ -75,8 +75,9 @@ impl State {
         self.positions.iter().map(|position| position.until).fold(self.unattended_until, u64::max)
     }
 
+    /// A cursor that has been woken, and has yet to run, is not waiting any more.
     pub fn has_waiter(&self) -> bool {
-        self.positions.iter().any(|position| position.is_waiting)
+        self.positions.iter().any(|position| position.is_waiting && position.range.start >= self.received)
     }
 
     pub fn is_abandoned(&self) -> bool {
@@ -210,7 +211,9 @@ impl Fetch {
             Some(taken)
         } else {
             if state.filling.is_empty() {
-                state.filling = buffers::with_capacity(len);
+                let is_sure_to_fill = state.demand() >= part.end;
+                state.filling =
+                    if is_sure_to_fill { buffers::with_capacity(len) } else { buffers::lazy(len) };
             }
             state.filling.extend_from_slice(&taken);
             (state.filling.len() == len).then(|| buffers::freeze(std::mem::take(&mut state.filling)))

@@ -167,14 +167,14 @@ impl Blocks {
         if self.knows_of(point) || self.is_pooled() && self.claims.lock().has(key) {
             return true;
         }
-        let is_listed = match self.ring_and_manager(&id) {
+        let answer = match self.ring_and_manager(&id) {
             (ring, Some(manager)) if manager != self.me => {
-                matches!(self.ask(&ring, manager, BlockAsk::Listed(point)).await, Some(BlockAnswer::Yes))
+                self.ask(&ring, manager, BlockAsk::Listed(point)).await
             }
-            _ => self.previous_home_knows(point).await,
+            _ => self.ask_previous_home(point, BlockAsk::Listed(point)).await.map(|reply| reply.answer),
         };
         // The previous home may have moved it here meanwhile.
-        is_listed || self.holds_first(point)
+        matches!(answer, Some(BlockAnswer::Yes)) || self.holds_first(point)
     }
 
     /// Whether this member holds some version of the key's block 0.

@@ -129,6 +129,11 @@ impl Blocks {
                 self.prefetch_for(from, wanted);
                 BlockAnswer::Yes
             }
+            // Asks only whether the block is here, which is no use of it.
+            BlockAsk::Peek { id, part } if part.is_empty() => match self.holds(&id) {
+                true => BlockAnswer::Bytes { source: Source::Remote, previous: None },
+                false => absent(),
+            },
             BlockAsk::Peek { id, part } => match self.with_cache(|cache| cache.serve(&id, part.start)) {
                 Some(delivery) => return deliver(delivery, &part),
                 None => absent(),

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::oneshot;
 
@@ -21,6 +22,10 @@ const MAX_ATTEMPTS: u32 = 5;
 /// How many blocks are asked of peers ahead of the app, and how many when their managers fetch them.
 const BLOCKS_FROM_PEERS: usize = 8;
 const BLOCKS_FROM_MANAGERS: usize = 32;
+
+/// What an earlier read left of a hit is often all that this one wants too. It is given this long to hang
+/// up before the origin is asked for more.
+const TIME_TO_HANG_UP: Duration = Duration::from_millis(5);
 
 /// One stretch of the download. Dropping it cancels whatever has been started for it.
 enum Stage {
@@ -155,7 +160,12 @@ impl Pipeline {
             };
             self.replace(0, steps);
         }
-        self.window.is_cold |= matches!(self.stages.front(), Some(Stage::Fetch(_)));
+        if !self.window.is_cold && matches!(self.stages.front(), Some(Stage::Fetch(_))) {
+            if self.window.may_have_enough() {
+                target.reader.host.runtime.sleep(TIME_TO_HANG_UP).await;
+            }
+            self.window.is_cold = true;
+        }
         if rest.start >= self.next_look {
             self.next_look = rest.start + self.window.units.block / 4;
             self.look_ahead(rest);

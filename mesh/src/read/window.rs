@@ -64,6 +64,11 @@ impl Window {
         self.intent == Intent::Bounded || self.consumed >= self.units.block * 3 / 2
     }
 
+    /// Whether the app has had some bytes after a seek, and has not shown that it wants more.
+    pub fn may_have_enough(&self) -> bool {
+        self.intent == Intent::Seek && self.consumed > 0 && !self.is_open()
+    }
+
     /// How many bytes past those consumed may be on their way.
     pub fn lead(&self) -> u64 {
         let most = self.units.extent * if self.is_cold { MAX_EXTENTS } else { 2 };
