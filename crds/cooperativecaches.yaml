@@ -147,7 +147,7 @@ spec:
                     description: The store's URL, such as `http://s3.storage:8333`. Omit it for AWS.
                     type: string
                   region:
-                    description: 'The region that requests are signed for. Default: us-east-1.'
+                    description: 'The region to try first for each bucket. Default: AWS_REGION in the sidecar, or us-east-1.'
                     type: string
                   revalidateAfter:
                     description: 'How soon a write made directly at the origin shows: a duration, or Never for immutable data. Writes through the cache show at once. Default: 30s.'

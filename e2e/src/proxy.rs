@@ -50,6 +50,10 @@ pub enum Fault {
     LoseReply,
     /// Closes the connection after this many bytes of the reply's body.
     CutBody(u64),
+    /// Adds this header to the reply.
+    ReplyHeader(&'static str, u64),
+    /// Shows this ETag for every object, and so takes any `If-Match`.
+    SameEtag(&'static str),
 }
 
 /// What has passed. All but `requests` count only requests that name an object.
@@ -162,12 +166,13 @@ impl Forwarder {
         let (latency, fault) = self.note(seen);
         match fault {
             Some(Fault::Status(status)) => return refuse(request, status).await,
+            Some(Fault::SameEtag(_)) => drop(request.headers_mut().remove("if-match")),
             Some(Fault::LoseRequest) => bail!("the request is lost"),
             Some(Fault::Stall(stall)) => sleep(latency + stall).await,
             _ if latency.is_zero() => {}
             _ => sleep(latency).await,
         }
-        let response = self.pool.request(request).await?;
+        let mut response = self.pool.request(request).await?;
         let cut_at = match fault {
             Some(Fault::LoseReply) => bail!("the reply is lost"),
             Some(Fault::StallReply(stall)) => {
@@ -178,6 +183,13 @@ impl Forwarder {
             _ => u64::MAX,
         };
         let is_counted = is_download && response.status().is_success();
+        match fault {
+            Some(Fault::ReplyHeader(name, value)) => drop(response.headers_mut().insert(name, value.into())),
+            Some(Fault::SameEtag(etag)) if response.headers().contains_key("etag") => {
+                response.headers_mut().insert("etag", etag.parse()?);
+            }
+            _ => {}
+        }
         Ok(response.map(|body| self.relay(body, is_counted, cut_at)))
     }
 

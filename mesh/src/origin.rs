@@ -70,6 +70,20 @@ pub trait Origin: Send + Sync + 'static {
         None
     }
 
+    /// How long a slow origin is waited for, on top of what a home may take by itself.
+    fn patience(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    /// `key` has been written through the cache, and is about to be described. An origin that gives
+    /// it the ETag that it had before must be sure that the bytes are the same too.
+    fn note_write(&self, _key: &ObjectKey) {}
+
+    /// The headers to keep for a version that has been described twice, or `None` if they show a change.
+    fn reconcile(&self, known: &Bytes, found: &Bytes) -> Option<Bytes> {
+        (known == found).then(|| known.clone())
+    }
+
     /// Stores a delayed write and returns its ETag, or [`OriginError::Changed`] if the key does
     /// not hold what it `replaces`. Never retried: the caller must know of an unknown outcome.
     fn put<'a>(

@@ -39,21 +39,21 @@ async fn a_failed_read_shows_each_attempt_and_why_it_was_passed_on() {
     let ring = ring_of(1).await;
     let member = &ring.members[0];
     ring.origin.put("broken", "bytes");
-    ring.proxy.inject(|seen| seen.names_object().then_some(Fault::Status(503)));
-    assert_eq!(member.s3.object("GET", "broken", "").await.unwrap().status, 503);
+    ring.proxy.inject(|seen| seen.names_object().then_some(Fault::Status(500)));
+    assert_eq!(member.s3.object("GET", "broken", "").await.unwrap().status, 500);
 
     let log = requests(member, "broken", 1).await;
     let end = saying(&log, "request ended")[0];
     assert_eq!(span(end, "request")["method"], "GET");
     assert_eq!(span(end, "request")["bucket"], BUCKET);
-    assert_eq!(end["status"], 503);
+    assert_eq!(end["status"], 500);
     assert_eq!(end["served"], "bypass");
     assert_eq!(end["bypass"], "origin_failed");
     let cause = &saying(&log, "the read through the cache failed")[0]["error"];
-    assert!(cause.as_str().unwrap().contains("503"), "{cause}");
+    assert!(cause.as_str().unwrap().contains("500"), "{cause}");
 
     let answers = saying(&log, "the origin answered");
-    assert!(answers.iter().all(|event| event["status"] == 503));
+    assert!(answers.iter().all(|event| event["status"] == 500));
     let mut attempts: Vec<_> =
         answers.iter().map(|event| span(event, "attempt")["number"].as_u64()).collect();
     // A hedge repeats its attempt's number. The last request is the app's own, passed on.

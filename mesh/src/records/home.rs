@@ -321,6 +321,12 @@ impl Home {
         })?
     }
 
+    /// The record of `key`, unless it has been voided. It may have aged.
+    pub fn valid_record(&self, key: &ObjectKey) -> Option<&Record> {
+        let entry = self.entries.peek(key)?;
+        entry.valid.and(entry.last.as_ref()).map(|last| &*last.record)
+    }
+
     /// Ends the check with the origin's answer, if it gave one. Also says whether readers are
     /// queued for another, which the caller then begins.
     pub fn end_check(

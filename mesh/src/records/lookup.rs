@@ -150,7 +150,7 @@ impl Records {
             applied: lease.applied(),
         };
         let asked = Asked { home: home.id, epoch: ring.epoch(), at: self.host.now() };
-        let deadline = asked.at + self.membership.timing().at_home();
+        let deadline = asked.at + self.membership.timing().at_home() + self.host.origin.patience();
         let answered = if home.id == self.host.id {
             // No task of its own, unlike other requests to oneself: a read is safe to drop halfway.
             let served = self.host.runtime.before(deadline, self.serve_get(home.id, asked.epoch, get)).await;

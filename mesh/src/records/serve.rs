@@ -256,8 +256,13 @@ impl Records {
                     (checked, fingerprint)
                 }
             };
-            let found = checked.as_mut().ok().map(|(current, _)| current);
-            let (outcome, more) = self.home.lock().end_check(&key, found, fingerprint, self.host.now());
+            let mut found = checked.as_mut().ok().map(|(current, _)| current);
+            let (is_unchanged, (outcome, more)) = {
+                let mut home = self.home.lock();
+                let known = home.valid_record(&key).zip(found.as_deref_mut());
+                let is_unchanged = known.is_some_and(|(known, found)| self.reconcile(known, found));
+                (is_unchanged, home.end_check(&key, found, fingerprint, self.host.now()))
+            };
             match &checked {
                 Err(_) => counters.failed.bump(),
                 Ok(_) if was_listed => counters.extended.bump(),
@@ -272,7 +277,7 @@ impl Records {
                 self.blocks.forget(old);
             }
             if outcome.outside_change {
-                counters.outside_changes.bump();
+                counters.outside_changes.add((!is_unchanged).into());
                 self.recall_in_background(&key);
             }
             for waiter in outcome.waiters {
@@ -284,9 +289,22 @@ impl Records {
         }
     }
 
+    /// Returns whether `found` is the version that is `known`, and if so spares it any header that
+    /// only differs from answer to answer.
+    fn reconcile(&self, known: &Record, found: &mut Current) -> bool {
+        let is_same = known.content == found.record.content;
+        let headers = is_same.then(|| self.host.origin.reconcile(&known.headers, &found.record.headers));
+        let Some(headers) = headers.flatten() else { return false };
+        Arc::make_mut(&mut found.record).headers = headers;
+        true
+    }
+
     /// One request to the origin: a HEAD if the ring is likely to have the bytes, and otherwise a GET.
     async fn check(&self, key: &ObjectKey, trigger: &Trigger, hint: Hint) -> Checked {
         let block_size = u64::from(self.membership.spec().block_size().get());
+        if matches!(hint, Hint::Written) {
+            self.host.origin.note_write(key);
+        }
         let is_likely_cached = match (hint, trigger.want.span()) {
             (Hint::LikelyUnchanged | Hint::Aged(_), _) | (_, None) => true,
             // Only with extents are uploads kept.

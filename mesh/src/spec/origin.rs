@@ -10,7 +10,7 @@ use super::{Addressing, CredentialSource, Revalidate};
 pub struct OriginSpec {
     /// The store's URL, such as `http://s3.storage:8333`. Omit it for AWS.
     pub endpoint: Option<String>,
-    /// The region that requests are signed for. Default: us-east-1.
+    /// The region to try first for each bucket. Default: AWS_REGION in the sidecar, or us-east-1.
     pub region: Option<String>,
     /// The only buckets that pods may use, 256 at most. Omit it to allow whatever the credentials allow.
     pub buckets: Option<Vec<String>>,

@@ -26,7 +26,50 @@ fn is_per_answer(name: &HeaderName) -> bool {
     is_hop_by_hop(name)
         || matches!(text, "age" | "content-length" | "content-md5" | "content-range" | "date" | "set-cookie")
         || matches!(text, "x-amz-id-2" | "x-amz-request-id" | "x-amzn-requestid" | "x-coopcache")
-        || text.starts_with("x-ratelimit-")
+        || matches!(text, "cf-cache-status" | "cf-ray" | "server-timing" | "x-cache" | "x-guploader-uploadid")
+        || text.ends_with("-request-id") && !text.contains("-meta-")
+        || ["x-amz-cf-", "x-ratelimit-"].iter().any(|start| text.starts_with(start))
+}
+
+/// Whether a header is known to be about the object, so that a change in it is a change of the object.
+/// `Expires` is left out, since some stores and caches count it from each answer.
+fn is_about_object(name: &HeaderName) -> bool {
+    const AMAZONS: [&str; 12] = [
+        "archive-status",
+        "delete-marker",
+        "expiration",
+        "missing-meta",
+        "mp-parts-count",
+        "object-lock-",
+        "replication-status",
+        "restore",
+        "server-side-encryption",
+        "storage-class",
+        "tagging-count",
+        "website-redirect-",
+    ];
+    let text = name.as_str();
+    let is_amazons = |rest: &str| AMAZONS.iter().any(|start| rest.starts_with(start));
+    matches!(text, "cache-control" | "etag" | "last-modified" | "x-amz-version-id" | "x-goog-generation")
+        || matches!(text, "content-disposition" | "content-encoding" | "content-language" | "content-type")
+        || text.contains("-meta-")
+        || text.strip_prefix("x-amz-").is_some_and(is_amazons)
+}
+
+/// The stored headers to keep, if two answers describe the same object. Any server on the way may add
+/// a header of its own that differs every time, so only those that are known to matter are compared.
+pub(crate) fn reconcile(known: &Bytes, found: &Bytes) -> Option<Bytes> {
+    if known == found {
+        return Some(known.clone());
+    }
+    let (old, new) = (Stored::parse(known)?, Stored::parse(found)?);
+    let telling = |stored: Stored| Vec::from_iter(stored.iter().filter(|(name, _)| is_about_object(name)));
+    let kept = match (old.checksums, new.checksums) {
+        (None, Some(_)) => found,
+        (Some(old), Some(new)) if old != new => return None,
+        _ => known,
+    };
+    (telling(old) == telling(new)).then(|| kept.clone())
 }
 
 pub fn is_checksum(name: &HeaderName) -> bool {

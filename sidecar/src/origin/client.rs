@@ -12,12 +12,15 @@ use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 
+use super::aws;
 use super::buckets::Buckets;
 use super::clock::OriginClock;
+use super::correction::Signed;
 use super::credentials::CredentialsCache;
 use super::endpoint::Endpoint;
 use super::hedge::HedgeBudget;
 use super::outgoing::Outgoing;
+use super::proxy::Proxy;
 use super::rejection::is_transient;
 use super::settings::Settings;
 use super::signature;
@@ -39,7 +42,7 @@ coopcache_mesh::counters! {
 pub(super) struct Target {
     pub spec: OriginSpec,
     pub endpoint: Endpoint,
-    credentials: Arc<CredentialsCache>,
+    pub credentials: Arc<CredentialsCache>,
     pub buckets: Buckets,
     pub clock: OriginClock,
 }
@@ -57,8 +60,14 @@ pub struct OriginClient {
 }
 
 impl Target {
+    pub fn region_of(&self, bucket: &str) -> Arc<str> {
+        self.buckets
+            .update(bucket, |bucket| bucket.region.clone())
+            .unwrap_or_else(|| self.endpoint.region().clone())
+    }
+
     fn new(spec: &OriginSpec, settings: &Arc<Settings>, transport: &Arc<Transport>) -> anyhow::Result<Self> {
-        let endpoint = Endpoint::new(spec)?;
+        let endpoint = Endpoint::new(spec, settings)?;
         let credentials =
             CredentialsCache::new(&spec.credentials, endpoint.region(), settings.clone(), transport.clone());
         Ok(Self {
@@ -109,6 +118,12 @@ impl OriginClient {
         self.target.load().spec.allows_bucket(bucket)
     }
 
+    /// Why `bucket` cannot be reached through the cache, if it is one of AWS's special kinds.
+    pub(crate) fn unsupported(&self, bucket: &str) -> Option<String> {
+        let kind = aws::special_kind(bucket).filter(|_| self.target.load().spec.endpoint.is_none())?;
+        Some(format!("coopcache does not support {bucket:?}: it is {kind}"))
+    }
+
     pub fn allows_every_bucket(&self) -> bool {
         self.target.load().spec.buckets.is_none()
     }
@@ -122,20 +137,35 @@ impl OriginClient {
         self.counters.samples()
     }
 
-    /// Addresses and signs a request. It may wait for credentials, which `send` never does.
-    pub async fn sign(&self, outgoing: &Outgoing, payload: Payload) -> Result<Request<Payload>, SendError> {
+    /// Addresses and signs a request, by what is known now of its bucket's region.
+    pub(super) async fn sign_now(
+        &self,
+        outgoing: &Outgoing,
+        payload: Payload,
+    ) -> Result<Request<Payload>, SendError> {
+        if let Some(why) = self.unsupported(outgoing.bucket()) {
+            return Err(SendError::NotSent(self.record_error(why)));
+        }
         let target = self.target.load_full();
         let keys = target.credentials.keys().await.map_err(|why| {
             self.counters.credentials.bump();
             SendError::NotSent(self.record_error(why))
         })?;
-        signature::signed(&target.endpoint, keys, outgoing, payload).map_err(|error| {
-            SendError::NotSent(format!("the request cannot be signed: {}", causes(error.as_ref())))
-        })
+        let region = target.region_of(outgoing.bucket());
+        let mut request = signature::signed(&target.endpoint, &region, keys.clone(), outgoing, payload)
+            .map_err(|error| {
+                SendError::NotSent(format!("the request cannot be signed: {}", causes(error.as_ref())))
+            })?;
+        request.extensions_mut().insert(Signed { outgoing: outgoing.clone(), region, keys });
+        Ok(request)
     }
 
     /// Sends a request once, and waits for the head of its answer for as long as the caller does.
-    pub async fn send(&self, lane: Lane, request: Request<Payload>) -> Result<Response<Incoming>, SendError> {
+    pub(super) async fn transmit(
+        &self,
+        lane: Lane,
+        request: Request<Payload>,
+    ) -> Result<Response<Incoming>, SendError> {
         match lane {
             Lane::Cache => self.counters.cache.bump(),
             Lane::App => self.counters.app.bump(),
@@ -170,10 +200,7 @@ impl OriginClient {
             }
             Err(SendError::NotSent(why)) => {
                 self.counters.connect.bump();
-                let fix = match why.contains("certificate") {
-                    true => "name the CA that signed its certificate in spec.origin.caBundle",
-                    false => "check spec.origin.endpoint, and that the store is running",
-                };
+                let fix = remedy(&why, self.proxy().is_some());
                 Err(SendError::NotSent(
                     self.record_error(format!("cannot reach {}: {why}; {fix}", self.name())),
                 ))
@@ -206,13 +233,18 @@ impl OriginClient {
         self.counters.sent.add(bytes as u64);
     }
 
-    fn broken(&self, why: &str) -> SendError {
+    pub(super) fn broken(&self, why: &str) -> SendError {
         self.counters.broken.bump();
         SendError::Broken(self.record_error(format!("the connection to {} broke: {why}", self.name())))
     }
 
     pub(super) fn name(&self) -> String {
-        format!("the origin at {}", self.target.load().endpoint)
+        let through = self.proxy().map(|proxy| format!(" (through {proxy})"));
+        format!("the origin at {}{}", self.target.load().endpoint, through.unwrap_or_default())
+    }
+
+    pub(super) fn proxy(&self) -> Option<Proxy> {
+        Proxy::choose(&self.settings, &self.target.load().endpoint.to_string().parse().ok()?).ok()?
     }
 
     pub(super) fn clear_error(&self) {
@@ -229,5 +261,24 @@ impl OriginClient {
             tracing::debug!(error = escaped(&why), "a request to the origin failed");
         }
         why
+    }
+}
+
+/// What to do about a connection that could not be made. The causes come from several crates, as text.
+fn remedy(why: &str, is_proxied: bool) -> &'static str {
+    let says = |words: &[&str]| words.iter().any(|word| why.contains(word));
+    match () {
+        () if says(&["not valid for name", "NotValidForName"]) => {
+            "put a name that its certificate has in spec.origin.endpoint, and check spec.origin.addressing"
+        }
+        () if says(&["certificate expired", "Expired", "not valid yet", "NotValidYet"]) => {
+            "renew its certificate, or set this node's clock"
+        }
+        () if says(&["certificate"]) => "name the CA that signed its certificate in spec.origin.caBundle",
+        () if says(&["corrupt message"]) => "that port does not speak TLS, so try http:// for it",
+        () if says(&["proxy authorization"]) => "put the right user and password in the proxy's URL",
+        () if says(&["HTTP proxy"]) => "set it in spec.sidecar.env",
+        () if is_proxied => "check that the proxy runs and allows this host, or list the host in NO_PROXY",
+        () => "check spec.origin.endpoint, and that the store is running",
     }
 }

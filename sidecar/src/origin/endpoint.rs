@@ -2,11 +2,15 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use coopcache_mesh::spec::{Addressing, OriginSpec};
 use http::Uri;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
+use super::aws::Hosts;
+use super::settings::Settings;
 
 /// What Signature Version 4 escapes. With one spelling for each key, a signature means the same
 /// to every origin, and so does a `+`.
@@ -25,10 +29,10 @@ pub fn push_parameter(query: &mut String, name: &[u8], value: Option<&[u8]>) {
     }
 }
 
-/// The URL of an AWS service in a region.
-pub(super) fn aws_url(service: &str, region: &str) -> String {
-    let suffix = if region.starts_with("cn-") { ".cn" } else { "" };
-    format!("https://{service}.{region}.amazonaws.com{suffix}")
+/// Whether `text` can be a region, which goes into host names and signatures.
+pub(super) fn is_region(text: &str) -> bool {
+    (1..=63).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
 }
 
 pub(super) struct Endpoint {
@@ -37,13 +41,25 @@ pub(super) struct Endpoint {
     /// The path that a gateway serves S3 under, with no slash at its end.
     base: String,
     virtual_host: bool,
-    region: String,
+    /// For a bucket whose own region is not known.
+    region: Arc<str>,
+    /// Set if the spec has no endpoint. Each region then has a host of its own.
+    aws: Option<Hosts>,
 }
 
 impl Endpoint {
-    pub fn new(spec: &OriginSpec) -> anyhow::Result<Self> {
-        let region = spec.region().to_owned();
-        let url = spec.endpoint.clone().unwrap_or_else(|| aws_url("s3", &region));
+    pub fn new(spec: &OriginSpec, settings: &Settings) -> anyhow::Result<Self> {
+        let variable = ["AWS_REGION", "AWS_DEFAULT_REGION"].into_iter().find_map(|name| settings.get(name));
+        let region = variable.filter(|_| spec.region.is_none());
+        ensure!(
+            region.is_none_or(is_region),
+            "AWS_REGION or AWS_DEFAULT_REGION is not a region like us-east-1"
+        );
+        let region = region.unwrap_or(spec.region());
+        let hosts = Hosts::new(settings);
+        let aws = spec.endpoint.is_none().then_some(hosts);
+        aws.map_or(Ok(()), |hosts| hosts.check(region))?;
+        let url = spec.endpoint.clone().unwrap_or_else(|| format!("https://{}", hosts.s3(region)));
         ensure!(
             !url.contains('@'),
             "spec.origin.endpoint holds a user name; give keys in spec.origin.credentials"
@@ -62,17 +78,20 @@ impl Endpoint {
             authority: authority.as_str().trim_end_matches(default_port).to_owned(),
             base: uri.path().trim_end_matches('/').to_owned(),
             virtual_host: spec.addressing() == Addressing::VirtualHost && !is_address,
-            region,
+            region: region.into(),
+            aws,
         })
     }
 
-    pub fn region(&self) -> &str {
+    pub fn region(&self) -> &Arc<str> {
         &self.region
     }
 
     /// The URL of a decoded `bucket/key`. Dot segments and doubled slashes stay as they are.
-    pub fn url(&self, path: &str, query: &str) -> String {
+    pub fn url(&self, region: &str, path: &str, query: &str) -> String {
         let Self { scheme, authority, base, .. } = self;
+        let regional = self.aws.map(|hosts| hosts.s3(region));
+        let authority = regional.as_ref().unwrap_or(authority);
         let (bucket, key) = path.split_once('/').unwrap_or((path, ""));
         let (mut url, rest) = match self.virtual_host && self.fits_in_host(bucket) {
             true => (format!("{scheme}://{bucket}.{authority}{base}/"), key),
@@ -108,7 +127,7 @@ mod tests {
         let region = Some("eu-west-1".to_owned());
         let spec =
             OriginSpec { endpoint: endpoint.map(Into::into), addressing, region, ..Default::default() };
-        Ok(Endpoint::new(&spec)?.url(path, ""))
+        Ok(Endpoint::new(&spec, &Settings::default())?.url("eu-west-1", path, ""))
     }
 
     #[test]
@@ -132,6 +151,19 @@ mod tests {
         ] {
             assert_eq!(url(endpoint, addressing, path).unwrap(), expected);
         }
+    }
+
+    #[test]
+    fn the_region_is_the_buckets_or_the_specs_or_the_variables() {
+        let settings = Settings::default().with("AWS_DEFAULT_REGION", "sa-east-1");
+        let settings = settings.with("AWS_REGION", "ap-south-1");
+        let endpoint = |region: Option<&str>| {
+            Endpoint::new(&OriginSpec { region: region.map(Into::into), ..Default::default() }, &settings)
+                .unwrap()
+        };
+        assert_eq!(endpoint(None).to_string(), "https://s3.ap-south-1.amazonaws.com");
+        assert_eq!(endpoint(Some("eu-west-1")).to_string(), "https://s3.eu-west-1.amazonaws.com");
+        assert_eq!(endpoint(None).url("us-west-2", "b/k", ""), "https://b.s3.us-west-2.amazonaws.com/k");
     }
 
     #[test]

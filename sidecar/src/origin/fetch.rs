@@ -21,7 +21,7 @@ use super::buckets::EXISTENCE_TRUSTED_FOR;
 use super::client::OriginClient;
 use super::outgoing::Outgoing;
 use super::rejection::ErrorResponse;
-use super::retry::READ_TIMEOUT;
+use super::retry::{ANSWER_TIMEOUT, HOLD_DOWNLOAD, HOLD_LOOKUP, STALL};
 use super::transport::{Lane, Payload, SendError};
 use crate::backend::headers::{self, Checksums, Stored};
 use crate::logging::Stopwatch;
@@ -29,8 +29,8 @@ use crate::logging::Stopwatch;
 const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode");
 /// What S3 charges for a listing, in HEADs.
 const PAGE_COST: u32 = 12;
-const MAX_ERROR_BODY: usize = 64 << 10;
-/// The limit on transferring a whole body, even one that never pauses.
+pub(super) const MAX_ERROR_BODY: usize = 64 << 10;
+/// The limit on sending a delayed write, even one that never pauses.
 const BODY_DEADLINE: Duration = Duration::from_secs(60);
 
 impl Origin for OriginClient {
@@ -39,12 +39,28 @@ impl Origin for OriginClient {
     }
 
     fn head<'a>(&'a self, key: &'a ObjectKey) -> Asked<'a, Description> {
-        Box::pin(self.retry(move || self.try_head(key)))
+        Box::pin(async move {
+            self.check_bucket_etags(key.bucket())?;
+            let description = self.retry(|| self.try_head(key)).await?;
+            self.check_etag(key, description.object.as_ref()).await.map(|()| description)
+        })
+    }
+
+    fn patience(&self) -> Duration {
+        ANSWER_TIMEOUT
+    }
+
+    fn note_write(&self, key: &ObjectKey) {
+        self.target.load().buckets.update(key.bucket(), |bucket| bucket.etags.doubt());
+    }
+
+    fn reconcile(&self, known: &Bytes, found: &Bytes) -> Option<Bytes> {
+        headers::reconcile(known, found)
     }
 
     fn first_block<'a>(&'a self, key: &'a ObjectKey, len: u32) -> Asked<'a, (Description, Bytes)> {
         Box::pin(self.retry(move || async move {
-            let (description, range, body) = self.try_open(key, &Span::Bytes(0..len.into())).await?;
+            let (description, range, body) = self.checked_open(key, &Span::Bytes(0..len.into())).await?;
             match body {
                 Some(body) => Ok((description, self.read_exact(body, range.end).await?)),
                 None if description.object.as_ref().is_none_or(|object| object.size == 0) => {
@@ -57,7 +73,7 @@ impl Origin for OriginClient {
 
     fn open<'a>(&'a self, key: &'a ObjectKey, span: Span) -> Asked<'a, Opened> {
         Box::pin(async move {
-            let (description, range, body) = self.retry(|| self.try_open(key, &span)).await?;
+            let (description, range, body) = self.retry(|| self.checked_open(key, &span)).await?;
             let body = body.map_or_else(|| stream::empty().boxed(), |body| self.as_it_arrives(body));
             Ok(Opened { description, range, body })
         })
@@ -67,7 +83,7 @@ impl Origin for OriginClient {
         Box::pin(async move {
             let read = read_of_version(key, content, &range)?;
             let attempt =
-                || async { self.checked_range(self.send_hedged(&read).await?, content, &range).await };
+                || async { self.checked_range(self.ask(&read, HOLD_DOWNLOAD).await?, content, &range).await };
             Ok(self.as_it_arrives(self.retry(attempt).await?))
         })
     }
@@ -79,7 +95,7 @@ impl Origin for OriginClient {
             }
             let read = read_of_version(key, content, &range)?;
             self.retry(|| async {
-                let body = self.checked_range(self.send_hedged(&read).await?, content, &range).await?;
+                let body = self.checked_range(self.ask(&read, HOLD_DOWNLOAD).await?, content, &range).await?;
                 self.read_exact(body, range.end - range.start).await
             })
             .await
@@ -116,13 +132,14 @@ impl OriginClient {
         content: &Content,
         range: Range<u64>,
     ) -> Result<Incoming, OriginError> {
-        let answer = self.send_read(&read_of_version(key, content, &range)?, READ_TIMEOUT).await?;
+        let answer =
+            self.send_held(&read_of_version(key, content, &range)?, ANSWER_TIMEOUT, HOLD_DOWNLOAD).await?;
         self.checked_range(answer, content, &range).await
     }
 
     async fn try_head(&self, key: &ObjectKey) -> Result<Description, OriginError> {
         let head = Outgoing::new(Method::HEAD, key.as_str()).with(CHECKSUM_MODE, "ENABLED")?;
-        let answer = self.send_hedged(&head).await?;
+        let answer = self.ask(&head, HOLD_LOOKUP).await?;
         match answer.status() {
             StatusCode::OK => describe(answer.headers(), length(answer.headers())?, Checksums::Known),
             StatusCode::NOT_FOUND => {
@@ -139,7 +156,7 @@ impl OriginClient {
             return Ok(());
         }
         let sent_at = Instant::now();
-        let answer = self.send_hedged(&ranged_read(key, &(0..1))?).await?;
+        let answer = self.ask(&ranged_read(key, &(0..1))?, HOLD_LOOKUP).await?;
         match answer.status() {
             StatusCode::OK | StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE => Ok(()),
             _ => self.absence(key, answer, sent_at).await.map(drop),
@@ -160,6 +177,16 @@ impl OriginClient {
         Ok(absent(&rejection.headers))
     }
 
+    async fn checked_open(
+        &self,
+        key: &ObjectKey,
+        span: &Span,
+    ) -> Result<(Description, Range<u64>, Option<Incoming>), OriginError> {
+        self.check_bucket_etags(key.bucket())?;
+        let opened = self.try_open(key, span).await?;
+        self.check_etag(key, opened.0.object.as_ref()).await.map(|()| opened)
+    }
+
     /// Returns what the answer says of the key, the range that it brings, and the body if that has any bytes.
     async fn try_open(
         &self,
@@ -167,7 +194,7 @@ impl OriginClient {
         span: &Span,
     ) -> Result<(Description, Range<u64>, Option<Incoming>), OriginError> {
         let sent_at = Instant::now();
-        let answer = self.send_hedged(&span_read(key, span)?.with(CHECKSUM_MODE, "ENABLED")?).await?;
+        let answer = self.ask(&span_read(key, span)?.with(CHECKSUM_MODE, "ENABLED")?, HOLD_LOOKUP).await?;
         let is_from_start = matches!(span, Span::Bytes(Range { start: 0, .. }));
         let (size, checksums) = match answer.status() {
             StatusCode::OK => match length(answer.headers())? {
@@ -242,7 +269,11 @@ impl OriginClient {
         let request = self.sign(&write, Payload::Whole(put.body.clone())).await?;
         let answer = self.within(BODY_DEADLINE, self.send(Lane::Cache, request)).await??;
         if answer.status().is_success() {
-            return Ok(text(answer.headers(), ETAG).map_or_else(|| put.etag.clone(), Arc::from));
+            let etag = text(answer.headers(), ETAG).map_or_else(|| put.etag.clone(), Arc::from);
+            if replaces == Some(&etag) && etag != put.etag {
+                self.distrust(key.bucket(), &etag);
+            }
+            return Ok(etag);
         }
         let rejection = self.rejection(answer).await;
         match rejection.status == StatusCode::PRECONDITION_FAILED
@@ -256,7 +287,7 @@ impl OriginClient {
     fn as_it_arrives(&self, body: Incoming) -> Body {
         let next = |(client, mut body): (Option<Arc<Self>>, Incoming)| async move {
             let Some(origin) = &client else { return Ok(None) };
-            Ok(origin.receive(&mut body, READ_TIMEOUT).await?.map(|data| (data, (client, body))))
+            Ok(origin.receive(&mut body, STALL).await?.map(|data| (data, (client, body))))
         };
         stream::try_unfold((self.this.upgrade(), body), next).boxed()
     }
@@ -279,7 +310,7 @@ impl OriginClient {
     ) -> Result<Option<Vec<u8>>, SendError> {
         let started = Stopwatch::start();
         let read = async {
-            while let Some(data) = self.receive(&mut body, READ_TIMEOUT).await? {
+            while let Some(data) = self.receive(&mut body, STALL).await? {
                 if bytes.len() + data.len() > limit {
                     return Ok(None);
                 }
@@ -288,23 +319,14 @@ impl OriginClient {
             tracing::debug!(bytes = bytes.len(), ms = started.ms(), "read a body from the origin");
             Ok(Some(bytes))
         };
-        self.within(BODY_DEADLINE, read).await?
+        self.within(ANSWER_TIMEOUT, read).await?
     }
 
     /// Reads an error's body, which also lets its connection be used again.
     pub(super) async fn rejection(&self, answer: Response<Incoming>) -> ErrorResponse {
         let (head, body) = answer.into_parts();
-        let parsed = match self.collect(body, Vec::new(), MAX_ERROR_BODY).await {
-            Ok(Some(body)) if body.is_empty() => Some(ErrorResponse::default()),
-            // A proxy's own 404 page must not be cached as the store's `NoSuchKey`.
-            Ok(Some(body)) => quick_xml::de::from_reader(&body[..])
-                .ok()
-                .filter(|parsed: &ErrorResponse| !parsed.code.is_empty()),
-            _ => None,
-        };
-        let parsed = parsed
-            .unwrap_or(ErrorResponse { code: "UnreadableError".to_owned(), ..ErrorResponse::default() });
-        let rejection = ErrorResponse { status: head.status, headers: head.headers, ..parsed };
+        let body = self.collect(body, Vec::new(), MAX_ERROR_BODY).await.ok().flatten();
+        let rejection = ErrorResponse::parse(&head, body.as_deref());
         if rejection.is_bad_credentials() {
             self.counters.credentials.bump();
             self.record_error(self.bad_credentials_message(&rejection));

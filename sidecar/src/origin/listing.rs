@@ -13,9 +13,8 @@ use time::format_description::well_known::Rfc3339;
 
 use super::client::OriginClient;
 use super::endpoint::push_parameter;
-use super::fetch::text;
 use super::outgoing::Outgoing;
-use super::rejection::is_transient;
+use super::rejection::{UNREADABLE, is_transient};
 use super::retry::READ_TIMEOUT;
 use super::transport::Lane;
 use crate::backend::Page;
@@ -55,7 +54,7 @@ impl Entry {
     }
 }
 
-fn listing_of(bucket: &str, parameters: &[(&str, &str)]) -> Outgoing {
+pub(super) fn listing_of(bucket: &str, parameters: &[(&str, &str)]) -> Outgoing {
     let mut listing = Outgoing::new(Method::GET, bucket);
     for (name, value) in [("list-type", "2")].iter().chain(parameters) {
         push_parameter(&mut listing.query, name.as_bytes(), Some(value.as_bytes()));
@@ -68,7 +67,9 @@ impl OriginClient {
     pub async fn list(&self, bucket: &str, prefix: &str, from: Option<&str>) -> Result<Page, OriginError> {
         let mut parameters = vec![("prefix", prefix)];
         parameters.extend(from.map(|token| ("continuation-token", token)));
-        let listing = self.retry(|| self.try_list(bucket, &parameters)).await?;
+        let listing = self
+            .repeat(|| self.try_list(bucket, &parameters), |it| matches!(it, Err(OriginError::Failed(_))))
+            .await?;
         let objects = listing.contents.iter().map(|entry| (ObjectKey::new(bucket, &entry.key), entry.size));
         let next = listing.next_continuation_token.filter(|token| !token.is_empty());
         Ok(Page { objects: objects.collect(), next })
@@ -138,21 +139,19 @@ impl OriginClient {
         }
         let rejection = self.rejection(answer).await;
         let (origin, bucket, status) = (self.name(), request.bucket(), rejection.status);
-        let region = text(&rejection.headers, "x-amz-bucket-region")
-            .filter(|region| *region != self.target.load().endpoint.region());
-        let why = match (rejection.code.as_str(), region) {
+        let why = match rejection.code.as_str() {
             _ if rejection.is_bad_credentials() => self.bad_credentials_message(&rejection),
-            (_, Some(region)) => {
-                format!("the bucket {bucket:?} is in {region}; set spec.origin.region to that")
+            _ if rejection.is_wrong_region() => self.wrong_region_message(bucket, &rejection),
+            UNREADABLE if self.proxy().is_some() => {
+                format!(
+                    "{origin} answered {status}; check that the proxy allows this host, or list it in NO_PROXY"
+                )
             }
-            ("NoSuchBucket", _) => {
+            "NoSuchBucket" => {
                 format!("{origin} has no bucket {bucket:?}; create it, or correct spec.origin.buckets")
             }
-            ("RequestTimeTooSkewed", _) => {
+            "RequestTimeTooSkewed" => {
                 format!("{origin} and this node disagree on the time; set the clocks")
-            }
-            ("AuthorizationHeaderMalformed", _) => {
-                format!("{origin} wants another region; correct spec.origin.region")
             }
             // Keys that may read objects need not be allowed to list them.
             _ if status == StatusCode::FORBIDDEN || status == StatusCode::NOT_IMPLEMENTED => return Ok(()),

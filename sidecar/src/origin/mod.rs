@@ -8,32 +8,44 @@
 //! ```text
 //! listing                                    requests about buckets: listings and probes
 //! fetch                                      requests about objects, for the mesh
-//! retry                                      sends a read again, after a failure or as a hedge
+//! etags                                      finds stores whose ETags do not tell versions apart
+//! retry throttle                             sends a read again, after a failure or as a hedge
+//! correction                                 sends a request again for another region, or with fresh keys
 //! client                                     signs a request and sends it once
 //! credentials signature                      where keys come from, and Signature Version 4
 //! transport                                  connection pools and TLS
+//! connector proxy                            opens a connection, straight or through a proxy
+//! aws                                        the names of AWS's hosts
 //! buckets endpoint hedge outgoing rejection  plain data
 //! clock                                      how far the origin's clock has got
 //! settings                                   environment variables
 //! ```
 
+mod aws;
 mod buckets;
 mod client;
 mod clock;
+mod connector;
+mod correction;
 mod credentials;
 mod endpoint;
+mod etags;
 mod fetch;
 mod hedge;
 mod listing;
 #[cfg(test)]
 mod mock;
 mod outgoing;
+mod proxy;
+#[cfg(test)]
+mod reach_tests;
 mod rejection;
 mod retry;
 mod settings;
 mod signature;
 #[cfg(test)]
 mod tests;
+mod throttle;
 mod transport;
 
 use coopcache_mesh::counters::Sample;
@@ -43,6 +55,7 @@ use futures::future::BoxFuture;
 pub use self::buckets::EXISTENCE_TRUSTED_FOR;
 pub use self::client::OriginClient;
 pub use self::endpoint::push_parameter;
+pub(crate) use self::etags::SAME_ETAG;
 pub use self::outgoing::Outgoing;
 pub use self::settings::Settings;
 pub use self::signature::CONTENT_SHA256;

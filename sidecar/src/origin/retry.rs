@@ -3,22 +3,33 @@
 //! Writes are never sent twice. Both could commit, with another's write between them.
 
 use std::hash::{BuildHasher, RandomState};
-use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use coopcache_mesh::origin::OriginError;
-use http::Response;
+use http::{Response, StatusCode};
 use hyper::body::Incoming;
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
 use super::client::OriginClient;
 use super::outgoing::Outgoing;
-use super::rejection::is_transient;
+use super::rejection::{UNREADABLE, answer_in, is_throttling, is_transient};
+use super::throttle;
 use super::transport::{Lane, Payload, SendError};
 
-/// The longest silence from the origin during one of the cache's own reads.
+/// The longest silence from the origin when no app is waiting, as in a probe.
 pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(8);
+/// The longest wait for an answer to begin, which is longer than apps wait.
+pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(300);
+/// After this much silence the connection may be dead, so a new request joins or replaces the read.
+pub(super) const STALL: Duration = Duration::from_secs(30);
+/// How long a bucket may throttle before apps are told. A download that has begun cannot be told, only
+/// broken off, so it waits longer.
+pub(super) const HOLD_LOOKUP: Duration = Duration::from_secs(12);
+pub(super) const HOLD_DOWNLOAD: Duration = Duration::from_secs(30);
+/// How long one denial makes a 403 with no body credible.
+const DENIAL_TRUSTED_FOR: Duration = Duration::from_secs(60);
+const THROTTLED: &str = "The origin is throttling requests.";
 const ATTEMPTS: u32 = 4;
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 /// No further attempt starts this long after the first.
@@ -28,11 +39,18 @@ const EARLIEST_HEDGE: Duration = Duration::from_millis(150);
 
 impl OriginClient {
     /// Repeats one of the cache's own reads while it ends in `Failed`, within the limits above.
+    /// Throttling has been waited out already.
     pub(super) async fn retry<T, F>(&self, attempt: impl Fn() -> F) -> Result<T, OriginError>
     where
         F: Future<Output = Result<T, OriginError>>,
     {
-        self.repeat(attempt, |result| matches!(result, Err(OriginError::Failed(_)))).await
+        let is_throttled =
+            |error: &OriginError| answer_in(error).is_some_and(|(status, ..)| is_throttling(status));
+        self.repeat(
+            attempt,
+            |result| matches!(result, Err(error @ OriginError::Failed(_)) if !is_throttled(error)),
+        )
+        .await
     }
 
     /// Sends an app's GET or HEAD until the origin answers properly, or returns the last failure.
@@ -41,13 +59,93 @@ impl OriginClient {
         read: &Outgoing,
         max_wait: Duration,
     ) -> Result<Response<Incoming>, SendError> {
-        let failed = |result: &Result<Response<_>, _>| {
-            result.as_ref().map_or(true, |answer| is_transient(answer.status()))
-        };
-        self.repeat(|| self.send_once(Lane::App, read, max_wait), failed).await
+        self.send_held(read, max_wait, HOLD_LOOKUP).await
     }
 
-    async fn repeat<F: Future>(
+    pub(super) async fn send_held(
+        &self,
+        read: &Outgoing,
+        max_wait: Duration,
+        hold: Duration,
+    ) -> Result<Response<Incoming>, SendError> {
+        let failed = |result: &Result<Option<Response<_>>, _>| match result {
+            Ok(Some(answer)) => is_transient(answer.status()) && !is_throttling(answer.status()),
+            Ok(None) => false,
+            Err(_) => true,
+        };
+        let attempt = || self.in_turn(read, hold, || self.send_once(Lane::App, read, max_wait));
+        self.repeat(attempt, failed).await?.ok_or_else(|| SendError::NotSent(THROTTLED.into()))
+    }
+
+    /// Sends one of the cache's own reads, and waits out throttling for up to `hold`.
+    pub(super) async fn ask(
+        &self,
+        read: &Outgoing,
+        hold: Duration,
+    ) -> Result<Response<Incoming>, OriginError> {
+        let answer = self.in_turn(read, hold, || self.send_hedged(read)).await?;
+        answer.ok_or_else(|| OriginError::Failed(format!("503 SlowDown {THROTTLED}")))
+    }
+
+    /// Sends a read whenever its bucket's throttle lets it, until it is not throttled or must give up.
+    /// `None` if its turn never came.
+    async fn in_turn<F>(
+        &self,
+        read: &Outgoing,
+        hold: Duration,
+        send: impl Fn() -> F,
+    ) -> Result<Option<Response<Incoming>>, SendError>
+    where
+        F: Future<Output = Result<Response<Incoming>, SendError>>,
+    {
+        let throttle = self.target.load().buckets.update(read.bucket(), |bucket| bucket.throttle.clone());
+        let (arrived, mut refusals, mut last) = (tokio::time::Instant::now(), 0, None);
+        // Reads that get through keep a throttle from giving up, so each has a limit of its own too.
+        while timeout(ANSWER_TIMEOUT, throttle.turn(arrived, hold)).await == Ok(true) {
+            self.counters.retries.add(last.take().is_some().into());
+            let sent_at = tokio::time::Instant::now();
+            let answer = send().await?;
+            if !is_throttling(answer.status()) {
+                throttle.answered();
+                return Ok(Some(answer));
+            }
+            throttle.refused(sent_at, answer.headers());
+            if arrived.elapsed() > hold {
+                return Ok(Some(answer));
+            }
+            last = Some(self.peek(answer).await?.0);
+            tracing::debug!(refusals, "the origin is throttling, so the read waits");
+            sleep(throttle::pause(refusals)).await;
+            refusals += 1;
+        }
+        Ok(last)
+    }
+
+    /// The status, code and message to give an app whose read has failed like this in the cache, if the
+    /// origin would only say the same to the app's own request.
+    pub(crate) fn denial<'a>(
+        &self,
+        bucket: &str,
+        error: &'a OriginError,
+        is_head: bool,
+    ) -> Option<(StatusCode, &'a str, &'a str)> {
+        let (status, code, message) = answer_in(error)?;
+        // The cache's HEAD asks for checksums, which under KMS takes a permission that a plain one does not.
+        // Its answer also has no code, and may be about the keys.
+        let is_credible = || {
+            let denied_at = self.target.load().buckets.get(bucket).denied_at;
+            denied_at.is_some_and(|at| at.elapsed() < DENIAL_TRUSTED_FOR)
+        };
+        match (status, code) {
+            (_, "" | UNREADABLE) if is_throttling(status) => Some((status, "SlowDown", THROTTLED)),
+            _ if is_throttling(status) => Some((status, code, message)),
+            (StatusCode::FORBIDDEN, "AccessDenied") if !is_head => Some((status, code, message)),
+            (StatusCode::FORBIDDEN, "") if is_credible() => Some((status, "AccessDenied", "Access Denied")),
+            _ => None,
+        }
+    }
+
+    pub(super) async fn repeat<F: Future>(
         &self,
         attempt: impl Fn() -> F,
         failed: impl Fn(&F::Output) -> bool,
@@ -83,21 +181,24 @@ impl OriginClient {
     /// Sends a read, and a second if the first is unusually slow. The first answer wins.
     pub(super) async fn send_hedged(&self, read: &Outgoing) -> Result<Response<Incoming>, SendError> {
         let target = self.target.load_full();
-        let usual = target.buckets.get(read.bucket()).latency;
+        let (usual, throttle) = target.buckets.update(read.bucket(), |it| (it.latency, it.throttle.clone()));
+        let slow = usual.unwrap_or_default() * 3;
         let sent_at = Instant::now();
         self.hedge_budget.earn();
-        let mut first = pin!(self.send_once(Lane::Cache, read, READ_TIMEOUT));
-        let answer = match timeout((usual.unwrap_or_default() * 3).max(EARLIEST_HEDGE), &mut first).await {
-            Ok(answer) => answer,
-            Err(_) if self.hedge_budget.spend() => {
-                self.counters.hedges.bump();
-                tracing::debug!("the origin is slow, so the read is sent a second time");
-                tokio::select! {
-                    answer = first => answer,
-                    Ok(answer) = Box::pin(self.send_once(Lane::Cache, read, READ_TIMEOUT)) => Ok(answer),
-                }
+        let second = async {
+            sleep(slow.max(EARLIEST_HEDGE)).await;
+            if throttle.is_on() || !self.hedge_budget.spend() {
+                sleep(STALL).await;
+                self.record_error(format!("{} was silent for {STALL:?}", self.name()));
             }
-            Err(_) => first.await,
+            self.counters.hedges.bump();
+            tracing::debug!("the origin is slow, so the read is sent a second time");
+            Box::pin(self.send_once(Lane::Cache, read, ANSWER_TIMEOUT)).await
+        };
+        let answer = tokio::select! {
+            biased;
+            answer = self.send_once(Lane::Cache, read, ANSWER_TIMEOUT) => answer,
+            Ok(answer) = second => Ok(answer),
         }?;
         let took = sent_at.elapsed();
         target.buckets.update(read.bucket(), |bucket| {

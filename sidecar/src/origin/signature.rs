@@ -24,11 +24,12 @@ const AGENT: HeaderValue = HeaderValue::from_static(concat!("coopcache/", env!("
 /// The request for `outgoing`, signed unless there are no keys.
 pub(super) fn signed(
     endpoint: &Endpoint,
+    region: &str,
     keys: Option<Credentials>,
     outgoing: &Outgoing,
     payload: Payload,
 ) -> anyhow::Result<Request<Payload>> {
-    let url = endpoint.url(&outgoing.path, &outgoing.query);
+    let url = endpoint.url(region, &outgoing.path, &outgoing.query);
     let mut headers = outgoing.headers.clone();
     if !headers.contains_key(CONTENT_SHA256) {
         let hash = payload.whole().map(|body| hex::encode(digest(&SHA256, body)));
@@ -45,7 +46,7 @@ pub(super) fn signed(
         let identity = keys.into();
         let parameters = SigningParams::builder()
             .identity(&identity)
-            .region(endpoint.region())
+            .region(region)
             .name("s3")
             .time(SystemTime::now())
             .settings(settings)

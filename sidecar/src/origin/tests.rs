@@ -67,11 +67,11 @@ async fn another_version_is_a_change_even_where_the_condition_is_ignored() {
 
 #[tokio::test]
 async fn an_origin_that_keeps_failing_is_given_up_on_and_reported() {
-    let mock = Mock::answering(&[error(503, "SlowDown")]).await;
+    let mock = Mock::answering(&[error(500, "InternalError")]).await;
     let origin = client(&mock.url);
     assert!(matches!(origin.head(&key()).await, Err(OriginError::Failed(_))));
     assert_eq!(mock.requests().len(), 4);
-    assert!(origin.last_error().unwrap().contains("503"));
+    assert!(origin.last_error().unwrap().contains("500"));
 }
 
 #[tokio::test]

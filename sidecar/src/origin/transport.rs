@@ -10,12 +10,12 @@ use std::{fs, io, mem};
 
 use bytes::Bytes;
 use coopcache_mesh::origin::OriginError;
-use http::{Request, Response};
+use http::header::PROXY_AUTHORIZATION;
+use http::{Request, Response, StatusCode};
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
@@ -23,9 +23,10 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 use tokio::sync::mpsc;
 
+use super::connector::Connector;
+use super::proxy::Proxy;
 use super::settings::Settings;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Shorter than S3's 20 seconds, so that a write rarely meets a connection that is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 /// More than an app may store with an object, plus the store's own.
@@ -114,7 +115,7 @@ impl Body for Payload {
     }
 }
 
-type Pool = Client<HttpsConnector<HttpConnector>, Payload>;
+type Pool = Client<HttpsConnector<Connector>, Payload>;
 
 struct Pools {
     cache: Pool,
@@ -122,20 +123,13 @@ struct Pools {
 }
 
 impl Pools {
-    fn new(roots: RootCertStore) -> Result<Arc<Self>, rustls::Error> {
+    fn new(roots: RootCertStore, settings: &Arc<Settings>) -> Result<Arc<Self>, rustls::Error> {
         let tls = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots)
             .with_no_client_auth();
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls)
-            .https_or_http()
-            .enable_http1()
-            .wrap_connector(tcp);
+        let tls = Arc::new(tls);
+        let connector = HttpsConnector::from((Connector::new(tls.clone(), settings.clone()), tls));
         let pool = |buffer| {
             Client::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
@@ -156,7 +150,7 @@ struct TlsPools {
     pools: Arc<Pools>,
 }
 
-/// Sends requests as they are: no redirects, no proxies and no rewriting of paths.
+/// Sends requests as they are: no redirects and no rewriting of paths.
 pub(super) struct Transport {
     settings: Arc<Settings>,
     plain: OnceLock<Result<Arc<Pools>, rustls::Error>>,
@@ -168,17 +162,34 @@ impl Transport {
         Self { settings, plain: OnceLock::new(), secure: Mutex::new(None) }
     }
 
-    pub async fn send(&self, lane: Lane, request: Request<Payload>) -> Result<Response<Incoming>, SendError> {
-        let pools = match request.uri().scheme_str() {
-            Some("https") => self.secure_pools(),
-            _ => self.plain.get_or_init(|| Pools::new(RootCertStore::empty())).clone(),
+    pub async fn send(
+        &self,
+        lane: Lane,
+        mut request: Request<Payload>,
+    ) -> Result<Response<Incoming>, SendError> {
+        let proxy = Proxy::choose(&self.settings, request.uri()).map_err(SendError::NotSent)?;
+        let is_tls = request.uri().scheme_str() == Some("https");
+        let pools = match is_tls
+            || proxy.as_ref().is_some_and(|proxy| proxy.uri.scheme_str() == Some("https"))
+        {
+            true => self.secure_pools(),
+            false => self.plain.get_or_init(|| Pools::new(RootCertStore::empty(), &self.settings)).clone(),
         };
+        // Inside a tunnel it would be the origin that got the proxy's password.
+        let reader = proxy.filter(|_| !is_tls);
+        if let Some(authorization) = reader.as_ref().and_then(|proxy| proxy.authorization.clone()) {
+            request.headers_mut().insert(PROXY_AUTHORIZATION, authorization);
+        }
         let pools = pools.map_err(|error| SendError::NotSent(error.to_string()))?;
         let pool = if lane == Lane::Cache { &pools.cache } else { &pools.app };
-        pool.request(request).await.map_err(|error| {
+        let answer = pool.request(request).await.map_err(|error| {
             let why = causes(error.source().unwrap_or(&error));
             if error.is_connect() { SendError::NotSent(why) } else { SendError::Broken(why) }
-        })
+        })?;
+        if reader.is_some() && answer.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
+            return Err(SendError::NotSent("proxy authorization required".into()));
+        }
+        Ok(answer)
     }
 
     /// A mounted bundle may arrive or change at any time, so it is read again now and then.
@@ -194,7 +205,7 @@ impl Transport {
                 let mut roots = RootCertStore::empty();
                 roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
                 roots.add_parsable_certificates(CertificateDer::pem_slice_iter(&pem).flatten());
-                Pools::new(roots)?
+                Pools::new(roots, &self.settings)?
             }
         };
         *tls = Some(TlsPools { pem, read_at: Instant::now(), pools: pools.clone() });

@@ -82,7 +82,10 @@ pub fn classify(head: &Head, path: &mut String, allows: impl Fn(&str) -> bool) -
 pub fn bypassed_read(head: &Head, path: &str, reason: Reason) -> Result<Relay, Refusal> {
     let mut relay = relay(head, path, reason)?;
     // The mesh gives these reasons only when no delayed write is newer than the origin's version.
-    if !matches!(reason, Reason::NoLease | Reason::NoHome | Reason::OriginRefused | Reason::OriginFailed) {
+    if !matches!(
+        reason,
+        Reason::NoLease | Reason::NoHome | Reason::OriginRefused | Reason::OriginFailed | Reason::SameEtag
+    ) {
         relay.flush_first.push(Scope::Key(ObjectKey::from_path(path)));
     }
     Ok(relay)

@@ -146,6 +146,26 @@ impl Client {
         }
     }
 
+    /// Waits for the start of an answer for as long as the app does. An app that has given up looks
+    /// like one that has only stopped sending, so either is given some seconds first.
+    pub async fn while_waiting<T>(&self, answer: impl Future<Output = T>) -> Result<T, Abort> {
+        const LOOK_EVERY: Duration = Duration::from_secs(15);
+        let gave_up = async {
+            loop {
+                tokio::time::sleep(LOOK_EVERY).await;
+                let ready = self.socket.ready(Interest::READABLE).await;
+                if !ready.is_ok_and(|ready| !ready.is_read_closed()) {
+                    return;
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            answer = answer => Ok(answer),
+            () = gave_up => Err(Abort::reset("the app stopped waiting")),
+        }
+    }
+
     /// Waits for the app to read on, and gives up on one that has stopped for good.
     pub async fn writable(&self) -> Result<(), Abort> {
         if self.writable_within(STALLED_READER).await {

@@ -61,6 +61,7 @@ label! {
         NoHome = "no_home",
         OriginRefused = "origin_refused",
         OriginFailed = "origin_failed",
+        SameEtag = "same_etag",
         Overwritten = "overwritten",
         RecordFormat = "record_format",
     }

@@ -35,6 +35,7 @@ mod client;
 mod conditions;
 mod connection;
 mod delay;
+mod denial;
 mod exchange;
 mod forward;
 mod head;

@@ -18,6 +18,7 @@ use super::metrics::{AccessKind, Reason, Served};
 use super::refusal::Abort;
 use super::{pages, path, relay};
 use crate::logging::escaped;
+use crate::origin::SAME_ETAG;
 
 /// How often a read starts again because its key was overwritten, before the origin answers it.
 const MAX_RESTARTS: u32 = 3;
@@ -76,13 +77,15 @@ impl Exchange {
         }
         let key = ObjectKey::from_path(&self.path);
         for _ in 0..=MAX_RESTARTS {
-            let opened = self.open(&key, read).await.inspect_err(|error| {
+            let opened = self.client.while_waiting(self.open(&key, read)).await?.inspect_err(|error| {
                 tracing::debug!(error = escaped(error), "the read through the cache failed");
             });
             let (download, first, source) = match opened {
                 Ok(Ok(opened)) => opened,
                 Ok(Err(reason)) => return Ok(Some(reason)),
-                Err(ReadError::Bypass(bypass)) => return Ok(Some(reason_for(&bypass))),
+                Err(ReadError::Bypass(bypass)) => {
+                    return self.repeat_denial(&bypass, reason_for(&bypass)).await;
+                }
                 Err(ReadError::Unavailable(why)) => return Err(why.into()),
                 // Do not start again past the deadline: if the member that holds a delayed write is
                 // unreachable, every attempt waits for it.
@@ -270,6 +273,7 @@ fn reason_for(bypass: &Bypass) -> Reason {
         Bypass::NoLease => Reason::NoLease,
         Bypass::NoHome => Reason::NoHome,
         Bypass::Origin(OriginError::Failed(_)) => Reason::OriginFailed,
+        Bypass::Origin(OriginError::Refused(why)) if why == SAME_ETAG => Reason::SameEtag,
         Bypass::Origin(_) => Reason::OriginRefused,
     }
 }

@@ -28,7 +28,7 @@ use crate::origin::{CONTENT_SHA256, Lane, Payload, Piece, SendError};
 pub const ANSWER_BUFFERS: usize = 48 << 10;
 const UPLOAD_BUFFERS: usize = 4 * BODY_BUFFER;
 /// The longest silence from the origin during a read or an upload.
-pub const ORIGIN_TIMEOUT: Duration = Duration::from_secs(60);
+pub const ORIGIN_TIMEOUT: Duration = Duration::from_secs(300);
 /// The same once it has a whole request, which may be to copy gigabytes.
 const ORIGIN_WRITE_TIMEOUT: Duration = Duration::from_secs(300);
 /// An answer is held until the write is closed, unless it is larger or slower than this.
@@ -110,7 +110,7 @@ impl Exchange {
         let is_read = forward.outgoing.method.is_safe() && body.is_empty();
         // The cache has already retried a read that is passed on because the origin failed.
         if is_read && reason != Reason::OriginFailed {
-            return Ok(origin.send_read(&forward.outgoing, ORIGIN_TIMEOUT).await);
+            return self.client.while_waiting(origin.send_read(&forward.outgoing, ORIGIN_TIMEOUT)).await;
         }
         let request = origin.sign(&forward.outgoing, Payload::Whole(body)).await?;
         guard.open(&self.door.member).await?;
@@ -207,7 +207,9 @@ impl Exchange {
             StatusCode::NOT_IMPLEMENTED => true,
             status => read.is_ok() && !status.is_server_error(),
         };
-        if let Some(staging) = guard.staging.take().filter(|_| certain && head.status == StatusCode::OK) {
+        if let Some(staging) =
+            guard.take_staging(&door, &head.headers).filter(|_| certain && head.status == StatusCode::OK)
+        {
             door.uploads.accepted(&door.member, staging, &head.headers, &held).await;
         }
         if self.operation != Operation::Put {

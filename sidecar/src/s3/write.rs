@@ -1,7 +1,9 @@
 //! Keeps the ring coherent around a request that changes the origin.
 
 use coopcache_mesh::{Member, Outcome, Scope, Unavailable, Write};
-use http::{Method, StatusCode};
+use http::header::ETAG;
+use http::{HeaderMap, Method, StatusCode};
+use md5::{Digest, Md5};
 
 use super::classify::{Changes, with_alias};
 use super::exchange::FrontDoor;
@@ -23,6 +25,8 @@ pub struct WriteGuard {
     pub size: u64,
     /// What is being kept of the body.
     pub staging: Option<Staging>,
+    /// Of the body, while the bucket has yet to show that its ETags tell versions apart.
+    digest: Option<Md5>,
 }
 
 impl WriteGuard {
@@ -41,7 +45,10 @@ impl WriteGuard {
             changes => changes,
         };
         let staging = door.uploads.begin(&door.member, forward);
-        let mut guard = Self { changes, bucket, write: None, access, size: 0, staging };
+        let digest = matches!(staging, Some(Staging::Object(..)))
+            .then(|| door.origin.upload_digest(&bucket))
+            .flatten();
+        let mut guard = Self { changes, bucket, write: None, access, size: 0, staging, digest };
         guard.note_sent(body.unwrap_or_default());
         Ok(guard)
     }
@@ -52,6 +59,15 @@ impl WriteGuard {
         if let Some(staging) = &mut self.staging {
             staging.push(bytes);
         }
+        if let Some(digest) = &mut self.digest {
+            digest.update(bytes);
+        }
+    }
+
+    /// What was kept of the body, unless the ETag in the origin's `answer` may also name other bytes.
+    pub fn take_staging(&mut self, door: &FrontDoor, answer: &HeaderMap) -> Option<Staging> {
+        let etag = answer.get(ETAG).and_then(|etag| etag.to_str().ok());
+        self.staging.take().filter(|_| door.origin.may_keep_upload(&self.bucket, etag, self.digest.take()))
     }
 
     pub fn changes_anything(&self) -> bool {

@@ -2,6 +2,7 @@
 
 mod faults;
 mod http;
+mod quirks;
 mod reads;
 mod writes;
 

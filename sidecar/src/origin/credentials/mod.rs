@@ -37,7 +37,8 @@ pub(super) struct CredentialsCache {
     source: Source,
     cached: ArcSwapOption<Cached>,
     /// Held by the one task that is asking the source.
-    loading: Arc<Mutex<()>>,
+    /// It has the time at which the origin last made that happen.
+    loading: Arc<Mutex<Option<Instant>>>,
 }
 
 impl CredentialsCache {
@@ -47,7 +48,8 @@ impl CredentialsCache {
         settings: Arc<Settings>,
         transport: Arc<Transport>,
     ) -> Arc<Self> {
-        let source = Source { spec: spec.clone(), region: region.to_owned(), settings, transport };
+        let local = Transport::new(Arc::new(settings.without_proxies()));
+        let source = Source { spec: spec.clone(), region: region.to_owned(), settings, transport, local };
         Arc::new(Self { source, cached: ArcSwapOption::empty(), loading: Arc::default() })
     }
 
@@ -70,6 +72,24 @@ impl CredentialsCache {
             });
         }
         cached.keys.clone()
+    }
+
+    /// Returns whether there are other keys than those that the origin has `refused`. If it called them
+    /// stale the source is asked at once, whatever their expiry says, but not more than once a second.
+    pub async fn replace(&self, refused: &Credentials, is_stale: bool) -> bool {
+        let has_others = || {
+            let Some(cached) = self.cached.load_full() else { return false };
+            let Ok(Some(keys)) = &cached.keys else { return false };
+            (keys.access_key_id(), keys.session_token()) != (refused.access_key_id(), refused.session_token())
+        };
+        if is_stale {
+            let mut forced_at = self.loading.lock().await;
+            if !has_others() && forced_at.is_none_or(|at| at.elapsed() >= ASK_AGAIN_AFTER) {
+                _ = self.load().await;
+                *forced_at = Some(Instant::now());
+            }
+        }
+        has_others()
     }
 
     fn usable(&self) -> Option<Arc<Cached>> {

@@ -16,7 +16,8 @@ use serde::Deserialize;
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use crate::origin::endpoint::{aws_url, push_parameter};
+use crate::origin::aws::Hosts;
+use crate::origin::endpoint::push_parameter;
 use crate::origin::rejection::ErrorResponse;
 use crate::origin::settings::Settings;
 use crate::origin::transport::{Lane, Payload, Transport};
@@ -82,6 +83,8 @@ pub(super) struct Source {
     pub region: String,
     pub settings: Arc<Settings>,
     pub transport: Arc<Transport>,
+    /// For the node's own agents, which no proxy can reach and whose tokens none should see.
+    pub local: Transport,
 }
 
 impl Source {
@@ -146,9 +149,10 @@ impl Source {
         let url = self
             .settings
             .get("AWS_ENDPOINT_URL_STS")
-            .map_or_else(|| aws_url("sts", &self.region), Into::into);
+            .map_or_else(|| format!("https://{}", Hosts::new(&self.settings).sts(&self.region)), Into::into);
         let request = Request::post(url).header(CONTENT_TYPE, "application/x-www-form-urlencoded");
-        let answer: Option<StsAnswer> = quick_xml::de::from_str(&self.call(request, form.into()).await?).ok();
+        let answer: Option<StsAnswer> =
+            quick_xml::de::from_str(&call(&self.transport, request, form.into()).await?).ok();
         answer.context("the answer holds no keys")?.result.credentials.into_keys()
     }
 
@@ -162,43 +166,42 @@ impl Source {
         };
         let request =
             token.into_iter().fold(Request::get(uri), |request, token| request.header(AUTHORIZATION, token));
-        TemporaryKeys::from_json(&self.call(request, Bytes::new()).await?)?.into_keys()
+        TemporaryKeys::from_json(&call(&self.local, request, Bytes::new()).await?)?.into_keys()
     }
 
     /// Version 2 of the protocol, with a session token.
     async fn instance_metadata(&self) -> Result<Credentials> {
-        let disabled = self.settings.get("AWS_EC2_METADATA_DISABLED");
-        ensure!(
-            !disabled.is_some_and(|value| value.eq_ignore_ascii_case("true")),
-            "AWS_EC2_METADATA_DISABLED forbids it"
-        );
+        ensure!(!self.settings.is_on("AWS_EC2_METADATA_DISABLED"), "AWS_EC2_METADATA_DISABLED forbids it");
         let service =
             self.settings.get("AWS_EC2_METADATA_SERVICE_ENDPOINT").unwrap_or("http://169.254.169.254");
         let service = service.trim_end_matches('/');
         let open = Request::put(format!("{service}/latest/api/token"))
             .header("x-aws-ec2-metadata-token-ttl-seconds", 60)
             .header(CONTENT_LENGTH, 0);
-        let token = self.call(open, Bytes::new()).await?;
+        let token = call(&self.local, open, Bytes::new()).await?;
         let get = |role: &str| {
             let url = format!("{service}/latest/meta-data/iam/security-credentials/{role}");
-            self.call(Request::get(url).header("x-aws-ec2-metadata-token", token.trim()), Bytes::new())
+            call(
+                &self.local,
+                Request::get(url).header("x-aws-ec2-metadata-token", token.trim()),
+                Bytes::new(),
+            )
         };
         let roles = get("").await?;
         TemporaryKeys::from_json(&get(roles.lines().next().context("the node has no role")?).await?)?
             .into_keys()
     }
+}
 
-    async fn call(&self, request: Builder, body: Bytes) -> Result<String> {
-        let (head, body) =
-            self.transport.send(Lane::App, request.body(Payload::Whole(body))?).await?.into_parts();
-        let body = Limited::new(body, MAX_ANSWER).collect().await.map_err(|error| anyhow!(error))?.to_bytes();
-        let body = String::from_utf8_lossy(&body).into_owned();
-        if !head.status.is_success() {
-            let code = quick_xml::de::from_str(&body).map(|StsError { error }| format!(" ({})", error.code));
-            bail!("it answered {}{}", head.status, code.unwrap_or_default());
-        }
-        Ok(body)
+async fn call(transport: &Transport, request: Builder, body: Bytes) -> Result<String> {
+    let (head, body) = transport.send(Lane::App, request.body(Payload::Whole(body))?).await?.into_parts();
+    let body = Limited::new(body, MAX_ANSWER).collect().await.map_err(|error| anyhow!(error))?.to_bytes();
+    let body = String::from_utf8_lossy(&body).into_owned();
+    if !head.status.is_success() {
+        let code = quick_xml::de::from_str(&body).map(|StsError { error }| format!(" ({})", error.code));
+        bail!("it answered {}{}", head.status, code.unwrap_or_default());
     }
+    Ok(body)
 }
 
 pub(super) fn may_be_sent_a_token(uri: &Uri) -> bool {
