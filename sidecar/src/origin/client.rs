@@ -1,5 +1,6 @@
 //! Signs one request and sends it once, and keeps the counters and the last error.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -57,6 +58,7 @@ pub struct OriginClient {
     pub(super) hedge_budget: HedgeBudget,
     last_error: ArcSwapOption<String>,
     pub(super) counters: Counters,
+    is_seaweedfs: AtomicBool,
 }
 
 impl Target {
@@ -94,6 +96,7 @@ impl OriginClient {
             hedge_budget: HedgeBudget::default(),
             last_error: ArcSwapOption::empty(),
             counters: Counters::default(),
+            is_seaweedfs: AtomicBool::new(false),
         }))
     }
 
@@ -126,6 +129,11 @@ impl OriginClient {
 
     pub fn allows_every_bucket(&self) -> bool {
         self.target.load().spec.buckets.is_none()
+    }
+
+    /// Whether the store is known to keep `aws-chunked` in an object's `Content-Encoding`.
+    pub(crate) fn keeps_aws_chunked(&self) -> bool {
+        self.is_seaweedfs.load(Relaxed)
     }
 
     /// Why the origin cannot be used, until a request next succeeds.
@@ -183,6 +191,9 @@ impl OriginClient {
         match self.transport.send(lane, request).await {
             Ok(response) => {
                 let status = response.status();
+                if let Some(server) = response.headers().get(http::header::SERVER) {
+                    self.is_seaweedfs.store(server.as_bytes().starts_with(b"SeaweedFS"), Relaxed);
+                }
                 let date = response.headers().get(DATE).and_then(|date| date.to_str().ok());
                 if let Some(date) = date.and_then(|date| httpdate::parse_http_date(date).ok()) {
                     self.target.load().clock.observe(date, Instant::now());

@@ -12,7 +12,7 @@ use crate::origin::{CONTENT_SHA256, Outgoing, push_parameter};
 
 pub const DECODED_LENGTH: HeaderName = HeaderName::from_static("x-amz-decoded-content-length");
 pub const TRAILER: HeaderName = HeaderName::from_static("x-amz-trailer");
-const AWS_CHUNKED: &str = "aws-chunked";
+pub const AWS_CHUNKED: &str = "aws-chunked";
 
 /// The parameters of a presigned URL, in versions 4 and 2.
 const SIGNATURE_PARAMETERS: [&str; 11] = [

@@ -71,7 +71,20 @@ impl<'h, 'a> Head<'h, 'a> {
             len,
         };
         headers.iter().try_for_each(|header| head.note(header))?;
+        if !raw_path.starts_with('/') {
+            head.split_absolute_form();
+        }
         Ok(Some(head))
+    }
+
+    /// In `http://host/path`, the host takes the place of the `Host` header (RFC 9112, 3.2.2).
+    #[cold]
+    fn split_absolute_form(&mut self) {
+        let is_http = |scheme: &str| ["http", "https"].iter().any(|known| scheme.eq_ignore_ascii_case(known));
+        if let Some((_, rest)) = self.raw_path.split_once("://").filter(|(scheme, _)| is_http(scheme)) {
+            let (host, path) = rest.find('/').map_or((rest, "/"), |slash| rest.split_at(slash));
+            (self.host, self.raw_path) = (Some(host.as_bytes()), path);
+        }
     }
 
     fn note(&mut self, &Header { name, value }: &Header<'a>) -> Result<(), Refusal> {

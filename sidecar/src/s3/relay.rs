@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use coopcache_mesh::Outcome;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::response::Parts;
 use http::{HeaderValue, Response, StatusCode};
 use hyper::body::Incoming;
@@ -16,7 +16,7 @@ use super::chunked::Encoder;
 use super::classify::{Changes, Relay};
 use super::client::BODY_BUFFER;
 use super::exchange::Exchange;
-use super::forward::{AwsChunked, DECODED_LENGTH, Forward, TRAILER};
+use super::forward::{AWS_CHUNKED, AwsChunked, DECODED_LENGTH, Forward, TRAILER};
 use super::metrics::{Operation, Reason, Served};
 use super::refusal::Abort;
 use super::upload::Upload;
@@ -126,7 +126,7 @@ impl Exchange {
         guard: &mut WriteGuard,
     ) -> Result<Answered, Abort> {
         let origin = self.door.origin.clone();
-        let encoder = frame_for_trailer(&mut forward);
+        let encoder = frame_for_trailer(&mut forward, !origin.keeps_aws_chunked());
         guard.flush(&self.door.member).await?;
         let request = origin.sign(&forward.outgoing, Payload::Stream(pieces)).await?;
         let mut answered = pin!(origin.send(Lane::App, request));
@@ -269,11 +269,17 @@ impl Exchange {
 }
 
 /// A checksum that follows a streamed body can reach the origin only the same way, so such a body
-/// is framed again, without the app's signatures. `aws-chunked` is left out of `Content-Encoding`:
-/// stores go by the other headers, and some would keep the token with the object.
-fn frame_for_trailer(forward: &mut Forward) -> Option<Encoder> {
+/// is framed again, without the app's signatures. MinIO needs `Content-Encoding` to say so.
+fn frame_for_trailer(forward: &mut Forward, names_encoding: bool) -> Option<Encoder> {
     let Some(AwsChunked { length, trailer: Some(algorithm) }) = forward.aws_chunked else { return None };
     let headers = &mut forward.outgoing.headers;
+    if names_encoding {
+        let others = headers.get(CONTENT_ENCODING).map(HeaderValue::as_bytes);
+        let encodings = Vec::from_iter(others.into_iter().chain([AWS_CHUNKED.as_bytes()])).join(&b',');
+        if let Ok(encodings) = HeaderValue::from_bytes(&encodings) {
+            headers.insert(CONTENT_ENCODING, encodings);
+        }
+    }
     headers.insert(CONTENT_SHA256, HeaderValue::from_static("STREAMING-UNSIGNED-PAYLOAD-TRAILER"));
     headers.insert(CONTENT_LENGTH, Encoder::framed_len(length, algorithm.line_len()).into());
     headers.insert(DECODED_LENGTH, length.into());

@@ -1,6 +1,7 @@
 //! The S3 front door, where stores and proxies are known to go wrong.
 
 mod faults;
+mod forms;
 mod http;
 mod quirks;
 mod reads;
