@@ -17,13 +17,14 @@ use serde::{Deserialize, Serialize};
 use crate::spec::CacheSpec;
 
 /// The features of this release.
-pub const CATALOGUE: Catalogue = Catalogue(&[EXTENTS, LISTINGS]);
+pub const CATALOGUE: Catalogue = Catalogue(&[EXTENTS, REVALIDATION_BY_LISTING]);
 
 /// Reads fetch extents and pages, and uploads are kept. Without it every block is its own request.
 pub const EXTENTS: Feature = Feature { name: "extents", is_asked: |_| true, remove: |_| {} };
 
 /// Aged records are revalidated by listing, where that pays. Without it each takes a HEAD.
-pub const LISTINGS: Feature = Feature { name: "listings", is_asked: |_| true, remove: |_| {} };
+pub const REVALIDATION_BY_LISTING: Feature =
+    Feature { name: "revalidationByListing", is_asked: |_| true, remove: |_| {} };
 
 /// Features go by name in reports and views, so that a reader can pass over those that it lacks.
 pub type FeatureNames = BTreeSet<String>;

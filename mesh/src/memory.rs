@@ -31,8 +31,8 @@ pub(crate) enum Need {
     Now,
     /// Readahead that hides the origin's latency. Up to a quarter.
     Soon,
-    /// Readahead that hides only a peer's, and the like. It evicts nothing.
-    IfFree,
+    /// Hits on their way, and readahead that hides only a peer's latency. On its own it evicts nothing.
+    Briefly,
 }
 
 /// The store of clean blocks, as the budget sees it.
@@ -65,6 +65,8 @@ pub struct Memory {
     pub gathered: Account,
     /// Bytes on their way to becoming cached blocks, or to apps. See [`Self::lend`].
     in_flight: Account,
+    /// The same for [`Need::Briefly`], apart so that a long cold read does not slow the hits beside it.
+    brief: Account,
     /// Uploads that are kept until the origin says which version they became.
     pub(crate) uploads: Account,
     /// `fetches`, of which no one bucket may take all.
@@ -89,6 +91,7 @@ impl Memory {
         Self {
             budget,
             in_flight: account(u64::MAX),
+            brief: account(u64::MAX),
             uploads: account(u64::MAX),
             fetches_by_bucket: BucketAllowance::new(fetches.clone(), 12 * MIB),
             records: account(budget / 8 * 3),
@@ -116,33 +119,44 @@ impl Memory {
 
     /// What clean blocks may take now, their bookkeeping included.
     pub fn block_capacity(&self) -> u64 {
+        self.budget.saturating_sub(self.charged())
+    }
+
+    fn charged(&self) -> u64 {
         let kept = self.records.used() + self.dirty.used() + self.gathered.used() + self.uploads.used();
-        self.budget.saturating_sub(kept + self.borrowed().saturating_sub(UNBUDGETED_FLIGHT))
+        kept + self.borrowed().saturating_sub(UNBUDGETED_FLIGHT)
     }
 
     fn borrowed(&self) -> u64 {
         let allowances = [&self.downloads.all, &self.sends, &self.fetches, &self.relays];
-        self.in_flight.used() + allowances.map(Allowance::in_use).iter().sum::<u64>()
+        self.in_flight.used() + self.brief.used() + allowances.map(Allowance::in_use).iter().sum::<u64>()
     }
 
     /// Room for `bytes` in flight, if there is that much for this `need`. It never waits.
     pub(crate) fn lend(&self, bytes: u64, need: Need) -> Option<Permit> {
-        let share = self.in_flight.reserve_within(bytes, self.lending_limit(need))?;
-        Some(share.into())
+        let (account, limit) = self.lender(need);
+        Some(account.reserve_within(bytes, limit)?.into())
     }
 
     pub(crate) fn can_lend(&self, bytes: u64, need: Need) -> bool {
-        self.in_flight.used() + bytes <= self.lending_limit(need)
+        let (account, limit) = self.lender(need);
+        account.used() + bytes <= limit
     }
 
-    fn lending_limit(&self, need: Need) -> u64 {
-        let of_budget = match need {
-            Need::Now => self.budget / 2,
-            Need::Soon => self.budget / 4,
-            Need::IfFree => 0,
+    /// The account for a need, and how far it may go while there are still clean blocks to make way.
+    fn lender(&self, need: Need) -> (&Account, u64) {
+        let (account, of_budget) = match need {
+            Need::Now => (&self.in_flight, self.budget / 2),
+            Need::Soon => (&self.in_flight, self.budget / 4),
+            Need::Briefly => (&self.brief, 0),
         };
-        let displaceable = self.in_flight.used().saturating_sub(UNBUDGETED_FLIGHT) + self.block_capacity();
-        UNBUDGETED_FLIGHT + of_budget.min(displaceable)
+        let free = UNBUDGETED_FLIGHT.saturating_sub(self.borrowed()) + self.block_capacity();
+        (account, (UNBUDGETED_FLIGHT + of_budget).min(account.used() + free))
+    }
+
+    /// Whether the budget is exceeded even with no clean block left.
+    pub(crate) fn is_overdrawn(&self) -> bool {
+        self.charged() > self.budget
     }
 
     /// Whether downloads may soon have to wait for each other, so that a stalled one should let go.
@@ -357,8 +371,8 @@ mod tests {
     fn readahead_leaves_room_for_reads_that_wait_and_dirty_data_leaves_less_for_both() {
         let memory = Memory::new(256 * MIB);
         let take = |need| Vec::from_iter(std::iter::from_fn(|| memory.lend(MIB, need)));
-        let taken = [Need::IfFree, Need::Soon, Need::Now].map(take);
-        assert_eq!((taken.each_ref().map(Vec::len), memory.block_capacity()), ([24, 64, 64], 128 * MIB));
+        let taken = [Need::Soon, Need::Now, Need::Briefly].map(take);
+        assert_eq!((taken.each_ref().map(Vec::len), memory.block_capacity()), ([88, 64, 24], 104 * MIB));
         drop(taken);
         let _kept = [memory.dirty.reserve(128 * MIB), memory.records.reserve(96 * MIB)];
         assert_eq!(take(Need::Now).len(), 24 + 32);

@@ -90,6 +90,9 @@ pub struct Blocks {
     /// Numbers the fetches of peers that this member follows.
     last_series: AtomicU64,
     claims: Mutex<claims::Claims>,
+    uploads: upload::Uploads,
+    /// How many requests hits have saved, less those that holes have cost. See `plan`.
+    requests_saved: AtomicU64,
     churn: Mutex<churn::Churn>,
     /// Whether this member's repartition server is running.
     repartitioning: Mutex<bool>,
@@ -114,6 +117,8 @@ impl Blocks {
             followers: Mutex::default(),
             last_series: AtomicU64::new(0),
             claims: Mutex::default(),
+            uploads: Default::default(),
+            requests_saved: AtomicU64::new(plan::FIRST_CREDIT),
             churn: Mutex::default(),
             repartitioning: Mutex::new(false),
             host,
@@ -315,5 +320,6 @@ impl Blocks {
 impl Evictor for Blocks {
     fn evict_to_fit(self: Arc<Self>) {
         self.trim();
+        self.uploads.make_way(&self.host.memory);
     }
 }

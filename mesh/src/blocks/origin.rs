@@ -13,6 +13,7 @@ use super::fetcher::{CONNECTION_BYTES, Supply};
 use super::keep::Purpose;
 use crate::memory::{Need, Permit, UNCOUNTED_BYTES};
 use crate::origin::{Body, Opened, OriginError, Span};
+use crate::spec::Placement;
 use crate::wire::blocks::Wanted;
 use crate::{Content, MemberId, ObjectKey, Record, Want};
 
@@ -43,12 +44,13 @@ impl Blocks {
 
     /// Learns which version of `key` is current by asking for the start of what `reader` wants, so that
     /// a cold read costs no more requests than it would direct. The bytes are kept, or can be followed,
-    /// before this returns, so nobody who sees the record fetches them again.
+    /// before this returns, so nobody who sees the record fetches them again. The reader has `inline_room` for
+    /// bytes that go with the record.
     pub(crate) async fn fetch_first(
         self: &Arc<Self>,
         key: &ObjectKey,
         want: &Want,
-        reader: MemberId,
+        (reader, inline_room): (MemberId, u32),
     ) -> Result<First, OriginError> {
         let spec = self.membership.spec();
         let span = want.span().and_then(|span| Units::new(spec.block_size()).first_request(&span));
@@ -56,7 +58,7 @@ impl Blocks {
         if let Some(span) = span.filter(|_| self.has_extents())
             && let Some(connection) = connection()
         {
-            return self.open(key, (want, span), reader, connection).await;
+            return self.open(key, (want, span), (reader, inline_room), connection).await;
         }
         if want.within(spec.block_size().get() as usize).is_some() {
             return self.fetch_first_block(key, reader).await;
@@ -72,7 +74,7 @@ impl Blocks {
         self: &Arc<Self>,
         key: &ObjectKey,
         (want, span): (&Want, Span),
-        reader: MemberId,
+        (reader, inline_room): (MemberId, u32),
         connection: Permit,
     ) -> Result<First, OriginError> {
         let spec = self.membership.spec();
@@ -107,8 +109,15 @@ impl Blocks {
             first.block =
                 self.host.runtime.before(self.host.after(INLINE_WAIT), cursor.read_block()).await.flatten();
         }
-        // What runs to its end is found at its manager, where there is one.
-        if first.block.is_none() && !(runs_to_end && self.is_pooled()) {
+        // Otherwise the reader will follow this fetch, which must still have its bytes by then.
+        let goes_inline = first.block.is_some() && len <= inline_room.into();
+        let is_whole_block = range == content.span(content.index_of(range.start));
+        let is_kept_by_manager = match spec.placement() {
+            Placement::Adaptive | Placement::Migrate | Placement::PgLru => true,
+            placement => !is_whole_block && placement != Placement::Isolated,
+        };
+        let is_kept = runs_to_end && (is_kept_by_manager || reader == self.me);
+        if !goes_inline && !is_kept {
             self.reserve_place(reader, &fetch, cursor);
         }
         Ok(first)

@@ -22,6 +22,10 @@ use crate::memory::{Need, Permit};
 use crate::wire::blocks::{BlockPart, Claim};
 use crate::{Content, ObjectKey};
 
+/// How many requests a member may spend on holes before hits have saved any, and the most that it saves up.
+pub(super) const FIRST_CREDIT: u64 = 64;
+const MAX_CREDIT: u64 = 1024;
+
 /// Where the next bytes come from.
 pub enum Step {
     /// Probably in the ring. They lie within one block.
@@ -104,7 +108,21 @@ impl Blocks {
                 _ => stretches.push((cut..part.end, false)),
             }
         }
+        self.bridge_holes(&mut stretches);
         stretches
+    }
+
+    /// Fetching each hole of an extent on its own saves bytes, but costs more requests than going direct.
+    /// So it is paid for by extents that needed none. With nothing saved, one request spans all the holes.
+    fn bridge_holes(&self, stretches: &mut Vec<(Range<u64>, bool)>) {
+        let holes = Vec::from_iter((0..stretches.len()).filter(|&index| !stretches[index].1));
+        let pay = |saved: u64| Some((saved + 1).checked_sub(holes.len() as u64)?.min(MAX_CREDIT));
+        if let (Err(_), [first, .., last]) =
+            (self.requests_saved.fetch_update(Relaxed, Relaxed, pay), &holes[..])
+        {
+            stretches[*first].0.end = stretches[*last].0.end;
+            stretches.drain(first + 1..=*last);
+        }
     }
 
     /// How much the ring has of each part, from its start. It takes one message to each manager.

@@ -3,18 +3,20 @@
 //! Until the origin has said which version they became, they have no name and nobody can ask for them.
 //! An upload that fails never gets one, and that of one that is overtaken is in no record.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
+use parking_lot::Mutex;
 
 use super::Blocks;
 use super::block::Kind;
 use super::fetch::Fetch;
 use super::fetcher::Supply;
 use super::keep::Purpose;
-use crate::memory::Share;
+use crate::memory::{Memory, Share};
 use crate::wire::blocks::Claim;
 use crate::{Content, ObjectKey, Source, buffers};
 
@@ -26,8 +28,13 @@ const BLOCKS_AT_ONCE: u64 = 4;
 /// The longest that an acknowledgement waits for the ring to hear of the bytes.
 const MAX_WAIT: Duration = Duration::from_millis(100);
 
-/// The body of a PUT or of one part, as far as it has passed.
-pub struct Staged {
+/// The body of a PUT or of one part, as far as it has passed. The member may drop the bytes at any time
+/// to stay within its budget, and then they are just not kept.
+pub struct Staged(Arc<Slot>);
+
+type Slot = Mutex<Option<Body>>;
+
+struct Body {
     pieces: Vec<Bytes>,
     filling: Vec<u8>,
     len: u64,
@@ -36,30 +43,58 @@ pub struct Staged {
 }
 
 impl Staged {
-    /// Adds the next bytes. More than the declared length leave it incomplete for good.
+    /// Adds the next bytes. More than the declared length spoil it.
     pub fn push(&mut self, mut bytes: &[u8]) {
-        if bytes.len() as u64 > self.missing || self.missing > self.len {
-            self.missing = u64::MAX;
-            return;
-        }
+        let mut slot = self.0.lock();
+        slot.take_if(|body| bytes.len() as u64 > body.missing);
+        let Some(body) = slot.as_mut() else { return };
         while !bytes.is_empty() {
-            if self.filling.is_empty() {
-                self.filling = buffers::with_capacity(self.missing.min(PIECE_LEN) as usize);
+            if body.filling.is_empty() {
+                body.filling = buffers::with_capacity(body.missing.min(PIECE_LEN) as usize);
             }
-            let (taken, rest) = bytes.split_at(bytes.len().min(PIECE_LEN as usize - self.filling.len()));
-            self.filling.extend_from_slice(taken);
-            (bytes, self.missing) = (rest, self.missing - taken.len() as u64);
-            if self.missing == 0 || self.filling.len() == PIECE_LEN as usize {
-                self.pieces.push(buffers::freeze(std::mem::take(&mut self.filling)));
+            let (taken, rest) = bytes.split_at(bytes.len().min(PIECE_LEN as usize - body.filling.len()));
+            body.filling.extend_from_slice(taken);
+            (bytes, body.missing) = (rest, body.missing - taken.len() as u64);
+            if body.missing == 0 || body.filling.len() == PIECE_LEN as usize {
+                body.pieces.push(buffers::freeze(std::mem::take(&mut body.filling)));
             }
         }
     }
 
+    fn into_whole(self) -> Option<Body> {
+        self.0.lock().take().filter(|body| body.missing == 0)
+    }
+}
+
+impl Body {
     /// Its pieces, each of which gives its memory back as it is taken.
     fn drain(mut self) -> impl Iterator<Item = Bytes> {
         std::mem::take(&mut self.pieces)
             .into_iter()
             .inspect(move |piece| self.share.refund(piece.len() as u64))
+    }
+}
+
+/// Every body that has been staged and may still be, oldest first.
+#[derive(Default)]
+pub(super) struct Uploads(Mutex<VecDeque<Weak<Slot>>>);
+
+impl Uploads {
+    fn add(&self, body: Body) -> Staged {
+        let (slot, mut all) = (Arc::new(Mutex::new(Some(body))), self.0.lock());
+        if all.len() == all.capacity() {
+            all.retain(|slot| slot.strong_count() > 0);
+        }
+        all.push_back(Arc::downgrade(&slot));
+        Staged(slot)
+    }
+
+    /// Records and dirty data cannot make way, so when no block is left to, uploads do.
+    pub fn make_way(&self, memory: &Memory) {
+        while memory.is_overdrawn() {
+            let Some(oldest) = self.0.lock().pop_front() else { return };
+            drop(oldest.upgrade().and_then(|slot| slot.lock().take()));
+        }
     }
 }
 
@@ -72,14 +107,23 @@ impl Blocks {
         let limit = available.saturating_sub(masters).max(memory.budget() / BUDGET_DIVISOR).min(available);
         let share = memory.uploads.reserve_within(len, limit);
         self.counters.no_room.add(share.is_none().into());
-        Some(Staged { pieces: Vec::new(), filling: Vec::new(), len, missing: len, share: share? })
+        Some(self.uploads.add(Body {
+            pieces: Vec::new(),
+            filling: Vec::new(),
+            len,
+            missing: len,
+            share: share?,
+        }))
     }
 
     /// The origin has said that `parts`, in this order, are the object with this ETag. Returns once a
     /// reader would find them. They go to their managers in the background.
     pub(crate) async fn keep_upload(self: &Arc<Self>, key: &ObjectKey, etag: Arc<str>, parts: Vec<Staged>) {
+        let Some(parts) = parts.into_iter().map(Staged::into_whole).collect::<Option<Vec<_>>>() else {
+            return;
+        };
         let size = parts.iter().map(|part| part.len).sum();
-        if size == 0 || parts.iter().any(|part| part.missing > 0) || !self.has_extents() {
+        if size == 0 || !self.has_extents() {
             return;
         }
         let content = Content::new(&self.membership.spec(), key, etag, size);
@@ -95,7 +139,7 @@ impl Blocks {
         let claim =
             Claim { key: content.key, version: content.version, range: 0..size, wide: 0..size, failed: None };
         self.host.runtime.before(self.host.after(MAX_WAIT), self.claim(claim)).await;
-        let body = stream::iter(parts.into_iter().flat_map(Staged::drain).map(Ok)).boxed();
+        let body = stream::iter(parts.into_iter().flat_map(Body::drain).map(Ok)).boxed();
         self.start_fetch(key, fetch, Supply::Body(body), Purpose { reader: self.me, is_read: false });
         drop(claiming);
         self.counters.named.bump();

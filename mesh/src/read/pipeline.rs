@@ -73,8 +73,14 @@ impl Pipeline {
 
     /// Lets go of all memory. Fetches that the app had earned run on into the cache.
     pub fn pause(&mut self) {
-        for stage in self.stages.drain(..) {
-            if let (Stage::Fetch(cursor), true) = (stage, self.window.is_open()) {
+        for (index, stage) in self.stages.drain(..).enumerate() {
+            if let Stage::Fetch(cursor) = stage
+                && self.window.is_committed()
+            {
+                // A later one may be a sliver, which the next plan will make part of a whole extent.
+                if index == 0 {
+                    cursor.want(u64::MAX);
+                }
                 cursor.leave_running();
             }
         }
@@ -275,7 +281,7 @@ fn start_block(target: &Arc<Target>, range: &Range<u64>) -> Option<oneshot::Rece
         return None;
     }
     let wide = target.to_move(range);
-    let need = if target.uses_extents { Need::IfFree } else { Need::Soon };
+    let need = if target.uses_extents { Need::Briefly } else { Need::Soon };
     let permit = reader.host.memory.lend(wide.len() as u64, need)?;
     let ((mut sender, receiver), task, range) = (oneshot::channel(), target.clone(), range.clone());
     reader.host.spawn(async move {

@@ -48,7 +48,7 @@ impl Target {
             let len = if part.within.len() <= UNCOUNTED_BYTES as usize { 0 } else { part.block_len as usize };
             let permit = match len {
                 0 => None,
-                _ => Some(blocks.await_room(len as u64, memory.sends.acquire(len), Need::IfFree).await?),
+                _ => Some(blocks.await_room(len as u64, memory.sends.acquire(len), Need::Briefly).await?),
             };
             if let Some(bytes) = blocks.local_part(&part) {
                 return Ok((Chunk { bytes, source: Source::Local }, permit));

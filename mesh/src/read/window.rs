@@ -10,7 +10,7 @@ use crate::blocks::Units;
 
 /// The most extents that are fetched at once.
 const MAX_EXTENTS: u64 = 16;
-/// After a seek, the lead is this many times what has been consumed.
+/// After a seek or a stall, the lead is this many times what has been consumed.
 const GROWTH: u64 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +21,8 @@ pub enum Intent {
     Whole,
     /// From some other byte, with no end.
     Seek,
+    /// It has stalled, and then read on.
+    Resumed,
 }
 
 impl Intent {
@@ -50,12 +52,14 @@ impl Window {
         self.consumed += bytes;
     }
 
-    /// The app has stalled, so it has to earn its lead again.
+    /// The app has stalled, so it has to earn its lead again, and slowly.
     pub fn close(&mut self) {
-        self.consumed = 0;
-        if self.intent == Intent::Bounded {
-            self.intent = Intent::Whole;
-        }
+        (self.consumed, self.intent) = (0, Intent::Resumed);
+    }
+
+    /// Whether the app is likely to come back for the extent that it has stalled in.
+    pub fn is_committed(&self) -> bool {
+        self.is_open() || self.intent == Intent::Resumed
     }
 
     /// Whether the app has shown that it means to read on. Socket buffers take a little that it never
@@ -74,7 +78,9 @@ impl Window {
         let most = self.units.extent * if self.is_cold { MAX_EXTENTS } else { 2 };
         match self.intent {
             _ if !self.is_open() => 0,
-            Intent::Seek => self.consumed.saturating_mul(GROWTH).max(self.units.extent).min(most),
+            Intent::Seek | Intent::Resumed => {
+                self.consumed.saturating_mul(GROWTH).max(self.units.extent).min(most)
+            }
             Intent::Bounded | Intent::Whole => most,
         }
     }

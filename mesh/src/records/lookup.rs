@@ -199,7 +199,7 @@ impl Records {
         if want.within(block_size as usize).is_none() {
             return (0, None);
         }
-        let permit = self.host.memory.lend(block_size.into(), Need::IfFree);
+        let permit = self.host.memory.lend(block_size.into(), Need::Briefly);
         (if permit.is_some() { block_size } else { UNCOUNTED_BYTES }, permit)
     }
 

@@ -13,7 +13,7 @@ use crate::origin::{OriginError, Span};
 use crate::spec::Coherence;
 use crate::view::Epoch;
 use crate::wire::records::{Current, FirstBlock, Found, Get, RecordAnswer, RecordAsk};
-use crate::{KeyHash, MemberId, Moment, ObjectKey, Record, Source, Unavailable, Want};
+use crate::{Freshness, KeyHash, MemberId, Moment, ObjectKey, Record, Source, Unavailable, Want};
 
 /// What a member must be sure of before it acts as a key's home.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,6 +29,9 @@ struct Trigger {
     reader: MemberId,
     want: Want,
     has_first: bool,
+    freshness: Freshness,
+    /// The most bytes that may go to it with the record.
+    room: u32,
 }
 
 impl Records {
@@ -173,6 +176,8 @@ impl Records {
                             reader,
                             want: get.want.clone(),
                             has_first: get.first != FirstBlock::None,
+                            freshness: get.freshness,
+                            room: get.room,
                         };
                         self.host.spawn(self.clone().run_checks(key.clone(), trigger));
                     } else {
@@ -306,7 +311,15 @@ impl Records {
             self.host.origin.note_write(key);
         }
         let is_likely_cached = match (hint, trigger.want.span()) {
-            (Hint::LikelyUnchanged | Hint::Aged(_), _) | (_, None) => true,
+            (_, None) => true,
+            // A record often outlasts its blocks. Other reads of an object share its one HEAD.
+            (Hint::LikelyUnchanged | Hint::Aged(_), Some(span)) => {
+                let is_from_start = matches!(span, Span::Bytes(range) if range.start < block_size);
+                !is_from_start
+                    || trigger.freshness == Freshness::Revalidate
+                    || trigger.has_first
+                    || self.blocks.may_have(key.key_hash(), 0).await
+            }
             // Only with extents are uploads kept.
             (Hint::Written, _) if !self.blocks.has_extents() => false,
             (Hint::WasAbsent, _) | (_, Some(Span::Last(_))) => false,
@@ -316,7 +329,8 @@ impl Records {
             }
         };
         let want = if is_likely_cached { &Want::Record } else { &trigger.want };
-        let First { record, was_get, block } = self.blocks.fetch_first(key, want, trigger.reader).await?;
+        let First { record, was_get, block } =
+            self.blocks.fetch_first(key, want, (trigger.reader, trigger.room)).await?;
         if record.content.as_ref().is_some_and(|content| content.index_of(content.size) == u32::MAX) {
             return Err(OriginError::Refused("the object has too many blocks to cache".into()));
         }

@@ -29,7 +29,7 @@ pub enum RecordAsk {
     Update(ObjectKey),
     /// To a home: forget these records, and recall them.
     Invalidate(Scope),
-    /// To a bucket's lister: does a recent page show this version? It needs the feature `listings`.
+    /// To a bucket's lister: does a recent page show this version? It needs the feature `revalidationByListing`.
     Confirm(Confirm),
 }
 

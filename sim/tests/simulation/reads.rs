@@ -126,6 +126,68 @@ fn a_read_that_is_hung_up_wastes_two_blocks_at_most() {
 }
 
 #[test]
+fn a_reader_that_keeps_stalling_costs_a_request_an_extent_and_one_more() {
+    in_every_pool(2 * EXTENT, async |world, pods, _| {
+        let read_in_bursts = |pod: Arc<Pod>| async move {
+            let mut download =
+                pod.member.read(&key(0), Want::Bytes(0..u64::MAX), Freshness::Cached).await.unwrap();
+            download.select(0..u64::MAX);
+            while download.next().await.unwrap().is_some() {
+                download.pause(0);
+                pod.member.host().runtime.sleep(TERM / 4).await;
+            }
+        };
+        pods[0].run(read_in_bursts).await.unwrap();
+        let (requests, _) = cost(world).await;
+        assert!(requests <= 3, "{requests} requests");
+    });
+}
+
+#[test]
+fn an_aged_record_whose_blocks_are_gone_costs_one_request() {
+    let mut setting = plain();
+    setting.spec.origin.revalidate_after = Some(Revalidate::After(TERM));
+    on_ring(3, setting, async |world, pods| {
+        world.write_outside(&key(0), Version::object(1, BLOCK));
+        read(&pods[0], Want::Record).await;
+        for expected in [(1, BLOCK), (1, 0)] {
+            world.sleep(TERM * 2).await;
+            cost(world).await;
+            get(&pods[1], &key(0)).await;
+            assert_eq!(cost(world).await, expected);
+        }
+    });
+}
+
+#[test]
+fn holes_cost_more_requests_than_extents_only_within_a_fixed_credit() {
+    const EXTENTS: usize = 8;
+    on_ring(3, plain(), async |world, pods| {
+        let version = Version::object(1, EXTENTS * EXTENT);
+        world.write_outside(&key(0), version.clone());
+        for block in (0..EXTENTS * 32).step_by(2) {
+            read_blocks(&pods[0], block..block + 1).await;
+        }
+        cost(world).await;
+        let response = get(&pods[1], &key(0)).await;
+        assert!(response.is_complete() && response.is_from(&version));
+        assert!((EXTENTS + 1..=EXTENTS + 64 + 1).contains(&cost(world).await.0));
+    });
+}
+
+#[test]
+fn a_staged_upload_makes_way_for_what_cannot_be_evicted() {
+    on_ring(1, plain(), async |_, pods| {
+        let memory = &pods[0].member.host().memory;
+        let staged = pods[0].member.stage_upload(memory.budget() / 4 * 3).unwrap();
+        assert!(memory.block_capacity() <= memory.budget() / 4);
+        let _dirty = memory.dirty.reserve(memory.budget() / 2).unwrap();
+        assert!(memory.block_capacity() > memory.budget() / 4);
+        drop(staged);
+    });
+}
+
+#[test]
 fn what_one_member_has_written_the_next_reads_from_the_ring() {
     for size in [100, 2 * EXTENT + 1] {
         in_every_pool(5, async |world, pods, _| {

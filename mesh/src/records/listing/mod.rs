@@ -17,7 +17,7 @@ use std::time::Duration;
 pub use self::table::Lister;
 use self::table::{Decision, Terms, Ticket};
 use super::Records;
-use crate::feature::LISTINGS;
+use crate::feature::REVALIDATION_BY_LISTING;
 use crate::host::CallError;
 use crate::origin::Fingerprint;
 use crate::ring::Ring;
@@ -35,7 +35,7 @@ impl Records {
     /// `None` where nothing is listed.
     fn listing_terms(&self, ring: &Ring, key: &ObjectKey) -> Option<Terms> {
         let (view, page_cost) = (&ring.view, self.host.origin.page_cost()?);
-        (view.has(&LISTINGS) && view.spec.origin.allows_bucket(key.bucket()))
+        (view.has(&REVALIDATION_BY_LISTING) && view.spec.origin.allows_bucket(key.bucket()))
             .then(|| Terms { period: view.spec.revalidate_after(), page_cost })
     }
 

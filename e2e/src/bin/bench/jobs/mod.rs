@@ -194,6 +194,8 @@ impl Bench<'_> {
         let row = Name::S3fs.row(self.rig).expect("a row");
         let mut job = self.job(&row.reader).await;
         let (ring, origin) = self.ring(row.members, row.link).await;
+        // A listing cannot vouch for an object that was read in the very second of its upload.
+        sleep_until(Instant::now() + Duration::from_secs(2)).await;
         self.measure(&mut job, &members_from(&ring, 0), &origin, true).await;
         let stale_at = Instant::now() + CacheSpec::default().revalidate_after() + Duration::from_secs(1);
         Aging { job, ring, origin, stale_at }
