@@ -113,7 +113,7 @@ impl OriginClient {
             if arrived.elapsed() > hold {
                 return Ok(Some(answer));
             }
-            last = Some(self.peek(answer).await?.0);
+            last = Some(self.within(STALL, self.peek(answer)).await??.0);
             tracing::debug!(refusals, "the origin is throttling, so the read waits");
             sleep(throttle::pause(refusals)).await;
             refusals += 1;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use coopcache_e2e::{Client, Fault, Ring, content};
+use coopcache_e2e::{Client, Fault, PATIENCE, Ring, content, eventually};
 use futures::future::join_all;
 use tokio::io::AsyncReadExt;
 
@@ -110,6 +110,19 @@ async fn an_origin_that_is_slow_to_start_is_waited_for_and_asked_once() {
         assert_eq!((answer.text().as_str(), answer.source()), ("late", "miss"));
     }
     assert_eq!(ring.proxy.traffic().gets, 2);
+}
+
+#[tokio::test]
+async fn a_slow_origin_is_not_waited_for_once_the_app_has_left() {
+    let ring = two_members().members(1).start().await;
+    let member = &ring.members[0];
+    ring.proxy.inject(|_| Some(Fault::Stall(PATIENCE * 2)));
+    for (asked, target) in [(1, "/test/k"), (2, "/test/k?versionId=1")] {
+        let request = Raw::open(member.s3.address, format!("GET {target} HTTP/1.1\r\n\r\n")).await;
+        eventually("the origin is asked", async || ring.proxy.traffic().gets >= asked).await;
+        drop(request);
+    }
+    eventually("both are given up", async || ring.sum("s3_broken_answers_total").await == 2.0).await;
 }
 
 #[tokio::test]
