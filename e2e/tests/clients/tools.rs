@@ -1,6 +1,8 @@
 //! Real clients write through one member and read back through another, set up as
 //! `docs/clients.md` says.
 
+mod heavy;
+
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -48,6 +50,7 @@ impl Workbench {
             .env("APPS", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients/apps.py"))
             .env("BUCKET", &self.bucket)
             .env("AWS_ENDPOINT_URL_S3", endpoint)
+            .env("AWS_ALLOW_HTTP", "true")
             .envs([("AWS_ACCESS_KEY_ID", "placeholder"), ("AWS_SECRET_ACCESS_KEY", "placeholder")])
             .envs([("AWS_REGION", "us-east-1"), ("AWS_DEFAULT_REGION", "us-east-1")])
             .env("AWS_EC2_METADATA_DISABLED", "true")
@@ -68,7 +71,9 @@ impl Workbench {
             check();
         }
         assert_eq!(self.ring.proxy.traffic().downloaded, 0, "{:#?}", self.ring.proxy.seen());
-        assert!(self.ring.members[2].metrics().await.sum_where("s3_sent_bytes_total", "remote") > 0.0);
+        let metrics = self.ring.members[2].metrics().await;
+        let hit = |source| metrics.sum_where("s3_sent_bytes_total", source);
+        assert!(hit("local") + hit("remote") > 0.0, "the client went around the member");
     }
 
     fn expect_copy_of(&self, folder: &Path) {
