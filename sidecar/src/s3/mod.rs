@@ -12,7 +12,7 @@
 //! connection                   one connection's loop
 //! read                         answers a read from the cache
 //! relay                        passes a request to the origin
-//! delay write                  write-back of a PUT; coherence around any other write
+//! delay denial write           write-back of a PUT; a known refusal; coherence around other writes
 //! exchange                     the state that a request's handlers share
 //! answer upload request_log    a cached response; a request's body; the debug log
 //! classify client staging      what kind of request it is; the app's socket; keeping uploads
