@@ -41,8 +41,9 @@ fn a_module_imports_only_the_layers_below_it() {
         for file in files_under(folder) {
             let relative = file.strip_prefix(folder).unwrap().with_extension("");
             let module = relative.iter().next().unwrap().to_str().unwrap();
-            let is_exempt =
-                ["main", "layers", "mock", "no_pages", "tests"].iter().any(|it| relative.ends_with(it));
+            let is_exempt = ["main", "layers", "mock", "no_pages", "reach_tests", "tests"]
+                .iter()
+                .any(|it| relative.ends_with(it));
             if file == root || is_exempt {
                 continue;
             }

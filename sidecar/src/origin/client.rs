@@ -16,7 +16,6 @@ use hyper::body::Incoming;
 use super::aws;
 use super::buckets::Buckets;
 use super::clock::OriginClock;
-use super::correction::Signed;
 use super::credentials::CredentialsCache;
 use super::endpoint::Endpoint;
 use super::hedge::HedgeBudget;
@@ -24,7 +23,7 @@ use super::outgoing::Outgoing;
 use super::proxy::Proxy;
 use super::rejection::is_transient;
 use super::settings::Settings;
-use super::signature;
+use super::signature::{self, Signed};
 use super::transport::{Lane, Payload, SendError, Transport, causes};
 use crate::logging::{Stopwatch, escaped};
 

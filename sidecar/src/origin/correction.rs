@@ -1,10 +1,8 @@
 //! Learns from a refusal what was wrong with a request's signature, and sends it again put right: for
 //! the bucket's own region, or with fresh keys. A refused request had no effect, so that is safe.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aws_credential_types::Credentials;
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, ETAG};
 use http::{Method, Request, Response, StatusCode};
@@ -16,10 +14,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
 use super::client::OriginClient;
-use super::fetch::{MAX_ERROR_BODY, text};
-use super::listing::listing_of;
-use super::outgoing::Outgoing;
-use super::rejection::{ErrorResponse, is_transient};
+use super::outgoing::{Outgoing, listing_of};
+use super::rejection::{ErrorResponse, MAX_ERROR_BODY, is_transient, text};
+use super::signature::Signed;
 use super::transport::{Lane, Payload, SendError};
 
 /// One for the region and one for the keys.
@@ -29,14 +26,6 @@ const RESEND_WRITE_WITHIN: Duration = Duration::from_secs(1);
 const QUESTION_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long it is believed that a bucket's bare refusals are not about the region or the keys.
 const EXPLAINED_FOR: Duration = Duration::from_secs(1);
-
-/// What a request was made from. It travels in the request's extensions.
-#[derive(Clone)]
-pub(super) struct Signed {
-    pub outgoing: Outgoing,
-    pub region: Arc<str>,
-    pub keys: Option<Credentials>,
-}
 
 impl OriginClient {
     /// Addresses and signs a request. It may wait for credentials.

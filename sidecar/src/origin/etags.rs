@@ -4,24 +4,11 @@
 //! old one's blocks. Most buckets clear themselves at once, by showing two different ETags.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use coopcache_mesh::origin::{ObjectInfo, Origin, OriginError};
-use coopcache_mesh::spec::CacheSpec;
-use coopcache_mesh::{Content, ObjectKey};
-use futures::TryStreamExt;
-use md5::{Digest, Md5};
+use coopcache_mesh::origin::ObjectInfo;
 
-use super::client::OriginClient;
-
-/// Why the cache refuses such an object.
-pub(crate) const SAME_ETAG: &str = "it gives different bytes the same ETag";
-
-const MD5_OF_NOTHING: &str = "d41d8cd98f00b204e9800998ecf8427e";
-/// The largest object that is read again to see whether its ETag is its MD5.
-const MAX_VERIFIED: u64 = 64 << 20;
-/// While a bucket has shown no other ETag, it is asked for a record only this often.
-const ASK_AGAIN_AFTER: Duration = Duration::from_secs(30);
+pub(super) const MD5_OF_NOTHING: &str = "d41d8cd98f00b204e9800998ecf8427e";
 
 /// What one bucket has shown.
 #[derive(Clone, Default)]
@@ -29,15 +16,15 @@ pub(super) struct Etags {
     /// The first ETag of an object with any bytes, and that object's size if it was described.
     first: Option<(Arc<str>, Option<u64>)>,
     /// There has been another, or one has been found to be an MD5.
-    is_proven: bool,
+    pub is_proven: bool,
     /// A key has been written since `first` was described.
     is_doubted: bool,
     /// When `first` was last refused. It is never trusted again.
-    refused_at: Option<Instant>,
+    pub refused_at: Option<Instant>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-enum Verdict {
+pub(super) enum Verdict {
     Trust,
     Verify,
     Refuse,
@@ -65,7 +52,7 @@ impl Etags {
         self.is_doubted = matches!(self.first, Some((_, Some(_))));
     }
 
-    fn judge(&mut self, ObjectInfo { etag, size }: &ObjectInfo) -> Verdict {
+    pub fn judge(&mut self, ObjectInfo { etag, size }: &ObjectInfo) -> Verdict {
         if *size == 0 {
             return Verdict::Trust;
         }
@@ -78,89 +65,6 @@ impl Etags {
             return Verdict::Refuse;
         }
         if self.is_doubted && !self.is_proven { Verdict::Verify } else { Verdict::Trust }
-    }
-}
-
-fn refusal() -> OriginError {
-    OriginError::Refused(SAME_ETAG.to_owned())
-}
-
-fn is_md5(etag: &str, md5: Md5) -> bool {
-    etag.trim_matches('"').eq_ignore_ascii_case(&hex::encode(md5.finalize()))
-}
-
-impl OriginClient {
-    fn etags<T>(&self, bucket: &str, edit: impl FnOnce(&mut Etags) -> T) -> T {
-        self.target.load().buckets.update(bucket, |bucket| edit(&mut bucket.etags))
-    }
-
-    /// Spares a request whose answer would only be refused.
-    pub(super) fn check_bucket_etags(&self, bucket: &str) -> Result<(), OriginError> {
-        let refused_at = self.etags(bucket, |etags| etags.refused_at.filter(|_| !etags.is_proven));
-        if refused_at.is_some_and(|at| at.elapsed() < ASK_AGAIN_AFTER) { Err(refusal()) } else { Ok(()) }
-    }
-
-    /// Refuses an object whose ETag may also be that of other bytes.
-    pub(super) async fn check_etag(
-        &self,
-        key: &ObjectKey,
-        object: Option<&ObjectInfo>,
-    ) -> Result<(), OriginError> {
-        let Some(object) = object else { return Ok(()) };
-        match self.etags(key.bucket(), |etags| etags.judge(object)) {
-            Verdict::Trust => Ok(()),
-            Verdict::Refuse => Err(refusal()),
-            // A write has left the ETag as it was. Either the bytes are the same too, or it means nothing.
-            Verdict::Verify => match Box::pin(self.has_md5_as_etag(key, object)).await {
-                Ok(true) => {
-                    self.etags(key.bucket(), |etags| etags.is_proven = true);
-                    Ok(())
-                }
-                Ok(false) => {
-                    self.distrust(key.bucket(), &object.etag);
-                    Err(refusal())
-                }
-                Err(OriginError::Changed) => {
-                    Err(OriginError::Failed("the object was replaced meanwhile".into()))
-                }
-                Err(error) => Err(error),
-            },
-        }
-    }
-
-    async fn has_md5_as_etag(&self, key: &ObjectKey, object: &ObjectInfo) -> Result<bool, OriginError> {
-        if object.size > MAX_VERIFIED || object.etag.trim_matches('"').len() != MD5_OF_NOTHING.len() {
-            return Ok(false);
-        }
-        let content = Content::new(&CacheSpec::default(), key, object.etag.clone(), object.size);
-        let (mut body, mut md5) = (self.read(key, &content, 0..object.size).await?, Md5::new());
-        while let Some(bytes) = body.try_next().await? {
-            md5.update(bytes);
-        }
-        Ok(is_md5(&object.etag, md5))
-    }
-
-    /// Two different bodies have had this ETag, or may have.
-    pub(super) fn distrust(&self, bucket: &str, etag: &str) {
-        self.etags(bucket, |etags| {
-            if etags.see(etag) && etags.refused_at.replace(Instant::now()).is_none() {
-                tracing::warn!(bucket, "a write left an ETag as it was, so objects with it are not cached");
-            }
-        });
-    }
-
-    /// A hasher for an upload's body, if only its MD5 could show that the ETag that it gets is its own.
-    pub(crate) fn upload_digest(&self, bucket: &str) -> Option<Md5> {
-        self.etags(bucket, |etags| !etags.is_proven).then(Md5::new)
-    }
-
-    /// Whether an upload may be kept under the ETag that the origin gave it.
-    pub(crate) fn may_keep_upload(&self, bucket: &str, etag: Option<&str>, digest: Option<Md5>) -> bool {
-        let is_its_md5 = etag.zip(digest).is_some_and(|(etag, md5)| is_md5(etag, md5));
-        self.etags(bucket, |etags| {
-            etags.is_proven |= is_its_md5;
-            etags.is_proven
-        })
     }
 }
 

@@ -13,14 +13,14 @@ use coopcache_mesh::origin::{
 use coopcache_mesh::spec::OriginSpec;
 use coopcache_mesh::{Content, ObjectKey, Record};
 use futures::{StreamExt, stream};
-use http::header::{AsHeaderName, CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_MATCH, IF_NONE_MATCH, RANGE};
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_MATCH, IF_NONE_MATCH, RANGE};
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode};
 use hyper::body::Incoming;
 
 use super::buckets::EXISTENCE_TRUSTED_FOR;
 use super::client::OriginClient;
 use super::outgoing::Outgoing;
-use super::rejection::ErrorResponse;
+use super::rejection::{ErrorResponse, MAX_ERROR_BODY, text};
 use super::retry::{ANSWER_TIMEOUT, HOLD_DOWNLOAD, HOLD_LOOKUP, STALL};
 use super::transport::{Lane, Payload, SendError};
 use crate::backend::headers::{self, Checksums, Stored};
@@ -29,7 +29,6 @@ use crate::logging::Stopwatch;
 const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode");
 /// What S3 charges for a listing, in HEADs.
 const PAGE_COST: u32 = 12;
-pub(super) const MAX_ERROR_BODY: usize = 64 << 10;
 /// The limit on sending a delayed write, even one that never pauses.
 const BODY_DEADLINE: Duration = Duration::from_secs(60);
 
@@ -373,10 +372,6 @@ fn absent(headers: &HeaderMap) -> Description {
     let kept =
         headers.iter().filter(|(name, _)| of_marker(name)).map(|(name, value)| (name.clone(), value.clone()));
     Description { headers: headers::store(&kept.collect(), Checksums::Known), object: None }
-}
-
-pub(super) fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
-    headers.get(name)?.to_str().ok()
 }
 
 fn length(headers: &HeaderMap) -> Result<u64, OriginError> {

@@ -12,8 +12,7 @@ use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
 use super::client::OriginClient;
-use super::endpoint::push_parameter;
-use super::outgoing::Outgoing;
+use super::outgoing::{Outgoing, listing_of};
 use super::rejection::{UNREADABLE, is_transient};
 use super::retry::READ_TIMEOUT;
 use super::transport::Lane;
@@ -52,14 +51,6 @@ impl Entry {
         let key = ObjectKey::new(bucket, &self.key);
         Some(Fingerprint::new(&key, self.e_tag.as_ref()?, self.size, modified.try_into().ok()?))
     }
-}
-
-pub(super) fn listing_of(bucket: &str, parameters: &[(&str, &str)]) -> Outgoing {
-    let mut listing = Outgoing::new(Method::GET, bucket);
-    for (name, value) in [("list-type", "2")].iter().chain(parameters) {
-        push_parameter(&mut listing.query, name.as_bytes(), Some(value.as_bytes()));
-    }
-    listing
 }
 
 impl OriginClient {

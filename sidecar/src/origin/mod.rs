@@ -8,15 +8,16 @@
 //! ```text
 //! listing                                    requests about buckets: listings and probes
 //! fetch                                      requests about objects, for the mesh
-//! etags                                      finds stores whose ETags do not tell versions apart
-//! retry throttle                             sends a read again, after a failure or as a hedge
+//! etag_checks                                finds stores whose ETags do not tell versions apart
+//! retry                                      sends a read again, after a failure or as a hedge
 //! correction                                 sends a request again for another region, or with fresh keys
 //! client                                     signs a request and sends it once
 //! credentials signature                      where keys come from, and Signature Version 4
 //! transport                                  connection pools and TLS
-//! connector proxy                            opens a connection, straight or through a proxy
+//! connector                                  opens a connection, straight or through a proxy
+//! buckets hedge outgoing proxy rejection     plain data
+//! endpoint etags throttle                    the origin's URLs; a bucket's ETags, and its pace
 //! aws                                        the names of AWS's hosts
-//! buckets endpoint hedge outgoing rejection  plain data
 //! clock                                      how far the origin's clock has got
 //! settings                                   environment variables
 //! ```
@@ -29,6 +30,7 @@ mod connector;
 mod correction;
 mod credentials;
 mod endpoint;
+mod etag_checks;
 mod etags;
 mod fetch;
 mod hedge;
@@ -55,7 +57,7 @@ use futures::future::BoxFuture;
 pub use self::buckets::EXISTENCE_TRUSTED_FOR;
 pub use self::client::OriginClient;
 pub use self::endpoint::push_parameter;
-pub(crate) use self::etags::SAME_ETAG;
+pub(crate) use self::etag_checks::SAME_ETAG;
 pub use self::outgoing::Outgoing;
 pub use self::settings::Settings;
 pub use self::signature::CONTENT_SHA256;

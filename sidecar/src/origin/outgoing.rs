@@ -3,6 +3,8 @@
 use coopcache_mesh::origin::OriginError;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
+use super::endpoint::push_parameter;
+
 /// What to ask the origin, apart from the body.
 #[derive(Clone, Debug)]
 pub struct Outgoing {
@@ -29,4 +31,12 @@ impl Outgoing {
     pub fn bucket(&self) -> &str {
         self.path.split_once('/').map_or(&self.path, |(bucket, _)| bucket)
     }
+}
+
+pub(super) fn listing_of(bucket: &str, parameters: &[(&str, &str)]) -> Outgoing {
+    let mut listing = Outgoing::new(Method::GET, bucket);
+    for (name, value) in [("list-type", "2")].iter().chain(parameters) {
+        push_parameter(&mut listing.query, name.as_bytes(), Some(value.as_bytes()));
+    }
+    listing
 }

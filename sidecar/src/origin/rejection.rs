@@ -1,6 +1,7 @@
 //! An S3 error response, and what it means for the cache.
 
 use coopcache_mesh::origin::OriginError;
+use http::header::AsHeaderName;
 use http::response::Parts;
 use http::{HeaderMap, StatusCode};
 use serde::Deserialize;
@@ -16,6 +17,7 @@ const CREDENTIAL_ERRORS: [&str; 6] = [
     "InvalidTokenId",
     "TokenRefreshRequired",
 ];
+pub(super) const MAX_ERROR_BODY: usize = 64 << 10;
 const REGION_ERRORS: [&str; 2] = ["AuthorizationHeaderMalformed", "InvalidRegion"];
 /// Stands for the code of an answer whose body is not an S3 error.
 pub(super) const UNREADABLE: &str = "UnreadableError";
@@ -86,6 +88,10 @@ pub(super) fn answer_in(error: &OriginError) -> Option<(StatusCode, &str, &str)>
     let (OriginError::Failed(why) | OriginError::Refused(why)) = error else { return None };
     let mut words = why.splitn(3, ' ');
     Some((words.next()?.parse().ok()?, words.next().unwrap_or_default(), words.next().unwrap_or_default()))
+}
+
+pub(super) fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
 }
 
 /// Whether the origin wants fewer requests.

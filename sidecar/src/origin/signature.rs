@@ -1,5 +1,6 @@
 //! Signature Version 4, as S3 wants it.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::Context;
@@ -20,6 +21,14 @@ use super::transport::Payload;
 pub const CONTENT_SHA256: HeaderName = HeaderName::from_static("x-amz-content-sha256");
 
 const AGENT: HeaderValue = HeaderValue::from_static(concat!("coopcache/", env!("CARGO_PKG_VERSION")));
+
+/// What a request was made from. It travels in the request's extensions.
+#[derive(Clone)]
+pub(super) struct Signed {
+    pub outgoing: Outgoing,
+    pub region: Arc<str>,
+    pub keys: Option<Credentials>,
+}
 
 /// The request for `outgoing`, signed unless there are no keys.
 pub(super) fn signed(
