@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::spec::CacheSpec;
 
 /// The features of this release.
-pub const CATALOGUE: Catalogue = Catalogue(&[EXTENTS, REVALIDATION_BY_LISTING]);
+pub const CATALOGUE: Catalogue = Catalogue(&[EXTENTS, REVALIDATION_BY_LISTING, SIGHTINGS, REQUESTER_PAYS]);
 
 /// Reads fetch extents and pages, and uploads are kept. Without it every block is its own request.
 pub const EXTENTS: Feature = Feature { name: "extents", is_asked: |_| true, remove: |_| {} };
@@ -25,6 +25,12 @@ pub const EXTENTS: Feature = Feature { name: "extents", is_asked: |_| true, remo
 /// Aged records are revalidated by listing, where that pays. Without it each takes a HEAD.
 pub const REVALIDATION_BY_LISTING: Feature =
     Feature { name: "revalidationByListing", is_asked: |_| true, remove: |_| {} };
+
+/// Homes are told what passed-through answers show. Without it only the member that passed one on knows.
+pub const SIGHTINGS: Feature = Feature { name: "sightings", is_asked: |_| true, remove: |_| {} };
+
+/// A home can be asked to pay for reads. Without it most reads of a Requester Pays bucket pass through.
+pub const REQUESTER_PAYS: Feature = Feature { name: "requester-pays", is_asked: |_| true, remove: |_| {} };
 
 /// Features go by name in reports and views, so that a reader can pass over those that it lacks.
 pub type FeatureNames = BTreeSet<String>;

@@ -58,7 +58,9 @@ pub use blocks::Staged;
 pub use host::Host;
 pub use id::{BlockId, KeyHash, MemberId, ObjectKey, PodId, VersionId};
 pub use member::Member;
-pub use operation::{Bypass, Delay, Freshness, Outcome, ReadError, Scope, Unavailable, Want};
+pub use operation::{
+    Bypass, Delay, Freshness, Outcome, ReadError, Scope, Shown, Sighting, Unavailable, Want,
+};
 pub use read::{Chunk, Download};
 pub use record::{Content, Record, Source};
 pub use records::Write;

@@ -119,6 +119,40 @@ impl Scope {
     }
 }
 
+/// What an answer of the origin, which the cache did not ask for, has shown an app about a key.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sighting {
+    pub key: ObjectKey,
+    pub shown: Shown,
+}
+
+/// ETags are given by [`Shown::etag`], and headers by [`crate::origin::Origin::digest`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Shown {
+    Absence,
+    Object {
+        etag: Option<u64>,
+        headers: Option<u64>,
+    },
+    /// The key does not hold the object with this ETag.
+    OtherThan(u64),
+    SizeAtMost(u64),
+    /// Something that cannot be compared with a record.
+    Anything,
+}
+
+impl Shown {
+    /// Every release must compute the same one.
+    pub fn digest(bytes: &[u8]) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(bytes)
+    }
+
+    /// Stores quote an ETag in some answers and not in others.
+    pub fn etag(etag: &str) -> u64 {
+        Self::digest(etag.trim_matches('"').as_bytes())
+    }
+}
+
 /// What became of a PUT that was offered for delay.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delay {

@@ -84,6 +84,16 @@ pub trait Origin: Send + Sync + 'static {
         (known == found).then(|| known.clone())
     }
 
+    /// A digest of a record's headers, to compare with those of a [`crate::Sighting`].
+    fn digest(&self, _headers: &Bytes) -> Option<u64> {
+        None
+    }
+
+    /// An app has offered to pay for reads of `bucket`, which needs that. Returns whether that is new.
+    fn accept_charges(&self, _bucket: &str) -> bool {
+        false
+    }
+
     /// Stores a delayed write and returns its ETag, or [`OriginError::Changed`] if the key does
     /// not hold what it `replaces`. Never retried: the caller must know of an unknown outcome.
     fn put<'a>(

@@ -18,7 +18,7 @@ use crate::spec::CacheSpec;
 use crate::wire::{Reply, Request};
 use crate::write_back::DelaySlot;
 use crate::{Content, Delay, Download, Freshness, Host, MemberId, Moment, ObjectKey};
-use crate::{ReadError, Record, Scope, Unavailable, Want};
+use crate::{ReadError, Record, Scope, Sighting, Unavailable, Want};
 
 /// A handle on a running member. Clones share it.
 #[derive(Clone)]
@@ -143,6 +143,18 @@ impl Member {
     /// Makes the whole ring ask the origin again about `scope`.
     pub async fn invalidate(&self, scope: Scope) -> Result<(), Unavailable> {
         self.layers.records.invalidate(scope).await
+    }
+
+    /// Call before an app is given an answer of the origin that shows these. This member then serves no
+    /// record that is older.
+    pub async fn report_sightings(&self, sightings: Vec<Sighting>) {
+        self.layers.records.report_sightings(sightings).await;
+    }
+
+    /// Has the home of `key` [accept charges](crate::origin::Origin::accept_charges) for its bucket.
+    /// Returns whether that is new.
+    pub async fn ask_home_to_pay(&self, key: &ObjectKey) -> bool {
+        self.layers.records.ask_home_to_pay(key).await
     }
 
     /// Answers a peer. The transport runs it to completion even if the peer goes away.

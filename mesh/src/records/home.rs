@@ -22,6 +22,8 @@ use crate::{Freshness, KeyHash, MemberId, Moment, ObjectKey, Record, Scope};
 
 /// How far open writes may take the table past its share before new ones are refused.
 const OPEN_WRITES_OVERDRAFT: u64 = 4 << 20;
+/// Under `revalidateAfter: Never`.
+const ABSENCE_TRUSTED_FOR: Duration = Duration::from_secs(30);
 
 pub struct Home {
     id: MemberId,
@@ -147,6 +149,14 @@ pub struct CheckOutcome {
     pub waiters: Vec<Waiter>,
 }
 
+/// `Never` says that objects do not change, not that no more will be made.
+fn trusted_for(ring: &Ring, current: &Current) -> Duration {
+    match ring.view.spec.revalidate_after() {
+        Duration::MAX if current.record.content.is_none() => ABSENCE_TRUSTED_FOR,
+        period => period,
+    }
+}
+
 impl Weigh for Entry {
     fn footprint(&self) -> u64 {
         let activity =
@@ -252,13 +262,13 @@ impl Home {
     pub fn look_up(&mut self, key: &ObjectKey, freshness: Freshness, epoch: Epoch, now: Moment) -> Lookup {
         let Some(ring) = self.ring_at(epoch) else { return Lookup::ViewChanged };
         if let Some(entry) = self.entries.get(key) {
-            let is_fresh = |valid: Validity| {
-                freshness == Freshness::Cached && now < valid.checked_at + ring.view.spec.revalidate_after()
+            let is_fresh = |last: &Current, valid: Validity| {
+                freshness == Freshness::Cached && now < valid.checked_at + trusted_for(&ring, last)
             };
             match (entry.hold, &entry.last) {
                 (Some(Hold::Owned), _) => return Lookup::Owned,
                 (Some(Hold::Dirty), Some(last)) => return Lookup::Cached(last.clone()),
-                (None, Some(last)) if entry.valid.is_some_and(is_fresh) => {
+                (None, Some(last)) if entry.valid.is_some_and(|valid| is_fresh(last, valid)) => {
                     return Lookup::Cached(last.clone());
                 }
                 _ => {}
@@ -395,7 +405,7 @@ impl Home {
                 })
             }
         };
-        let fresh_for = (checked_at + ring.view.spec.revalidate_after()).since(now);
+        let fresh_for = (checked_at + trusted_for(&ring, current)).since(now);
         Some(Grant { epoch: ring.epoch(), version: valid.version, fresh_for, renewal })
     }
 
@@ -478,6 +488,18 @@ impl Home {
             });
         }
         self.groups.pending_recalls(None, now)
+    }
+
+    /// Voids the record of `key` and the check in flight, unless there is a record and it `agrees` with what
+    /// an app has seen. Returns whether it did.
+    pub fn void_unless(&mut self, key: &ObjectKey, now: Moment, agrees: impl Fn(&Current) -> bool) -> bool {
+        let is_suspect = self.entries.peek(key).is_some_and(|entry| {
+            entry.hold.is_none() && !entry.valid.and(entry.last.as_ref()).is_some_and(agrees)
+        });
+        if is_suspect {
+            self.edit(key, now, |entry, groups| entry.void(key, groups));
+        }
+        is_suspect
     }
 
     /// Takes a key for a delayed write, unless a write through to the origin may still commit.

@@ -10,6 +10,7 @@ use tracing::Instrument;
 
 use super::Records;
 use super::copies::{Asked, Expired, Lease};
+use crate::feature::REQUESTER_PAYS;
 use crate::host::CallError;
 use crate::memory::{Need, Permit, UNCOUNTED_BYTES};
 use crate::peers::out_of_reach;
@@ -85,7 +86,7 @@ impl Records {
         self: &Arc<Self>,
         key: &ObjectKey,
         want: Want,
-        freshness: Freshness,
+        mut freshness: Freshness,
     ) -> Result<Resolved, ReadError> {
         let now = self.host.now();
         let copy = || self.copies.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone);
@@ -96,8 +97,18 @@ impl Records {
         let timing = self.membership.timing();
         let mut attempt = 0;
         loop {
+            let unreported = self.unreported.get(key);
             let error = match self.ask_home(key, &want, freshness).await {
-                Ok(resolved) => return Ok(resolved),
+                Ok(resolved) => {
+                    if let Some(shown) = unreported {
+                        if freshness == Freshness::Cached && !self.agrees(&resolved.current, shown) {
+                            freshness = Freshness::Revalidate;
+                            continue;
+                        }
+                        self.unreported.settle(key, shown);
+                    }
+                    return Ok(resolved);
+                }
                 Err(error) => error,
             };
             tracing::debug!(attempt, ?error, "the home gave no record");
@@ -222,8 +233,13 @@ impl Records {
     ) -> Option<Resolved> {
         let expired = expired.map(|expired| expired.current);
         let current = found.current.or_else(|| expired.clone())?;
-        if found.grant.is_some_and(|grant| !self.copies.install(key, &current, &grant, asked)) {
+        let is_suspect = || self.unreported.get(key).is_some_and(|shown| !self.agrees(&current, shown));
+        let grant = found.grant.filter(|_| !is_suspect());
+        if grant.is_some_and(|grant| !self.copies.install(key, &current, &grant, asked)) {
             self.counters.overtaken.bump();
+        }
+        if is_suspect() {
+            self.copies.expire(key);
         }
         let is_home = asked.home == self.host.id;
         let content = current.record.content.as_ref();
@@ -263,6 +279,16 @@ impl Records {
     pub async fn report_changed(self: &Arc<Self>, key: &ObjectKey) {
         self.copies.expire(key);
         drop(self.ask_home(key, &Want::Record, Freshness::Revalidate).await);
+    }
+
+    pub async fn ask_home_to_pay(self: &Arc<Self>, key: &ObjectKey) -> bool {
+        let Some(state) = self.membership.leased() else { return false };
+        let ring = &state.ring;
+        let Some(home) = ring.home(key.key_hash()).filter(|_| ring.view.has(&REQUESTER_PAYS)) else {
+            return false;
+        };
+        let deadline = self.host.after(self.membership.timing().exchange());
+        self.tell(home, ring.epoch(), RecordAsk::Pay(key.clone()), deadline).await.is_ok()
     }
 
     /// Under `Update`: takes the new version of a key, with block 0 if this member had the old one's.
@@ -369,6 +395,8 @@ impl super::RecordCounters {
             RecordAsk::Update(_) => &self.update,
             RecordAsk::Invalidate(_) => &self.invalidate,
             RecordAsk::Confirm(_) => &self.confirm,
+            RecordAsk::Sighted(_) => &self.sighted,
+            RecordAsk::Pay(_) => &self.pay,
         }
     }
 }

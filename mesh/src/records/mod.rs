@@ -3,7 +3,8 @@
 //! Three tables decide, synchronously: `home` (the records that this member is home to, with
 //! their `groups`), `copies` (its copies of records, under leases) and `pending_writes` (its writes that
 //! may still commit). `lookup` and `write` carry an app's requests to a home, and `serve` and
-//! `recall` are the home's side of them. `listing` spares a home most HEADs for aged records.
+//! `recall` are the home's side of them. `listing` spares a home most HEADs for aged records, and
+//! `sightings` voids the records that apps have seen to be out of date.
 
 mod clock_map;
 mod copies;
@@ -15,6 +16,7 @@ mod lookup;
 mod pending_writes;
 mod recall;
 mod serve;
+mod sightings;
 #[cfg(test)]
 mod tests;
 mod write;
@@ -32,6 +34,7 @@ use self::listing::Lister;
 pub use self::lookup::{Inline, Resolved};
 use self::pending_writes::PendingWrites;
 pub use self::serve::Need;
+use self::sightings::Unreported;
 pub use self::write::Write;
 use crate::blocks::Blocks;
 use crate::counters::Sample;
@@ -44,7 +47,7 @@ use crate::{Host, Moment};
 crate::counters! {
     pub struct RecordCounters {
         "record_messages_total", "Requests about records sent to peers, by kind."
-            => "kind" { get, renew, recall, open, close, update, invalidate, confirm };
+            => "kind" { get, renew, recall, open, close, update, invalidate, confirm, sighted, pay };
         "record_checks_total", "Questions to the origin about a key, by what became of the answer."
             => "result" { cached, uncertain, discarded, failed };
         "record_checks_joined_total", "Reads that shared another read's question to the origin." => joined;
@@ -73,6 +76,7 @@ pub struct Records {
     copies: Copies,
     lister: Mutex<Lister>,
     pending_writes: Mutex<PendingWrites>,
+    unreported: Unreported,
     counters: RecordCounters,
 }
 
@@ -85,6 +89,7 @@ impl Records {
             copies: Copies::new(host.id, &host.memory.records, share, host.safeguards),
             lister: Mutex::new(Lister::new(&host.memory.records, share / 4)),
             pending_writes: Mutex::default(),
+            unreported: Unreported::default(),
             counters: RecordCounters::default(),
             host,
             membership,

@@ -61,6 +61,11 @@ impl Records {
                 Ok(())
             }
             RecordAsk::Invalidate(scope) => Box::pin(self.serve_invalidate(epoch, &scope)).await,
+            RecordAsk::Sighted(sightings) => Box::pin(self.serve_sightings(epoch, sightings)).await,
+            RecordAsk::Pay(key) => match self.host.origin.accept_charges(key.bucket()) {
+                true => Ok(()),
+                false => Err("it already pays".into()),
+            },
             RecordAsk::Confirm(confirm) => {
                 return (
                     RecordAnswer::Listed(Box::pin(self.serve_confirm(epoch, confirm)).await),

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::stripe::Stripe;
 use crate::origin::{Fingerprint, OriginError};
 use crate::view::Epoch;
-use crate::{Freshness, KeyHash, ObjectKey, Record, Scope, Source, VersionId, Want};
+use crate::{Freshness, KeyHash, ObjectKey, Record, Scope, Sighting, Source, VersionId, Want};
 
 /// A reading of one home's logical clock, which orders its grants and recalls.
 pub type Stamp = u64;
@@ -31,6 +31,11 @@ pub enum RecordAsk {
     Invalidate(Scope),
     /// To a bucket's lister: does a recent page show this version? It needs the feature `revalidationByListing`.
     Confirm(Confirm),
+    /// To a home: void and recall the records that differ from these. It needs the feature `sightings`.
+    Sighted(Vec<Sighting>),
+    /// To a home: offer to pay for reads of this key's bucket. It is "not now" if the home already does.
+    /// It needs the feature `requester-pays`.
+    Pay(ObjectKey),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

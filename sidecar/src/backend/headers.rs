@@ -6,18 +6,47 @@
 //! version (1) | checksums known (0 or 1) | length of the lines (u32, LE) | lines | checksum lines
 //! ```
 //!
-//! Members of other releases read this. One that does not know the version asks the origin.
+//! Members of other releases read this. One that does not know the version asks the origin. Version 2 has
+//! the same layout, and marks an object that only those who offer to pay may read.
 
 use bytes::Bytes;
+use coopcache_mesh::Shown;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 const VERSION: u8 = 1;
+const CHARGED_VERSION: u8 = 2;
+
+/// On an answer that the requester has paid for.
+pub(crate) const REQUEST_CHARGED: HeaderName = HeaderName::from_static("x-amz-request-charged");
+
+/// A `HeaderMap` has its names in lower case, but SDKs show apps the names of metadata as they arrive. So
+/// within a member this header lists those names as they were spelled. It is never sent.
+pub(crate) const SPELLING: HeaderName = HeaderName::from_static("coopcache-spelling");
+
+/// Whether a header is a user's metadata, such as `x-amz-meta-city`.
+pub(crate) fn is_metadata(name: &[u8]) -> bool {
+    name.windows(6).any(|part| part.eq_ignore_ascii_case(b"-meta-"))
+}
+
+/// Sets [`SPELLING`] from the names of a head, unless lower case would do.
+pub(crate) fn note_spelling<'a>(headers: &mut HeaderMap, names: impl Iterator<Item = &'a [u8]>) {
+    let names = Vec::from_iter(names.filter(|name| is_metadata(name))).join(&b' ');
+    if names.iter().any(u8::is_ascii_uppercase) {
+        headers.extend(HeaderValue::from_bytes(&names).map(|names| (SPELLING, names)));
+    }
+}
+
+/// The name in each of these header lines.
+pub(crate) fn names_in(lines: &[u8]) -> impl Iterator<Item = &[u8]> {
+    lines.split(|&byte| byte == b'\n').filter_map(|line| line.split(|&byte| byte == b':').next())
+}
 
 /// Whether a header is about one connection, and so is never passed on.
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     let name = name.as_str();
     matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade")
         || name.starts_with("proxy-")
+        || name == SPELLING
 }
 
 /// Whether a header is about one answer rather than about the object.
@@ -34,7 +63,7 @@ fn is_per_answer(name: &HeaderName) -> bool {
 /// Whether a header is known to be about the object, so that a change in it is a change of the object.
 /// `Expires` is left out, since some stores and caches count it from each answer.
 fn is_about_object(name: &HeaderName) -> bool {
-    const AMAZONS: [&str; 12] = [
+    const AMAZONS: [&str; 13] = [
         "archive-status",
         "delete-marker",
         "expiration",
@@ -42,6 +71,7 @@ fn is_about_object(name: &HeaderName) -> bool {
         "mp-parts-count",
         "object-lock-",
         "replication-status",
+        "request-charged",
         "restore",
         "server-side-encryption",
         "storage-class",
@@ -92,6 +122,30 @@ pub fn render(out: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue) {
     out.extend_from_slice(b"\r\n");
 }
 
+/// As [`render`], but metadata has the name that it had in the head that `all` came from.
+pub(crate) fn render_as_spelled(out: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue, all: &HeaderMap) {
+    let start = out.len();
+    render(out, name, value);
+    let mut spellings =
+        all.get(SPELLING).into_iter().flat_map(|all| all.as_bytes().split(|&byte| byte == b' '));
+    if let Some(spelled) = spellings.find(|spelled| spelled.eq_ignore_ascii_case(name.as_ref())) {
+        out[start..][..spelled.len()].copy_from_slice(spelled);
+    }
+}
+
+/// A digest of what can change while the ETag stays, and is the same in every answer that has the object.
+/// Every release must compute the same one.
+pub(crate) fn digest(headers: impl Iterator<Item = (HeaderName, HeaderValue)>) -> u64 {
+    let counted = headers.filter(|(name, _)| name == "last-modified" || is_metadata(name.as_ref()));
+    let digests = counted.map(|(name, value)| Shown::digest(&[name.as_ref(), value.as_bytes()].join(&b':')));
+    digests.fold(0, u64::wrapping_add)
+}
+
+/// Whether these stored headers were paid for by the requester.
+pub(crate) fn is_charged(stored: &[u8]) -> bool {
+    stored.first() == Some(&CHARGED_VERSION)
+}
+
 /// What a set of headers says about the checksums of the whole object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Checksums {
@@ -108,12 +162,13 @@ pub fn store(headers: &HeaderMap, checksums: Checksums) -> Bytes {
     let (mut lines, mut checksum_lines) = (Vec::new(), Vec::new());
     for (name, value) in kept {
         match (is_checksum(name), checksums) {
-            (false, _) => render(&mut lines, name, value),
+            (false, _) => render_as_spelled(&mut lines, name, value, headers),
             (true, Checksums::Known) => render(&mut checksum_lines, name, value),
             (true, Checksums::Unknown) => {}
         }
     }
-    let preamble = [VERSION, u8::from(checksums == Checksums::Known)];
+    let version = if headers.contains_key(REQUEST_CHARGED) { CHARGED_VERSION } else { VERSION };
+    let preamble = [version, u8::from(checksums == Checksums::Known)];
     [&preamble[..], &(lines.len() as u32).to_le_bytes(), &lines, &checksum_lines].concat().into()
 }
 
@@ -127,7 +182,9 @@ pub struct Stored<'a> {
 
 impl<'a> Stored<'a> {
     pub fn parse(stored: &'a [u8]) -> Option<Self> {
-        let (&[VERSION, known, a, b, c, d], rest) = stored.split_first_chunk()? else { return None };
+        let (&[VERSION | CHARGED_VERSION, known, a, b, c, d], rest) = stored.split_first_chunk()? else {
+            return None;
+        };
         let (lines, checksums) = rest.split_at_checked(u32::from_le_bytes([a, b, c, d]) as usize)?;
         Some(Self { lines, checksums: (known == 1).then_some(checksums) })
     }
@@ -175,7 +232,7 @@ mod tests {
 
     #[test]
     fn an_unknown_version_or_a_short_buffer_is_not_read() {
-        for stored in [&b"\x02\x01\0\0\0\0"[..], b"\x01\x01\x09\0\0\0short", b"\x01", b""] {
+        for stored in [&b"\x03\x01\0\0\0\0"[..], b"\x01\x01\x09\0\0\0short", b"\x01", b""] {
             assert!(Stored::parse(stored).is_none());
         }
     }

@@ -31,6 +31,8 @@ pub(super) struct Bucket {
     pub explained_at: Option<Instant>,
     /// When the origin last gave a 403 that was surely a denial of what an app may ask.
     pub denied_at: Option<Instant>,
+    /// The origin has denied a read, and allowed it to an app that offered to pay.
+    pub is_paid_for: bool,
     pub etags: Etags,
     pub throttle: Arc<Throttle>,
 }

@@ -154,7 +154,8 @@ impl OriginClient {
             return Err(SendError::NotSent(self.record_error(why)));
         }
         let target = self.target.load_full();
-        let keys = target.credentials.keys().await.map_err(|why| {
+        let keys = if outgoing.is_form() { Ok(None) } else { target.credentials.keys().await };
+        let keys = keys.map_err(|why| {
             self.counters.credentials.bump();
             SendError::NotSent(self.record_error(why))
         })?;

@@ -136,9 +136,18 @@ impl Read for Link {
     }
 }
 
+/// An origin may refuse an upload and close the connection at once. hyper would give up at the failed
+/// write, with that answer unread. So the bytes are dropped, and the next read finds the answer or the end.
+fn unless_closed(written: io::Result<usize>, len: usize) -> io::Result<usize> {
+    written.or_else(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset => Ok(len),
+        _ => Err(error),
+    })
+}
+
 impl Write for Link {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
+        Pin::new(&mut self.stream).poll_write(cx, bytes).map(|written| unless_closed(written, bytes.len()))
     }
 
     fn poll_write_vectored(
@@ -146,7 +155,8 @@ impl Write for Link {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+        let len = slices.iter().map(|slice| slice.len()).sum();
+        Pin::new(&mut self.stream).poll_write_vectored(cx, slices).map(|written| unless_closed(written, len))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -57,6 +57,14 @@ impl Origin for OriginClient {
         headers::reconcile(known, found)
     }
 
+    fn digest(&self, stored: &Bytes) -> Option<u64> {
+        Stored::parse(stored).map(|stored| headers::digest(stored.iter()))
+    }
+
+    fn accept_charges(&self, bucket: &str) -> bool {
+        self.start_paying(bucket)
+    }
+
     fn first_block<'a>(&'a self, key: &'a ObjectKey, len: u32) -> Asked<'a, (Description, Bytes)> {
         Box::pin(self.retry(move || async move {
             let (description, range, body) = self.checked_open(key, &Span::Bytes(0..len.into())).await?;
@@ -131,8 +139,9 @@ impl OriginClient {
         content: &Content,
         range: Range<u64>,
     ) -> Result<Incoming, OriginError> {
-        let answer =
-            self.send_held(&read_of_version(key, content, &range)?, ANSWER_TIMEOUT, HOLD_DOWNLOAD).await?;
+        let read = read_of_version(key, content, &range)?;
+        let paid = self.with_payment(&read);
+        let answer = self.send_held(paid.as_ref().unwrap_or(&read), ANSWER_TIMEOUT, HOLD_DOWNLOAD).await?;
         self.checked_range(answer, content, &range).await
     }
 
@@ -260,6 +269,7 @@ impl OriginClient {
             .ok_or_else(|| OriginError::Refused("the write was taken by a newer release".to_owned()))?;
         let mut write = Outgoing::new(Method::PUT, key.as_str());
         write.headers = stored.iter().collect();
+        headers::note_spelling(&mut write.headers, headers::names_in(stored.lines));
         write.headers.insert(CONTENT_LENGTH, put.body.len().into());
         let write = match replaces {
             Some(etag) => write.with(IF_MATCH, etag)?,
@@ -368,7 +378,10 @@ fn describe(headers: &HeaderMap, size: u64, checksums: Checksums) -> Result<Desc
 }
 
 fn absent(headers: &HeaderMap) -> Description {
-    let of_marker = |name: &HeaderName| matches!(name.as_str(), "x-amz-delete-marker" | "x-amz-version-id");
+    let of_marker = |name: &HeaderName| {
+        matches!(name.as_str(), "x-amz-delete-marker" | "x-amz-version-id")
+            || name == headers::REQUEST_CHARGED
+    };
     let kept =
         headers.iter().filter(|(name, _)| of_marker(name)).map(|(name, value)| (name.clone(), value.clone()));
     Description { headers: headers::store(&kept.collect(), Checksums::Known), object: None }
@@ -380,7 +393,7 @@ fn length(headers: &HeaderMap) -> Result<u64, OriginError> {
 }
 
 /// The range and the size in `bytes 0-9/100`.
-fn content_range(headers: &HeaderMap) -> Option<(Range<u64>, u64)> {
+pub(crate) fn content_range(headers: &HeaderMap) -> Option<(Range<u64>, u64)> {
     let (range, size) = text(headers, CONTENT_RANGE)?.strip_prefix("bytes ")?.split_once('/')?;
     let size = size.parse().ok()?;
     if size == 0 {

@@ -10,6 +10,7 @@
 //! fetch                                      requests about objects, for the mesh
 //! etag_checks                                finds stores whose ETags do not tell versions apart
 //! retry                                      sends a read again, after a failure or as a hedge
+//! payer                                      buckets whose readers pay
 //! correction                                 sends a request again for another region, or with fresh keys
 //! client                                     signs a request and sends it once
 //! credentials signature                      where keys come from, and Signature Version 4
@@ -19,7 +20,7 @@
 //! endpoint etags throttle                    the origin's URLs; a bucket's ETags, and its pace
 //! aws                                        the names of AWS's hosts
 //! clock                                      how far the origin's clock has got
-//! settings                                   environment variables
+//! settings spelling                          environment variables; the case of header names
 //! ```
 
 mod aws;
@@ -38,6 +39,7 @@ mod listing;
 #[cfg(test)]
 mod mock;
 mod outgoing;
+mod payer;
 mod proxy;
 #[cfg(test)]
 mod reach_tests;
@@ -45,6 +47,7 @@ mod rejection;
 mod retry;
 mod settings;
 mod signature;
+mod spelling;
 #[cfg(test)]
 mod tests;
 mod throttle;
@@ -58,7 +61,9 @@ pub use self::buckets::EXISTENCE_TRUSTED_FOR;
 pub use self::client::OriginClient;
 pub use self::endpoint::push_parameter;
 pub(crate) use self::etag_checks::SAME_ETAG;
+pub(crate) use self::fetch::content_range;
 pub use self::outgoing::Outgoing;
+pub(crate) use self::payer::{REQUEST_PAYER, REQUESTER, is_denial};
 pub use self::settings::Settings;
 pub use self::signature::CONTENT_SHA256;
 pub use self::transport::{Lane, Payload, Piece, SendError};

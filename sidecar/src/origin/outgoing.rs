@@ -1,6 +1,7 @@
 //! A request for the origin, before it is addressed and signed.
 
 use coopcache_mesh::origin::OriginError;
+use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::endpoint::push_parameter;
@@ -26,6 +27,16 @@ impl Outgoing {
             .map_err(|_| OriginError::Refused(format!("{value:?} cannot be sent as {name}")))?;
         self.headers.insert(name, value);
         Ok(self)
+    }
+
+    /// Whether it is an upload from a browser's form. That has its signature among its fields, and stores
+    /// refuse a second one.
+    pub(super) fn is_form(&self) -> bool {
+        const FORM: &[u8] = b"multipart/form-data";
+        let kind = self.headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..FORM.len()));
+        self.method == Method::POST
+            && !self.path.contains('/')
+            && kind.is_some_and(|kind| kind.eq_ignore_ascii_case(FORM))
     }
 
     pub fn bucket(&self) -> &str {

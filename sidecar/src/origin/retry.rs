@@ -13,9 +13,11 @@ use tracing::Instrument;
 
 use super::client::OriginClient;
 use super::outgoing::Outgoing;
+use super::payer::REQUESTER;
 use super::rejection::{UNREADABLE, answer_in, is_throttling, is_transient};
 use super::throttle;
 use super::transport::{Lane, Payload, SendError};
+use crate::backend::headers::REQUEST_CHARGED;
 
 /// The longest silence from the origin when no app is waiting, as in a probe.
 pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(8);
@@ -83,8 +85,14 @@ impl OriginClient {
         read: &Outgoing,
         hold: Duration,
     ) -> Result<Response<Incoming>, OriginError> {
-        let answer = self.in_turn(read, hold, || self.send_hedged(read)).await?;
-        answer.ok_or_else(|| OriginError::Failed(format!("503 SlowDown {THROTTLED}")))
+        let paid = self.with_payment(read);
+        let answer = self.in_turn(read, hold, || self.send_hedged(paid.as_ref().unwrap_or(read))).await?;
+        let mut answer = answer.ok_or_else(|| OriginError::Failed(format!("503 SlowDown {THROTTLED}")))?;
+        // This keeps the record from apps that do not pay, so it cannot be left to the origin to say.
+        if paid.is_some() {
+            answer.headers_mut().insert(REQUEST_CHARGED, REQUESTER);
+        }
+        Ok(answer)
     }
 
     /// Sends a read whenever its bucket's throttle lets it, until it is not throttled or must give up.

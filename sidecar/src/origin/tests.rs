@@ -8,7 +8,7 @@ use coopcache_mesh::{Content, ObjectKey};
 use rustls::ServerConfig;
 use rustls::pki_types::PrivateKeyDer;
 
-use super::headers::{Checksums, store};
+use super::headers::{Checksums, note_spelling, store};
 use super::mock::{Mock, SILENCE, answer, error};
 use super::{OriginClient, Settings};
 use crate::demo::origin::{ACCESS_KEY, MemoryOrigin, SECRET_KEY};
@@ -249,4 +249,16 @@ async fn a_record_and_a_listing_agree_once_the_second_of_the_write_is_over() {
     origin.configure(&OriginSpec { buckets: Some(vec!["other".into()]), ..spec(&mock.url) });
     assert!(matches!(origin.list_after(&key).await, Err(OriginError::Refused(_))));
     assert!(mock.requests().last().unwrap().contains("start-after=a "));
+}
+
+#[tokio::test]
+async fn a_flush_spells_metadata_as_the_app_did() {
+    let origin = Mock::answering(&[answer(200, "", "")]).await;
+    let mut sent = http::HeaderMap::new();
+    sent.insert("x-amz-meta-city", "Bern".parse().unwrap());
+    note_spelling(&mut sent, [&b"X-Amz-Meta-CITY"[..]].into_iter());
+    let request_headers = store(&sent, Checksums::Known);
+    let put = DelayedPut { request_headers, response_headers: "".into(), etag: "e".into(), body: "".into() };
+    client(&origin.url).put(&key(), &put, None).await.unwrap();
+    assert!(origin.requests()[0].contains("\r\nX-Amz-Meta-CITY: Bern\r\n"), "{:?}", origin.requests());
 }

@@ -26,11 +26,10 @@ use tokio::sync::mpsc;
 use super::connector::Connector;
 use super::proxy::Proxy;
 use super::settings::Settings;
+use super::spelling::{self, MAX_HEADERS};
 
 /// Shorter than S3's 20 seconds, so that a write rarely meets a connection that is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
-/// More than an app may store with an object, plus the store's own.
-const MAX_HEADERS: usize = 384;
 const MAX_IDLE_PER_HOST: usize = 64;
 const REREAD_AUTHORITIES_AFTER: Duration = Duration::from_secs(1);
 
@@ -137,6 +136,7 @@ impl Pools {
                 .pool_max_idle_per_host(MAX_IDLE_PER_HOST)
                 .http1_max_buf_size(buffer)
                 .http1_max_headers(MAX_HEADERS)
+                .http1_preserve_header_case(true)
                 .build(connector.clone())
         };
         Ok(Arc::new(Self { cache: pool(128 << 10), app: pool(32 << 10) }))
@@ -182,13 +182,15 @@ impl Transport {
         }
         let pools = pools.map_err(|error| SendError::NotSent(error.to_string()))?;
         let pool = if lane == Lane::Cache { &pools.cache } else { &pools.app };
-        let answer = pool.request(request).await.map_err(|error| {
+        spelling::apply(&mut request).await;
+        let mut answer = pool.request(request).await.map_err(|error| {
             let why = causes(error.source().unwrap_or(&error));
             if error.is_connect() { SendError::NotSent(why) } else { SendError::Broken(why) }
         })?;
         if reader.is_some() && answer.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
             return Err(SendError::NotSent("proxy authorization required".into()));
         }
+        spelling::note(&mut answer).await;
         Ok(answer)
     }
 

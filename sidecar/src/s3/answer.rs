@@ -8,9 +8,10 @@ use http::StatusCode;
 use super::classify::Read;
 use super::conditions::{Evaluation, evaluate};
 use super::metrics::{Reason, Served};
+use super::part::Part;
 use super::refusal::push_error;
 use super::response::{self, ResponseMode};
-use crate::backend::headers::{Stored, render};
+use crate::backend::headers::{Stored, is_charged, render};
 
 /// An object of this size takes five requests, so one more is a fifth more.
 const WORTH_A_HEAD: u64 = 40 << 20;
@@ -28,6 +29,11 @@ pub struct CachedResponse<'a> {
     kind: Kind,
     stored: Stored<'a>,
     with_checksums: bool,
+    head_only: bool,
+    /// The bytes that the head describes.
+    range: Range<u64>,
+    /// What a numbered part adds to the head.
+    part_lines: &'a [u8],
     pub content: Option<&'a Content>,
     /// The bytes to send. Empty if there are none.
     pub body: Range<u64>,
@@ -37,8 +43,11 @@ impl<'a> CachedResponse<'a> {
     /// Fails where stores respond differently, as with 412 and 416. The read then goes to the origin.
     pub fn new(read: &Read, record: &'a Record, head_only: bool) -> Result<Self, Reason> {
         let stored = Stored::parse(&record.headers).ok_or(Reason::RecordFormat)?;
+        if is_charged(&record.headers) && !read.pays {
+            return Err(Reason::Header);
+        }
         let content = record.content.as_ref();
-        let (kind, body) = match content {
+        let (kind, range) = match content {
             None if read.conditions.is_empty() => (Kind::Absent, 0..0),
             None => return Err(Reason::Condition),
             Some(content) => {
@@ -47,17 +56,37 @@ impl<'a> CachedResponse<'a> {
                     (Evaluation::AskOrigin, _) => return Err(Reason::Condition),
                     (Evaluation::NotModified, _) => (Kind::NotModified, 0..0),
                     (Evaluation::Proceed, Some(range)) => (Kind::Part, range),
-                    (Evaluation::Proceed, None) => (Kind::Whole, 0..if head_only { 0 } else { content.size }),
+                    (Evaluation::Proceed, None) => (Kind::Whole, 0..content.size),
                 }
             }
         };
-        Ok(Self { kind, stored, with_checksums: read.wants_checksums && kind == Kind::Whole, content, body })
+        let with_checksums = read.wants_checksums && kind == Kind::Whole;
+        let body = if head_only { 0..0 } else { range.clone() };
+        Ok(Self { kind, stored, with_checksums, head_only, range, part_lines: &[], content, body })
+    }
+
+    /// Narrows an answer with the whole object to one part of it.
+    pub fn of_part(mut self, part: Option<&'a Part>) -> Self {
+        let Some(part) = part.filter(|_| self.kind == Kind::Whole) else { return self };
+        if let Some(range) = &part.range {
+            (self.range, self.with_checksums) = (range.clone(), false);
+        }
+        if !self.head_only {
+            self.body = self.range.clone();
+        }
+        if part.is_partial {
+            self.kind = Kind::Part;
+        }
+        Self { part_lines: &part.lines, ..self }
     }
 
     /// Whether to spend a HEAD on checksums that the ranged fetch did not bring. SDKs ask for them on
-    /// every GET and do without, so only a large object is worth the extra request.
+    /// every GET and do without, so only a large object is worth the extra request. An app's HEAD
+    /// would have cost that request anyway.
     pub fn awaits_checksums(&self) -> bool {
-        self.with_checksums && self.stored.checksums.is_none() && self.body.end > WORTH_A_HEAD
+        self.with_checksums
+            && self.stored.checksums.is_none()
+            && (self.head_only || self.body.end > WORTH_A_HEAD)
     }
 
     pub fn status(&self) -> StatusCode {
@@ -80,23 +109,24 @@ impl<'a> CachedResponse<'a> {
     pub fn render(&self, out: &mut Vec<u8>, key: &str, served: Served, mode: ResponseMode) {
         let size = self.content.map_or(0, |content| content.size);
         match self.kind {
-            Kind::Whole => {
-                out.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+            Kind::Whole | Kind::Part => {
+                let is_part = self.kind == Kind::Part;
+                let status = if is_part { "HTTP/1.1 206 Partial Content\r\n" } else { "HTTP/1.1 200 OK\r\n" };
+                out.extend_from_slice(status.as_bytes());
                 out.extend_from_slice(self.stored.lines);
+                out.extend_from_slice(self.part_lines);
                 out.extend_from_slice(
                     self.stored.checksums.filter(|_| self.with_checksums).unwrap_or_default(),
                 );
-                response::push_length(out, size);
-            }
-            Kind::Part => {
-                out.extend_from_slice(b"HTTP/1.1 206 Partial Content\r\n");
-                out.extend_from_slice(self.stored.lines);
-                out.extend_from_slice(b"Content-Range: bytes ");
-                for (number, after) in [(self.body.start, "-"), (self.body.end - 1, "/"), (size, "\r\n")] {
-                    response::push_number(out, number);
-                    out.extend_from_slice(after.as_bytes());
+                let Range { start, end } = self.range;
+                if is_part {
+                    out.extend_from_slice(b"Content-Range: bytes ");
+                    for (number, after) in [(start, "-"), (end - 1, "/"), (size, "\r\n")] {
+                        response::push_number(out, number);
+                        out.extend_from_slice(after.as_bytes());
+                    }
                 }
-                response::push_length(out, self.body.end - self.body.start);
+                response::push_length(out, end - start);
             }
             Kind::NotModified => {
                 response::push_status(out, StatusCode::NOT_MODIFIED);

@@ -2,11 +2,11 @@
 //! request to pass on. Whatever it does not understand goes to the origin.
 
 use coopcache_mesh::{Freshness, ObjectKey, Scope};
-use http::Method;
+use http::{HeaderValue, Method};
 
 use super::conditions::Condition;
 use super::forward::{self, Forward};
-use super::head::Head;
+use super::head::{Head, decimal};
 use super::metrics::{Operation, Reason};
 use super::path;
 use super::range::ByteRange;
@@ -14,6 +14,8 @@ use super::refusal::Refusal;
 
 /// Longer than any header name that the classifier looks for.
 const MAX_KNOWN_NAME: usize = 32;
+/// An account's id has 12 digits on AWS.
+const MAX_OWNER: usize = 64;
 
 #[derive(Debug)]
 pub enum Class {
@@ -28,6 +30,12 @@ pub struct Read {
     pub conditions: Vec<Condition>,
     pub freshness: Freshness,
     pub wants_checksums: bool,
+    /// From `partNumber`.
+    pub part: Option<u16>,
+    /// From `x-amz-expected-bucket-owner`.
+    pub owner: Option<HeaderValue>,
+    /// From `x-amz-request-payer`.
+    pub pays: bool,
 }
 
 /// A request for the origin.
@@ -114,30 +122,48 @@ fn check_allowed(bucket: &str, allows: impl Fn(&str) -> bool) -> Result<(), Refu
 }
 
 fn cacheable_read(head: &Head) -> Result<Read, Reason> {
-    let is_ignorable = |pair: &str| {
-        let name = pair.split_once('=').map_or(pair, |(name, _)| name);
-        name.is_empty() || name == "x-id" || forward::is_signature_parameter(name.as_bytes())
-    };
-    if !head.raw_query.is_empty() && !head.raw_query.split('&').all(is_ignorable) {
-        return Err(Reason::Query);
+    let mut part = None;
+    for pair in head.raw_query.split('&').filter(|pair| !pair.is_empty()) {
+        match pair.split_once('=').unwrap_or((pair, "")) {
+            ("partNumber", number) if part.is_none() => {
+                let number = decimal(number.as_bytes()).and_then(|number| number.try_into().ok());
+                part = Some(number.filter(|&number| number > 0).ok_or(Reason::Query)?);
+            }
+            ("" | "x-id", _) => {}
+            (name, _) if forward::is_signature_parameter(name.as_bytes()) => {}
+            _ => return Err(Reason::Query),
+        }
     }
     if head.has_body() {
         return Err(Reason::Header);
     }
-    let mut read =
-        Read { range: None, conditions: Vec::new(), freshness: Freshness::Cached, wants_checksums: false };
+    let mut read = Read {
+        range: None,
+        conditions: Vec::new(),
+        freshness: Freshness::Cached,
+        wants_checksums: false,
+        part,
+        owner: None,
+        pays: false,
+    };
     let mut buffer = [0; MAX_KNOWN_NAME];
     for header in head.headers {
         let name = &mut buffer[..header.name.len().min(MAX_KNOWN_NAME)];
         name.iter_mut().zip(header.name.bytes()).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
         match &*name {
-            b"range" if read.range.is_some() || head.mode.head_only => return Err(Reason::Range),
+            b"range" if read.range.is_some() || part.is_some() || head.mode.head_only => {
+                return Err(Reason::Range);
+            }
             b"range" => read.range = Some(ByteRange::parse(header.value).ok_or(Reason::Range)?),
             b"cache-control" | b"pragma" if demands_revalidation(header.value) => {
                 read.freshness = Freshness::Revalidate
             }
             b"x-amz-checksum-mode" if header.value.eq_ignore_ascii_case(b"enabled") => {
                 read.wants_checksums = true
+            }
+            b"x-amz-request-payer" if header.value == b"requester" => read.pays = true,
+            b"x-amz-expected-bucket-owner" if read.owner.is_none() && header.value.len() <= MAX_OWNER => {
+                read.owner = Some(HeaderValue::from_bytes(header.value).map_err(|_| Reason::Header)?)
             }
             b"x-amz-date" | b"x-amz-content-sha256" | b"x-amz-security-token" => {}
             b"x-amz-user-agent" | b"x-amz-api-version" | b"x-amz-te" => {}
@@ -273,7 +299,9 @@ mod tests {
     fn a_read_of_anything_but_the_current_bytes_goes_to_the_origin_after_a_flush() {
         for (line, headers) in [
             ("GET /b/k?versionId=1", ""),
-            ("GET /b/k?partNumber=1", ""),
+            ("GET /b/k?partNumber=0", ""),
+            ("GET /b/k?partNumber=1", "Range: bytes=0-1"),
+            ("GET /b/k", "x-amz-request-payer: owner"),
             ("GET /b/k?%74agging", ""),
             ("GET /b/k?response-content-type=a", ""),
             ("GET /b/k", "x-amz-server-side-encryption-customer-key: secret"),

@@ -9,15 +9,15 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::pages;
 use super::refusal::{Abort, Refusal};
 use super::response::ResponseMode;
+use super::{backlog, pages};
 
 const HEAD_BUFFER: usize = 2 << 10;
 pub const BODY_BUFFER: usize = 32 << 10;
 /// The most unsent bytes in a socket whose send buffer is limited. Otherwise it holds megabytes.
 pub const SMALL_SEND_BUFFER: u32 = 64 << 10;
-/// The longest that an app may leave an answer unread.
+/// An app that reads nothing for this long has stopped for good.
 const STALLED_READER: Duration = Duration::from_secs(300);
 /// The longest that an app may pause in a request's body.
 const STALLED_WRITER: Duration = Duration::from_secs(60);
@@ -87,6 +87,13 @@ impl Client {
             Err(_) => {
                 Err(Refusal::bad("RequestTimeout", format!("The body paused for {STALLED_WRITER:?}.")).into())
             }
+        }
+    }
+
+    /// Returns once an app that was waiting for `100 Continue` has stopped waiting.
+    pub async fn sends_uninvited(&self) {
+        if self.input.is_empty() {
+            _ = self.socket.peek(&mut [0]).await;
         }
     }
 
@@ -168,11 +175,15 @@ impl Client {
 
     /// Waits for the app to read on, and gives up on one that has stopped for good.
     pub async fn writable(&self) -> Result<(), Abort> {
-        if self.writable_within(STALLED_READER).await {
-            Ok(())
-        } else {
-            Err(Abort::reset("the app stopped reading"))
+        let (mut wait, mut before) = (STALLED_READER / 10, None);
+        while !self.writable_within(wait).await {
+            let unread = Box::pin(backlog::unread(&self.socket)).await;
+            if before.replace(unread) == Some(unread) {
+                return Err(Abort::reset("the app stopped reading"));
+            }
+            wait = STALLED_READER;
         }
+        Ok(())
     }
 
     /// Sends all of `output` and then `body`.
@@ -208,5 +219,37 @@ impl Client {
     /// Resets the connection, so that no client mistakes a truncated body for a whole one.
     pub fn reset(self) {
         _ = SockRef::from(&self.socket).set_linger(Some(Duration::ZERO));
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::io::Read;
+
+    use tokio::net::TcpListener;
+    use tokio::time::{Instant, sleep};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reader_is_cut_off_only_once_it_stops() {
+        for bytes_a_second in [2 << 10, 1] {
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let mut app = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+            let mut client = Client::new(listener.accept().await.unwrap().0);
+            let reads_until = Instant::now() + 4 * STALLED_READER;
+            let read = async {
+                while Instant::now() < reads_until {
+                    sleep(Duration::from_secs(1)).await;
+                    app.read_exact(&mut vec![0; bytes_a_second]).unwrap();
+                }
+            };
+            let send = async {
+                let block = vec![0; 1 << 20];
+                while client.send(&block).await.is_ok() {}
+                assert!(Instant::now() > reads_until, "cut off at {bytes_a_second} bytes a second");
+            };
+            tokio::join!(read, send);
+        }
     }
 }

@@ -21,7 +21,7 @@ use super::metrics::{AccessKind, Served};
 use super::refusal::{Abort, Refusal};
 use super::response;
 use super::upload::Upload;
-use crate::backend::headers::{Checksums, is_checksum, render, store};
+use crate::backend::headers::{Checksums, SPELLING, is_checksum, render, store};
 use crate::origin::CONTENT_SHA256;
 
 /// S3's limit on the names and values of user metadata. Past it, the origin decides.
@@ -116,7 +116,10 @@ impl Exchange {
         };
         let of_object = headers.iter().filter(|(name, _)| describes_object(name));
         let mut described: HeaderMap = of_object.map(|(name, value)| (name.clone(), value.clone())).collect();
+        // The origin gets the app's spelling. Until then, readers get lower case, as from S3.
+        described.extend(headers.get(SPELLING).map(|names| (SPELLING, names.clone())));
         let request_headers = store(&described, Checksums::Known);
+        described.remove(SPELLING);
         let text = |text: &str| HeaderValue::from_str(text).map_err(Abort::reset);
         described.insert(ETAG, text(&etag)?);
         described.insert(LAST_MODIFIED, text(&httpdate::fmt_http_date(SystemTime::now()))?);

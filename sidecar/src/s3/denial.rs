@@ -9,7 +9,7 @@ use super::refusal::{Abort, push_error};
 use super::{path, response};
 
 /// The cache's own request lacks these, and with them the origin may decide otherwise.
-const MAY_GRANT_ACCESS: [&str; 3] = ["referer", "x-amz-request-payer", "x-amz-expected-bucket-owner"];
+const MAY_GRANT_ACCESS: [&str; 2] = ["referer", "x-amz-request-payer"];
 
 impl Exchange {
     /// Answers a read that the origin denied or throttled. Otherwise returns `reason`, to pass it on.

@@ -8,9 +8,11 @@ use coopcache_mesh::memory::Permit;
 use coopcache_mesh::{Member, Moment};
 use http::StatusCode;
 
+use super::access::AccessChecks;
 use super::client::Client;
 use super::metrics::{Metrics, Operation, Reason, Served};
 use super::pages;
+use super::part::KnownParts;
 use super::refusal::Refusal;
 use super::request_log::RequestLog;
 use super::staging::Uploads;
@@ -28,6 +30,8 @@ pub struct FrontDoor {
     pub origin: Arc<OriginClient>,
     pub metrics: Arc<Metrics>,
     pub uploads: Uploads,
+    pub access: AccessChecks,
+    pub parts: KnownParts,
     /// Set at shutdown: each connection closes after its request.
     pub draining: AtomicBool,
 }

@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 use super::checksum::Algorithm;
 use super::head::{BodyLength, Head, decimal};
 use super::refusal::Refusal;
-use crate::backend::headers::is_hop_by_hop;
+use crate::backend::headers::{is_hop_by_hop, note_spelling};
 use crate::origin::{CONTENT_SHA256, Outgoing, push_parameter};
 
 pub const DECODED_LENGTH: HeaderName = HeaderName::from_static("x-amz-decoded-content-length");
@@ -114,9 +114,7 @@ impl Forward {
 fn end_to_end_headers(head: &Head) -> Result<HeaderMap, Refusal> {
     let mut headers = HeaderMap::with_capacity(head.headers.len());
     for header in head.headers {
-        let invalid = || {
-            Refusal::bad("InvalidArgument", format!("The header {} is not valid UTF-8 text.", header.name))
-        };
+        let invalid = || Refusal::bad("InvalidArgument", format!("The header {} is not valid.", header.name));
         let name: HeaderName = header.name.parse().map_err(|_| invalid())?;
         let is_ours =
             matches!(name.as_str(), "authorization" | "content-length" | "date" | "expect" | "host")
@@ -127,11 +125,9 @@ fn end_to_end_headers(head: &Head) -> Result<HeaderMap, Refusal> {
         if is_ours || is_hop_by_hop(&name) {
             continue;
         }
-        if name.as_str().starts_with("x-amz-") && str::from_utf8(header.value).is_err() {
-            return Err(invalid());
-        }
         headers.append(name, HeaderValue::from_bytes(header.value).map_err(|_| invalid())?);
     }
+    note_spelling(&mut headers, head.headers.iter().map(|header| header.name.as_bytes()));
     Ok(headers)
 }
 

@@ -71,7 +71,15 @@ pub async fn serve(
     }
     let uploads = Uploads::default();
     tokio::spawn(uploads.expire());
-    let door = Arc::new(FrontDoor { member, origin, metrics, uploads, draining: AtomicBool::new(false) });
+    let door = Arc::new(FrontDoor {
+        member,
+        origin,
+        metrics,
+        uploads,
+        access: Default::default(),
+        parts: Default::default(),
+        draining: AtomicBool::new(false),
+    });
     let mut tasks = JoinSet::new();
     let mut connections = Connections::new();
     let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);

@@ -15,6 +15,8 @@
 //! delay denial write           write-back of a PUT; a known refusal; coherence around other writes
 //! exchange                     the state that a request's handlers share
 //! answer upload request_log    a cached response; a request's body; the debug log
+//! part sighting                where a numbered part lies; what a relayed answer shows of keys
+//! access                       the origin's checks of a bucket's owner and of who pays
 //! classify client staging      what kind of request it is; the app's socket; keeping uploads
 //! forward range pages          the request for the origin; `Range`; zero-copy sends
 //! checksum chunked path        a body's checksum and framing; the bucket and key
@@ -22,11 +24,14 @@
 //! refusal                      the sidecar's own errors
 //! response                     writes a response's head
 //! batch conditions             parsers of a batch delete and of `If-*` headers
+//! backlog                      whether a slow app is still reading
 //! activity metrics splice      idle connections; counters; system calls for `pages`
 //! ```
 
+mod access;
 mod activity;
 mod answer;
+mod backlog;
 mod batch;
 mod checksum;
 mod chunked;
@@ -45,6 +50,7 @@ mod listener;
 mod metrics;
 #[cfg_attr(not(target_os = "linux"), path = "no_pages.rs")]
 mod pages;
+mod part;
 mod path;
 mod range;
 mod read;
@@ -52,6 +58,7 @@ mod refusal;
 mod relay;
 mod request_log;
 mod response;
+mod sighting;
 #[cfg(target_os = "linux")]
 mod splice;
 mod staging;

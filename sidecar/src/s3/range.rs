@@ -15,13 +15,13 @@ pub enum ByteRange {
 }
 
 impl ByteRange {
-    /// Returns `None` for several ranges or a malformed one, which stores treat differently.
+    /// Returns `None` for several ranges, or an empty or malformed one, which stores treat differently.
     pub fn parse(value: &[u8]) -> Option<Self> {
         let bounds = value.strip_prefix(b"bytes=")?;
         let (first, last) = bounds.split_at(bounds.iter().position(|&byte| byte == b'-')?);
         let bound = |digits| decimal(digits).filter(|&number| i64::try_from(number).is_ok());
         match (first, &last[1..]) {
-            ([], count) => bound(count).map(Self::Last),
+            ([], count) => bound(count).filter(|&count| count > 0).map(Self::Last),
             (first, []) => Some(Self::Span(bound(first)?..u64::MAX)),
             (first, last) => {
                 Some(bound(first)?..bound(last)? + 1).filter(|span| !span.is_empty()).map(Self::Span)
@@ -59,7 +59,6 @@ mod tests {
             ("-8", Some(2..10)),
             ("-99", Some(0..10)),
             ("10-", None),
-            ("-0", None),
         ] {
             assert_eq!(
                 ByteRange::parse(format!("bytes={text}").as_bytes()).unwrap().within(10),
@@ -75,6 +74,7 @@ mod tests {
             "bytes=0-1,3-4",
             "bytes=5-4",
             "bytes=-",
+            "bytes=-0",
             "bytes= 0-1",
             "bytes=+1-2",
             "items=0-1",

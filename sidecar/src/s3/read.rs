@@ -13,10 +13,12 @@ use coopcache_mesh::{
 use super::answer::CachedResponse;
 use super::classify::Read;
 use super::client::SMALL_SEND_BUFFER;
-use super::exchange::Exchange;
+use super::exchange::{Exchange, FrontDoor};
 use super::metrics::{AccessKind, Reason, Served};
+use super::part::Part;
 use super::refusal::Abort;
 use super::{pages, path, relay};
+use crate::backend::headers::is_charged;
 use crate::logging::escaped;
 use crate::origin::SAME_ETAG;
 
@@ -40,13 +42,21 @@ pub enum FastPath {
     },
 }
 
+/// A read whose answer can begin.
+struct Opened {
+    download: Download,
+    part: Option<Arc<Part>>,
+    first: Option<Chunk>,
+    source: Source,
+}
+
 impl Exchange {
     /// The hit path: no allocation, no copy of the body, no waiting, and one system call, or two
     /// for a block that is in [`pages`].
     pub fn try_hit(&mut self, read: &Read) -> Result<FastPath, Abort> {
         let member = &self.door.member;
-        let cached =
-            (read.freshness == Freshness::Cached).then(|| member.cached_record(&self.path, self.arrived));
+        let is_plain = read.freshness == Freshness::Cached && read.part.is_none() && read.owner.is_none();
+        let cached = is_plain.then(|| member.cached_record(&self.path, self.arrived));
         let Some(record) = cached.flatten() else { return Ok(FastPath::NotCached) };
         let answer = match CachedResponse::new(read, &record, self.client.mode.head_only) {
             Ok(answer) if !answer.awaits_checksums() => answer,
@@ -76,14 +86,23 @@ impl Exchange {
             return self.finish_hit(&record, unsent, end).await.map(|()| None);
         }
         let key = ObjectKey::from_path(&self.path);
+        let FrontDoor { member, origin, access, .. } = &*self.door;
+        if !self.client.while_waiting(access.allow(member, origin, &key, read)).await? {
+            return Ok(Some(Reason::Header));
+        }
         for _ in 0..=MAX_RESTARTS {
             let opened = self.client.while_waiting(self.open(&key, read)).await?.inspect_err(|error| {
                 tracing::debug!(error = escaped(error), "the read through the cache failed");
             });
-            let (download, first, source) = match opened {
+            let Opened { download, part, first, source } = match opened {
                 Ok(Ok(opened)) => opened,
                 Ok(Err(reason)) => return Ok(Some(reason)),
                 Err(ReadError::Bypass(bypass)) => {
+                    if let Bypass::Origin(error) = &bypass
+                        && Box::pin(access.accept_charges((member, origin), &key, read, error)).await
+                    {
+                        continue;
+                    }
                     return self.repeat_denial(&bypass, reason_for(&bypass)).await;
                 }
                 Err(ReadError::Unavailable(why)) => return Err(why.into()),
@@ -94,7 +113,8 @@ impl Exchange {
             };
             let record = download.record().clone();
             let answer = CachedResponse::new(read, &record, self.client.mode.head_only)
-                .map_err(|reason| Abort::reset(reason.label()))?;
+                .map_err(|reason| Abort::reset(reason.label()))?
+                .of_part(part.as_deref());
             self.begin(&answer, source.into(), &[]);
             self.count(answer.status(), source.into());
             return self.download(&key, download, first, answer.body).await.map(|()| None);
@@ -103,28 +123,36 @@ impl Exchange {
     }
 
     /// Gets the record and the first chunk, so that nothing is sent for a version that is gone.
-    async fn open(
-        &self,
-        key: &ObjectKey,
-        read: &Read,
-    ) -> Result<Result<(Download, Option<Chunk>, Source), Reason>, ReadError> {
+    async fn open(&self, key: &ObjectKey, read: &Read) -> Result<Result<Opened, Reason>, ReadError> {
         let head_only = self.client.mode.head_only;
         let want = match &read.range {
-            _ if head_only => Want::Record,
+            _ if head_only || read.part.is_some_and(|number| number > 1) => Want::Record,
             Some(range) => range.want(),
             None => Want::Bytes(0..u64::MAX),
         };
         let mut download = self.door.member.read(key, want.clone(), read.freshness).await?;
         let mut first_source = Source::Local;
-        if CachedResponse::new(read, download.record(), head_only)
-            .is_ok_and(|answer| answer.awaits_checksums())
+        if read.part.is_none()
+            && CachedResponse::new(read, download.record(), head_only)
+                .is_ok_and(|answer| answer.awaits_checksums())
         {
             first_source = download.record_source();
             drop(download);
             download = self.door.member.read(key, want, Freshness::Revalidate).await?;
         }
+        // The key's home may have paid for another member's app. The bytes are this member's to fetch.
+        if read.pays && is_charged(&download.record().headers) {
+            self.door.origin.start_paying(key.bucket());
+        }
+        let mut part = None;
+        if read.part.is_some() && download.record().content.is_some() {
+            part = Box::pin(self.door.parts.find(&self.door.origin, key, read, download.record())).await;
+            if part.is_none() {
+                return Ok(Err(Reason::Query));
+            }
+        }
         let body = match CachedResponse::new(read, download.record(), head_only) {
-            Ok(answer) => answer.body,
+            Ok(answer) => answer.of_part(part.as_deref()).body,
             Err(reason) => return Ok(Err(reason)),
         };
         let mut first = None;
@@ -133,7 +161,7 @@ impl Exchange {
             first = download.next().await?;
         }
         let source = first.as_ref().map_or(download.record_source(), |chunk| chunk.source);
-        Ok(Ok((download, first, source.max(first_source))))
+        Ok(Ok(Opened { download, part, first, source: source.max(first_source) }))
     }
 
     fn begin(&mut self, answer: &CachedResponse, served: Served, fetched: &[u8]) {

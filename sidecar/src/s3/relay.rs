@@ -2,15 +2,17 @@
 
 use std::io::Write as _;
 use std::pin::pin;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_mesh::Outcome;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, EXPECT, TRANSFER_ENCODING};
 use http::response::Parts;
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::Incoming;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::chunked::Encoder;
 use super::classify::{Changes, Relay};
@@ -19,10 +21,11 @@ use super::exchange::Exchange;
 use super::forward::{AWS_CHUNKED, AwsChunked, DECODED_LENGTH, Forward, TRAILER};
 use super::metrics::{Operation, Reason, Served};
 use super::refusal::Abort;
+use super::sighting::{self, Listing};
 use super::upload::Upload;
 use super::write::WriteGuard;
 use super::{batch, response};
-use crate::backend::headers::{is_hop_by_hop, render};
+use crate::backend::headers::{is_hop_by_hop, render_as_spelled};
 use crate::origin::{CONTENT_SHA256, Lane, Payload, Piece, SendError};
 
 pub const ANSWER_BUFFERS: usize = 48 << 10;
@@ -34,8 +37,14 @@ const ORIGIN_WRITE_TIMEOUT: Duration = Duration::from_secs(300);
 /// An answer is held until the write is closed, unless it is larger or slower than this.
 const MAX_HELD: usize = 16 << 10;
 const MAX_HOLD: Duration = Duration::from_secs(5);
+/// The same while the write is open. Reads of its keys then ask the origin, so holding only spares a miss.
+const MAX_HOLD_WHILE_OPEN: Duration = Duration::from_millis(100);
 /// The end of an answer that is held even then, so that the app cannot yet take it as whole.
 const HELD_TAIL: usize = 16;
+/// Some stores and proxies never send `100 Continue`.
+const MAX_WAIT_FOR_CONTINUE: Duration = Duration::from_secs(2);
+/// How long a head waits for the first bytes of its body, so that both go in one write.
+const MAX_WAIT_FOR_BODY: Duration = Duration::from_millis(2);
 
 /// The origin's answer, or why there is none.
 type Answered = Result<Response<Incoming>, SendError>;
@@ -73,7 +82,8 @@ impl Exchange {
         }
         let held = |limit| forward.length().map_or(limit, |length| length.min(limit as u64) as usize);
         let buffers = body.as_ref().map(Bytes::len).or(held_limit.map(held)).unwrap_or(UPLOAD_BUFFERS);
-        let _room = self.room_to_relay(ANSWER_BUFFERS + buffers).await?;
+        let listed = if operation == Operation::List { sighting::LISTING_BUFFERS } else { 0 };
+        let _room = self.room_to_relay(ANSWER_BUFFERS + buffers + listed).await?;
         if let (None, Some(limit)) = (&body, held_limit) {
             body = Some(upload.collect(&mut self.client, &mut forward, limit).await?);
         }
@@ -83,7 +93,7 @@ impl Exchange {
         let (sender, pieces) = mpsc::channel(1);
         let answered = match body {
             Some(body) => self.send_whole(&forward, body, reason, &mut guard).await?,
-            None => self.send_stream(forward, upload, (&sender, pieces), &mut guard).await?,
+            None => self.send_stream(&mut forward, upload, (&sender, pieces), &mut guard).await?,
         };
         if guard.changes_anything() {
             return self.acknowledge(answered, guard).await;
@@ -92,11 +102,31 @@ impl Exchange {
         if let Some(part) = guard.staging.filter(|_| head.status == StatusCode::OK) {
             self.door.uploads.accepted(&self.door.member, part, &head.headers, &[]).await;
         }
+        if let Some(sighting) = sighting::of_object(&forward, &head) {
+            self.door.member.report_sightings(vec![sighting]).await;
+        }
+        let is_listing = operation == Operation::List && head.status == StatusCode::OK;
+        let mut listing = is_listing.then(|| Listing::new(&forward));
         let framing = self.begin_relayed(&head);
-        while let Some(data) = self.door.origin.receive(&mut body, ORIGIN_TIMEOUT).await? {
+        while let Some(data) = self.next_relayed(&mut body).await? {
+            if let Some(sightings) = listing.as_mut().and_then(|listing| listing.read(&data)) {
+                self.door.member.report_sightings(sightings).await;
+            }
             self.send_relayed(framing, &data).await?;
         }
         self.end_relayed(framing).await
+    }
+
+    /// The next bytes of the origin's answer. If they keep it waiting, the app is sent what came before.
+    async fn next_relayed(&mut self, body: &mut Incoming) -> Result<Option<Bytes>, Abort> {
+        let mut next = pin!(self.door.origin.receive(body, ORIGIN_TIMEOUT));
+        if !self.client.output.is_empty() {
+            match timeout(MAX_WAIT_FOR_BODY, &mut next).await {
+                Ok(next) => return Ok(next?),
+                Err(_) => self.client.send(&[]).await?,
+            }
+        }
+        Ok(next.await?)
     }
 
     async fn send_whole(
@@ -120,36 +150,55 @@ impl Exchange {
 
     async fn send_stream(
         &mut self,
-        mut forward: Forward,
+        forward: &mut Forward,
         upload: Upload,
         (sender, pieces): (&mpsc::Sender<Piece>, mpsc::Receiver<Piece>),
         guard: &mut WriteGuard,
     ) -> Result<Answered, Abort> {
         let origin = self.door.origin.clone();
-        let encoder = frame_for_trailer(&mut forward, !origin.keeps_aws_chunked());
+        let encoder = frame_for_trailer(forward, !origin.keeps_aws_chunked());
         guard.flush(&self.door.member).await?;
-        let request = origin.sign(&forward.outgoing, Payload::Stream(pieces)).await?;
+        let mut request = origin.sign(&forward.outgoing, Payload::Stream(pieces)).await?;
+        let invitation = self.client.mode.expects_continue.then(|| expect_continue(&mut request));
         let mut answered = pin!(origin.send(Lane::App, request));
+        let pump = async {
+            if let Some(invitation) = invitation {
+                tokio::select! {
+                    () = invitation.notified() => {}
+                    () = self.client.sends_uninvited() => {}
+                    () = sleep(MAX_WAIT_FOR_CONTINUE) => {}
+                }
+            }
+            self.pump(upload, forward.length(), encoder, sender, guard).await
+        };
         tokio::select! {
             biased;
             early = &mut answered => return Ok(early),
-            pumped = self.pump(upload, encoder, sender, guard) => pumped?,
+            pumped = pump => pumped?,
         }
         Ok(origin.within(ORIGIN_WRITE_TIMEOUT, answered).await.flatten())
     }
 
-    /// Streams the body one piece behind, so that its last byte goes only once the body is known to
-    /// be whole and right, and the write is open. Ends early if the origin hangs up.
+    /// Streams the body. Its last piece goes only once the body is known to be whole and right, and the
+    /// write is open. With no `length`, any piece may be the last. Ends early if the origin hangs up.
     async fn pump(
         &mut self,
         mut upload: Upload,
+        length: Option<u64>,
         mut encoder: Option<Encoder>,
         sender: &mpsc::Sender<Piece>,
         guard: &mut WriteGuard,
     ) -> Result<(), Abort> {
-        let mut held = upload.next(&mut self.client).await?.unwrap_or_default();
+        let (mut left, mut next) = (length.unwrap_or(0), None);
         loop {
-            let next = upload.next(&mut self.client).await?;
+            let mut held = match next.take() {
+                Some(piece) => piece,
+                None => upload.next(&mut self.client).await?.unwrap_or_default(),
+            };
+            left = left.saturating_sub(held.len() as u64);
+            if left == 0 {
+                next = upload.next(&mut self.client).await?;
+            }
             let Ok(slot) = self.door.origin.within(ORIGIN_TIMEOUT, sender.reserve()).await? else {
                 return Ok(());
             };
@@ -163,12 +212,12 @@ impl Exchange {
                 }
                 held = framed.into();
             }
-            let Some(next) = next else {
+            if left == 0 && next.is_none() {
                 guard.open(&self.door.member).await?;
                 slot.send(Piece::Last(held));
                 return Ok(());
-            };
-            slot.send(Piece::More(std::mem::replace(&mut held, next)));
+            }
+            slot.send(Piece::More(held));
         }
     }
 
@@ -184,20 +233,34 @@ impl Exchange {
                 return Err(error.into());
             }
         };
-        let (started, mut held, mut framing) = (Instant::now(), Vec::new(), None);
+        let hold_until = Instant::now() + if guard.is_open() { MAX_HOLD_WHILE_OPEN } else { MAX_HOLD };
+        let (mut held, mut sent, mut framing) = (Vec::new(), 0, None);
         let read = loop {
-            match door.origin.receive(&mut body, ORIGIN_WRITE_TIMEOUT).await {
-                Ok(Some(data)) => held.extend_from_slice(&data),
-                ended => break ended,
-            }
             // During a long copy S3 sends spaces, which keep the app from timing out.
-            if held.len() > MAX_HELD || (started.elapsed() > MAX_HOLD && held.len() > HELD_TAIL) {
+            let is_slow = Instant::now() >= hold_until;
+            let holds_nothing = is_slow && guard.is_open();
+            if holds_nothing || held.len() > if is_slow { HELD_TAIL } else { MAX_HELD } {
                 let framing = *framing.get_or_insert_with(|| self.begin_relayed(&head));
-                let ready: Vec<u8> = held.drain(..held.len() - HELD_TAIL).collect();
-                if let Err(abort) = self.send_relayed(framing, &ready).await {
+                let ready = held.len() - if holds_nothing { 0 } else { HELD_TAIL };
+                let pass_on = async {
+                    self.send_relayed(framing, &held[sent..ready]).await?;
+                    self.client.send(&[]).await
+                };
+                if let Err(abort) = pass_on.await {
                     guard.close(&door, Some(head.status), Outcome::Unknown).await?;
                     return Err(abort);
                 }
+                let dropped = if held.len() > MAX_HELD { held.len() - HELD_TAIL } else { 0 };
+                held.drain(..dropped);
+                sent = ready - dropped;
+            }
+            tokio::select! {
+                biased;
+                next = door.origin.receive(&mut body, ORIGIN_WRITE_TIMEOUT) => match next {
+                    Ok(Some(data)) => held.extend_from_slice(&data),
+                    ended => break ended,
+                },
+                () = sleep_until(hold_until), if !is_slow => {}
             }
         };
         // For these two, S3 sends 200 before it has finished. Only the body tells the outcome.
@@ -205,6 +268,10 @@ impl Exchange {
         let certain = match head.status {
             StatusCode::OK if answers_late => read.is_ok() && held.trim_ascii_end().ends_with(b"Result>"),
             StatusCode::NOT_IMPLEMENTED => true,
+            // Any other 503 may come from a gateway that has lost the store's answer.
+            StatusCode::SERVICE_UNAVAILABLE => {
+                String::from_utf8_lossy(&held).contains("<Code>SlowDown</Code>")
+            }
             status => read.is_ok() && !status.is_server_error(),
         };
         if let Some(staging) =
@@ -220,7 +287,7 @@ impl Exchange {
             .await?;
         read?;
         let framing = framing.unwrap_or_else(|| self.begin_relayed(&head));
-        self.send_relayed(framing, &held).await?;
+        self.send_relayed(framing, &held[sent..]).await?;
         self.end_relayed(framing).await
     }
 
@@ -238,7 +305,7 @@ impl Exchange {
         response::push_status(out, answer.status);
         for (name, value) in &answer.headers {
             if !is_hop_by_hop(name) && name != "x-coopcache" && (has_length || name != CONTENT_LENGTH) {
-                render(out, name, value);
+                render_as_spelled(out, name, value, &answer.headers);
             }
         }
         let framing = if open_ended && !mode.http_1_0 { Framing::Chunked } else { Framing::Plain };
@@ -266,6 +333,19 @@ impl Exchange {
     async fn end_relayed(&mut self, framing: Framing) -> Result<(), Abort> {
         self.client.send(if framing == Framing::Chunked { b"0\r\n\r\n" } else { b"" }).await
     }
+}
+
+/// Has the origin say whether it wants the body. What this returns is notified if it does.
+fn expect_continue(request: &mut Request<Payload>) -> Arc<Notify> {
+    request.headers_mut().insert(EXPECT, HeaderValue::from_static("100-continue"));
+    let invitation = Arc::new(Notify::new());
+    let inviter = invitation.clone();
+    hyper::ext::on_informational(request, move |interim| {
+        if interim.status() == StatusCode::CONTINUE {
+            inviter.notify_one();
+        }
+    });
+    invitation
 }
 
 /// A checksum that follows a streamed body can reach the origin only the same way, so such a body

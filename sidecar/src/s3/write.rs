@@ -74,6 +74,11 @@ impl WriteGuard {
         self.changes != Changes::Nothing
     }
 
+    /// Whether the keys' homes know that they may be changing.
+    pub fn is_open(&self) -> bool {
+        self.write.is_some()
+    }
+
     /// Call before a streamed request begins, since a store may judge its conditions at once.
     pub async fn flush(&self, member: &Member) -> Result<(), Unavailable> {
         if let Changes::Keys(keys) = &self.changes {
@@ -102,9 +107,12 @@ impl WriteGuard {
         outcome: Outcome,
     ) -> Result<(), Unavailable> {
         let accepted = status.is_some_and(|status| status.as_u16() < 400);
+        let failed_condition = status.is_some_and(|status| matches!(status.as_u16(), 404 | 412));
         match &self.changes {
-            // The origin did not wait for the whole body.
-            Changes::Keys(_) if accepted && self.write.is_none() => self.open(&door.member).await?,
+            // The origin did not wait for the whole body. A failed condition may show a change too.
+            Changes::Keys(_) if (accepted || failed_condition) && self.write.is_none() => {
+                self.open(&door.member).await?
+            }
             Changes::UnknownKeys if accepted || outcome == Outcome::Unknown => {
                 if outcome == Outcome::Unknown {
                     tokio::spawn(invalidate_once_settled(door.member.clone(), self.whole_bucket()));

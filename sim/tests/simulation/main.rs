@@ -6,4 +6,5 @@ mod listing;
 mod membership;
 mod reads;
 mod releases;
+mod sightings;
 mod write_back;

@@ -3,6 +3,7 @@
 //! The two must answer alike. A read through a member must also match, header for header, a direct
 //! read of the same bucket. `COOPCACHE_TEST_SEED` chooses another sequence.
 
+mod around;
 mod operations;
 
 use std::collections::BTreeMap;
@@ -22,7 +23,7 @@ use self::operations::{BLOCK, Request, escaped};
 use crate::fresh_bucket;
 
 /// What two buckets must agree on. Times and version ids differ between them.
-const OF_THE_OBJECT: [&str; 10] = [
+const OF_THE_OBJECT: [&str; 14] = [
     "cache-control",
     "content-disposition",
     "content-encoding",
@@ -32,24 +33,33 @@ const OF_THE_OBJECT: [&str; 10] = [
     "etag",
     "expires",
     "x-amz-delete-marker",
+    "x-amz-mp-parts-count",
+    "x-amz-object-lock-legal-hold",
+    "x-amz-object-lock-mode",
+    "x-amz-object-lock-retain-until-date",
     "x-amz-tagging-count",
 ];
 /// What two answers from one store need not agree on.
-const OF_THE_ANSWER: [&str; 8] = [
+const OF_THE_ANSWER: [&str; 11] = [
     "connection",
     "content-md5",
+    "coopcache-spelling",
     "date",
     "transfer-encoding",
     "x-amz-id-2",
     "x-amz-request-id",
     "x-amzn-requestid",
     "x-coopcache",
+    "x-ratelimit-limit",
+    "x-ratelimit-remaining",
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Setting {
     Plain,
     Versioned,
+    /// With Object Lock, which also turns versioning on.
+    Locked,
     WriteBack,
 }
 
@@ -111,8 +121,9 @@ impl Trial {
         let signer =
             OriginClient::new(&spec, Settings::with_keys(&origin.access_key, &origin.secret_key)).unwrap();
         let level = if setting == Setting::WriteBack { "C" } else { "WriteThrough" };
-        let spec =
-            json!({"blockSize": BLOCK, "faultTolerance": level, "origin": {"revalidateAfter": "Never"}});
+        // Not through the ring's proxy, which would give interim answers of its own.
+        let reach = json!({"endpoint": spec.endpoint, "revalidateAfter": "Never"});
+        let spec = json!({"blockSize": BLOCK, "faultTolerance": level, "origin": reach});
         let mut trial = Self {
             ring: Ring::builder().origin(origin).spec(spec).start().await,
             signer,
@@ -123,7 +134,11 @@ impl Trial {
             history: vec![format!("seed {seed}, {setting:?}")],
             hits: 0,
         };
-        assert_eq!(trial.compare(&Request::new("PUT", "")).await.status, 200);
+        let mut create = Request::new("PUT", "");
+        if setting == Setting::Locked {
+            create = create.header("x-amz-bucket-object-lock-enabled", "true");
+        }
+        assert_eq!(trial.compare(&create).await.status, 200);
         if setting == Setting::Versioned {
             let enable = "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
             assert_eq!(
@@ -187,7 +202,7 @@ impl Trial {
         }
         let direct = self.send(Route::Direct, &self.cached_bucket.clone(), request).await;
         // A GET of up to 40 MiB does without a checksum rather than cost a second request.
-        let is_spared = request.method == "GET" && cached.body.len() <= 40 << 20 && !cached.body.is_empty();
+        let is_spared = request.method == "GET" && cached.body.len() <= 40 << 20;
         let is_excused = |name: &str| {
             is_spared && name.starts_with("x-amz-checksum-") && !cached.headers.contains_key(name)
         };
@@ -232,4 +247,22 @@ async fn a_versioned_bucket_answers_the_same_through_the_ring() {
 #[ignore = "needs an S3 store"]
 async fn a_store_answers_the_same_under_write_back() {
     run(Origin::from_env(), Setting::WriteBack, 400).await;
+}
+
+#[tokio::test]
+#[ignore = "needs an S3 store with Object Lock"]
+async fn a_bucket_with_object_lock_answers_the_same_through_the_ring() {
+    run(Origin::from_env(), Setting::Locked, 300).await;
+}
+
+#[tokio::test]
+#[ignore = "needs an S3 store"]
+async fn numbered_parts_answer_the_same_through_the_ring() {
+    let mut trial = Trial::start(Origin::from_env(), Setting::Plain, 1).await;
+    trial.upload_parts("parts", &[5 << 20, (5 << 20) + 7, 100], true).await;
+    for number in [2, 1, 3, 4].repeat(2) {
+        for method in ["GET", "HEAD"] {
+            trial.compare(&Request::new(method, "parts").query(format!("partNumber={number}"))).await;
+        }
+    }
 }

@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
-use coopcache_e2e::content;
+use coopcache_e2e::{Answer, content};
 use md5::{Digest, Md5};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rand::RngExt;
@@ -15,8 +15,21 @@ use rand::seq::IndexedRandom;
 use super::{Route, Setting, Trial, elements};
 
 pub const BLOCK: usize = 64 << 10;
-const EDGES: [usize; 10] =
-    [0, 1, 100, BLOCK / 2 + 1, BLOCK - 1, BLOCK, BLOCK + 1, 2 * BLOCK, 3 * BLOCK - 1, 3 * BLOCK + 7];
+/// Around a page, a block and an extent.
+const EDGES: [usize; 12] = [
+    0,
+    1,
+    100,
+    BLOCK / 32,
+    BLOCK / 2 + 1,
+    BLOCK - 1,
+    BLOCK,
+    BLOCK + 1,
+    2 * BLOCK,
+    3 * BLOCK - 1,
+    3 * BLOCK + 7,
+    33 * BLOCK + 5,
+];
 /// No two of them are one file to a store that keeps objects as files.
 const KEYS: [&str; 10] = [
     "plain",
@@ -106,7 +119,8 @@ impl Trial {
             84..88 => self.upload_in_parts(key).await,
             88..90 => self.delete_batch().await,
             90..94 => self.list_everything().await,
-            _ if self.setting == Setting::Versioned => self.use_versions(key).await,
+            94..97 if self.setting == Setting::Locked => self.lock(key).await,
+            _ if matches!(self.setting, Setting::Versioned | Setting::Locked) => self.use_versions(key).await,
             _ => self.tag(key).await,
         }
     }
@@ -131,6 +145,8 @@ impl Trial {
             3 => read.header("range", format!("bytes=-{one}")),
             4 if one % 2 == 0 => read.header("cache-control", "no-cache"),
             4 => read.query("response-content-type=text%2Fx-other"),
+            5 if one % 2 == 0 => read.query(format!("partNumber={}", 1 + other % 2)),
+            5 => read.header("x-amz-request-payer", "requester"),
             _ => read,
         }
     }
@@ -200,20 +216,32 @@ impl Trial {
     }
 
     async fn upload_in_parts(&mut self, key: &str) {
+        let (size, completes) = (self.pick(&EDGES[1..]), self.random.random_bool(0.8));
+        self.upload_parts(key, &[size], completes).await;
+    }
+
+    pub(super) async fn upload_parts(&mut self, key: &str, sizes: &[usize], completes: bool) {
         let begin = self.described(Request::new("POST", key).query("uploads"));
-        let ids =
-            self.compare_pair([&begin, &begin]).await.map(|answer| elements(&answer, "UploadId").remove(0));
+        let ids = self.compare_pair([&begin, &begin]).await.map(|answer| elements(&answer, "UploadId").pop());
+        // MinIO refuses some of the keys.
+        let [Some(direct), Some(cached)] = ids else { return };
+        let ids = [direct, cached];
         let both = |request: Request| {
             ids.each_ref()
                 .map(|id| request.clone().query(format!("{}uploadId={}", request.query, escaped(id))))
         };
-        let part = Request::new("PUT", key)
-            .query("partNumber=1&")
-            .body(content(self.random.random(), self.pick(&EDGES[1..])));
-        let [_, part] = self.compare_pair(both(part).each_ref()).await;
+        let mut parts = String::new();
+        for (number, &size) in (1..).zip(sizes) {
+            let part = Request::new("PUT", key).query(format!("partNumber={number}&"));
+            let part = both(part.body(content(self.random.random(), size)));
+            let [_, part] = self.compare_pair(part.each_ref()).await;
+            parts += &format!(
+                "<Part><PartNumber>{number}</PartNumber><ETag>{}</ETag></Part>",
+                part.header("etag")
+            );
+        }
         self.read(key).await;
-        let parts = format!("<Part><PartNumber>1</PartNumber><ETag>{}</ETag></Part>", part.header("etag"));
-        let end = match self.random.random_bool(0.8) {
+        let end = match completes {
             true => Request::new("POST", key)
                 .body(format!("<CompleteMultipartUpload>{parts}</CompleteMultipartUpload>")),
             false => Request::new("DELETE", key),
@@ -258,6 +286,32 @@ impl Trial {
         let tags = "<Tagging><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>";
         let request = Request::new(self.pick(&["PUT", "PUT", "GET", "DELETE"]), key).query("tagging");
         self.compare(&if request.method == "PUT" { request.body(tags) } else { request }).await;
+        self.read(key).await;
+    }
+
+    /// Locks a new version in one of three ways, and tries to delete it.
+    async fn lock(&mut self, key: &str) {
+        const UNTIL: &str = "2099-01-01T00:00:00Z";
+        let put = Request::new("PUT", key).body(self.some_content());
+        let retention = format!(
+            "<Retention><Mode>GOVERNANCE</Mode><RetainUntilDate>{UNTIL}</RetainUntilDate></Retention>"
+        );
+        let (put, then) = match self.random.random_range(0..3) {
+            0 => (put, Some(("legal-hold", "<LegalHold><Status>ON</Status></LegalHold>".to_owned()))),
+            1 => (put, Some(("retention", retention))),
+            _ => (put.header("x-amz-object-lock-legal-hold", "ON"), None),
+        };
+        let versions = self.compare_pair([&put, &put]).await;
+        self.compare(&Request::new("GET", key)).await;
+        if let Some((query, xml)) = then {
+            self.compare(&Request::new("PUT", key).query(query).body(xml)).await;
+        }
+        let delete = |put: Answer| {
+            Request::new("DELETE", key).query(format!("versionId={}", put.header("x-amz-version-id")))
+        };
+        self.compare(&Request::new("GET", key)).await;
+        let [_, deleted] = self.compare_pair(versions.map(delete).each_ref()).await;
+        assert!(deleted.status.is_client_error(), "the version was not locked");
         self.read(key).await;
     }
 

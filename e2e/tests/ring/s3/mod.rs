@@ -5,6 +5,8 @@ mod forms;
 mod http;
 mod quirks;
 mod reads;
+mod sightings;
+mod terms;
 mod writes;
 
 use std::net::SocketAddr;
@@ -12,7 +14,7 @@ use std::net::SocketAddr;
 use coopcache_e2e::{Answer, Client, PATIENCE, Ring};
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 use crate::MIB;
@@ -22,6 +24,27 @@ const BLOCK: usize = 64 << 10;
 /// Two members with small blocks, whose records only a write can change.
 fn two_members() -> coopcache_e2e::Builder {
     Ring::builder().members(2).spec(json!({"blockSize": "64Ki", "origin": {"revalidateAfter": "Never"}}))
+}
+
+/// Two members before an origin whose every byte `script` spells out. It gets the head of each request for
+/// an object, with each byte as one letter, and the connection, which is good for that request alone.
+async fn scripted<F: Future<Output = ()> + Send>(
+    script: impl Fn(String, Raw) -> F + Clone + Send + 'static,
+) -> Ring {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let endpoint = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            let (mut raw, script) = (Raw(socket), script.clone());
+            tokio::spawn(async move {
+                match raw.head().await {
+                    head if head.contains(" /test/") => script(head, raw).await,
+                    _ => raw.answer(200, "", "").await,
+                }
+            });
+        }
+    });
+    two_members().spec(json!({"origin": {"endpoint": endpoint}})).start().await
 }
 
 async fn get(client: &Client, target: &str, headers: &[(&str, &str)]) -> Answer {
@@ -57,6 +80,18 @@ impl Raw {
 
     async fn send(&mut self, bytes: impl AsRef<[u8]>) {
         self.0.write_all(bytes.as_ref()).await.unwrap();
+    }
+
+    /// Answers as an origin. Each of `lines` ends in CRLF.
+    async fn answer(&mut self, status: u16, lines: impl AsRef<[u8]>, body: &str) {
+        let start = format!("HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: {}\r\n", body.len());
+        self.send([start.as_bytes(), lines.as_ref(), b"\r\n", body.as_bytes()].concat()).await;
+    }
+
+    async fn take(&mut self, len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        timeout(PATIENCE, self.0.read_exact(&mut bytes)).await.unwrap().unwrap();
+        bytes
     }
 
     async fn head(&mut self) -> String {

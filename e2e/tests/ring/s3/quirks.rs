@@ -181,3 +181,19 @@ async fn throttling_that_lasts_reaches_the_app_as_the_origin_said_it() {
     assert_error(&get(&ring.members[0].s3, "/test/k", &[]).await, 503, "SlowDown");
     assert!(ring.proxy.traffic().gets <= 8, "{:?}", ring.proxy.traffic());
 }
+
+#[tokio::test]
+async fn a_write_that_is_told_to_slow_down_leaves_its_key_cacheable() {
+    let ring = two_members().spec(serde_json::json!({"tuning": {"settlingTime": "5m"}})).start().await;
+    let client = &ring.members[0].s3;
+    for (status, is_known) in [(503, true), (500, false)] {
+        let key = status.to_string();
+        ring.origin.put(&key, key.clone());
+        ring.proxy.inject(move |seen| (seen.method == "PUT").then_some(Fault::Status(status)));
+        assert_eq!(client.object("PUT", &key, "new").await.unwrap().status, status);
+        client.get(&key).await;
+        ring.proxy.reset();
+        assert_eq!(client.get(&key).await.body, key);
+        assert_eq!(ring.proxy.traffic().requests == 0, is_known, "after {status}");
+    }
+}

@@ -109,15 +109,13 @@ async fn conditions_are_met_from_the_cache_and_no_cache_asks_the_origin() {
 }
 
 #[tokio::test]
-async fn other_versions_parts_and_customer_keys_never_meet_the_cache() {
+async fn other_versions_and_customer_keys_never_meet_the_cache() {
     let ring = two_members().start().await;
     let client = &ring.members[0].s3;
     ring.origin.put("k", "current");
     client.get("k").await;
     let customer_key = ("x-amz-server-side-encryption-customer-key", "secret");
-    for (target, headers) in
-        [("/test/k?versionId=1", &[][..]), ("/test/k?partNumber=1", &[]), ("/test/k", &[customer_key])]
-    {
+    for (target, headers) in [("/test/k?versionId=1", &[][..]), ("/test/k", &[customer_key])] {
         assert_eq!(get(client, target, headers).await.source(), "bypass");
         assert_eq!(ring.proxy.seen().pop().unwrap().target, target);
     }

@@ -102,7 +102,7 @@ async fn delayed_writes_are_checked_here_and_flushed_for_whatever_would_see_them
         ("listed", "GET", "/test?list-type=2&prefix=list", &[][..]),
         ("copied", "PUT", "/test/copy", &[("x-amz-copy-source", "/test/copied")]),
         ("guarded", "PUT", "/test/guarded", &[("if-none-match", "*")]),
-        ("asked", "GET", "/test/asked?partNumber=1", &[]),
+        ("asked", "GET", "/test/asked?partNumber=2", &[]),
     ] {
         let put = writer.send("PUT", &format!("/test/{key}"), &described, key).await.unwrap();
         let dirty = other.get(key).await;
