@@ -17,6 +17,7 @@ pub struct Builder {
     spec: Value,
     origin: Option<Origin>,
     partitionable: bool,
+    disk_size: Option<String>,
     program: Option<PathBuf>,
     variables: Vec<(String, String)>,
 }
@@ -58,6 +59,11 @@ impl Builder {
     /// does not refuse, so it counts as silent rather than dead.
     pub fn partitionable(self) -> Self {
         Self { partitionable: true, ..self }
+    }
+
+    /// Gives each of the first members a disk of this size, in the folder `disk-0`, `disk-1` and so on.
+    pub fn disks(self, size: Option<&str>) -> Self {
+        Self { disk_size: size.map(String::from), ..self }
     }
 
     /// Runs another build of `coopcache`, as the coordinator and as every member.
@@ -115,8 +121,10 @@ impl Builder {
         })
         .await;
 
-        for _ in 0..self.members {
-            let member = ring.spawn_member(&[]).await;
+        for number in 0..self.members {
+            let folder = format!("disk-{number}");
+            let disk = self.disk_size.iter().flat_map(|size| ["--disk", &folder, "--disk-size", size]);
+            let member = ring.spawn_member(&Vec::from_iter(disk)).await;
             ring.members.push(member);
         }
         futures::future::join_all(ring.members.iter_mut().map(Member::serving)).await;
@@ -148,6 +156,7 @@ impl Ring {
             spec: json!({}),
             origin: None,
             partitionable: false,
+            disk_size: None,
             program: None,
             variables: Vec::new(),
         }

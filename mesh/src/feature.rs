@@ -17,7 +17,11 @@ use serde::{Deserialize, Serialize};
 use crate::spec::CacheSpec;
 
 /// The features of this release.
-pub const CATALOGUE: Catalogue = Catalogue(&[EXTENTS, REVALIDATION_BY_LISTING, SIGHTINGS, REQUESTER_PAYS]);
+pub const CATALOGUE: Catalogue =
+    Catalogue(&[DISK, EXTENTS, REVALIDATION_BY_LISTING, SIGHTINGS, REQUESTER_PAYS]);
+
+/// Blocks are spread by the members' disks. Without it a disk holds just its member's share by memory.
+pub const DISK: Feature = Feature { name: "disk", is_asked: |_| true, remove: |_| {} };
 
 /// Reads fetch extents and pages, and uploads are kept. Without it every block is its own request.
 pub const EXTENTS: Feature = Feature { name: "extents", is_asked: |_| true, remove: |_| {} };

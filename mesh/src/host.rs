@@ -1,14 +1,17 @@
 //! All that a member needs from the process that runs it.
 
+use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::future::BoxFuture;
 use tracing::{Instrument, Level};
 
 use crate::memory::Memory;
 use crate::origin::Origin;
-use crate::view::{MemberInfo, Role};
+use crate::view::{DiskInfo, MemberInfo, Role};
 use crate::wire::membership::{CoordinatorAnswer, CoordinatorAsk};
 use crate::wire::{Reply, Request};
 use crate::{MemberId, Moment};
@@ -56,6 +59,41 @@ pub enum CallError {
     Broken(String),
     #[error("no reply came in time")]
     TimedOut,
+}
+
+/// Numbers a disk's slabs in the order in which they were begun.
+pub type SlabId = u32;
+
+/// Writes to a slab start at a multiple of this, as direct I/O needs.
+pub const SECTOR: u64 = 4096;
+
+/// The files of a disk tier: for each slab, its data and its index. An operation may take any time,
+/// and a read may bring any bytes.
+pub trait Volume: Send + Sync + 'static {
+    fn info(&self) -> DiskInfo;
+    /// The name of the cache. What was written under another is never served.
+    fn cache(&self) -> &str;
+    /// Every slab that has either file, and the length of its data.
+    fn slabs(&self) -> BoxFuture<'_, io::Result<Vec<(SlabId, u64)>>>;
+    fn read_index(&self, slab: SlabId) -> BoxFuture<'_, io::Result<Bytes>>;
+    /// Fewer bytes if the slab is shorter.
+    fn read(&self, slab: SlabId, range: Range<u64>) -> BoxFuture<'_, io::Result<Bytes>>;
+    fn append(&self, append: Append) -> BoxFuture<'_, io::Result<()>>;
+    /// Succeeds if the slab is gone already.
+    fn remove(&self, slab: SlabId) -> BoxFuture<'_, io::Result<()>>;
+    /// Fails if the files have vanished, or can no longer be written.
+    fn check(&self) -> BoxFuture<'_, io::Result<()>>;
+}
+
+/// More bytes for both files of a slab. At offset 0 it makes them.
+#[derive(Debug)]
+pub struct Append {
+    pub slab: SlabId,
+    pub offset: u64,
+    /// Written one after another, and padded to a [`SECTOR`].
+    pub data: Vec<Bytes>,
+    pub index_offset: u64,
+    pub index: Vec<u8>,
 }
 
 /// One member's identity and its ways to the world.

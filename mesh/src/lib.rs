@@ -15,9 +15,10 @@
 //! | `read` | `Reader` | a download: the record, then the blocks, in order, with readahead |
 //! | `records` | `Records` | which version is current: homes, groups, leases, write-through |
 //! | `blocks` | [`blocks::Blocks`] | where the bytes are, and the one path by which they come from the origin |
+//! | `disk` | `Disk` | this member's blocks on disk |
 //! | `peers` | `Peers` | calls, and the one table of who is not answering |
 //! | `membership` | [`membership::Membership`] | views and ring leases |
-//! | `host` | [`Host`] | the clock, the network and the origin, as traits |
+//! | `host` | [`Host`] | the clock, the network, the origin and the disk, as traits |
 //! | `wire` | | messages, as plain data |
 //! | `operation`, `origin`, `record`, `timing` | | the terms of reads and writes |
 //! | `ring`, `view`, `feature`, `spec`, `memory`, `buffers`, `id`, `counters`, `time` | | plain values, and the memory budget |
@@ -26,11 +27,12 @@
 //!
 //! A layer may call down while it holds a lock, and calls up only while it holds none. There are two
 //! exceptions. `membership` holds its view's lock while the layers take a new view, and nothing that
-//! they call takes it. A charge to `memory` may evict blocks, so `blocks` charges nothing under its lock.
+//! they call takes it. A charge to `memory` may evict blocks, so `blocks` and `disk` charge nothing under their locks.
 
 pub mod blocks;
 pub mod buffers;
 pub mod counters;
+pub mod disk;
 pub mod feature;
 pub mod host;
 mod id;

@@ -19,6 +19,9 @@ pub const UNCOUNTED_BYTES: u32 = 32 << 10;
 /// So much in flight comes out of the slack in [`resident_limit`]. Clean blocks make way for the rest.
 const UNBUDGETED_FLIGHT: u64 = 24 * MIB;
 
+/// A disk's queue may always have this much. Its blocks are mostly ones that a fetch is charged for too.
+const MIN_DISK_QUEUE: u64 = 16 * MIB;
+
 /// The resident size that a member with this budget stays under.
 pub fn resident_limit(budget: u64) -> u64 {
     budget.saturating_add(budget / 10).saturating_add(64 * MIB)
@@ -69,6 +72,10 @@ pub struct Memory {
     brief: Account,
     /// Uploads that are kept until the origin says which version they became.
     pub(crate) uploads: Account,
+    /// Where each block is on disk.
+    pub(crate) disk_index: Account,
+    /// Blocks that wait to be written to disk. See [`Self::lend_to_disk`].
+    pub(crate) disk_queue: Account,
     /// `fetches`, of which no one bucket may take all.
     pub(crate) fetches_by_bucket: BucketAllowance,
     /// This and the next two are reserves, for reads that `lend` has refused. This one is for blocks
@@ -93,6 +100,8 @@ impl Memory {
             in_flight: account(u64::MAX),
             brief: account(u64::MAX),
             uploads: account(u64::MAX),
+            disk_index: account(u64::MAX),
+            disk_queue: Account::new(MIN_DISK_QUEUE + budget / 4),
             fetches_by_bucket: BucketAllowance::new(fetches.clone(), 12 * MIB),
             records: account(budget / 8 * 3),
             dirty: account(budget / 2),
@@ -123,13 +132,15 @@ impl Memory {
     }
 
     fn charged(&self) -> u64 {
-        let kept = self.records.used() + self.dirty.used() + self.gathered.used() + self.uploads.used();
-        kept + self.borrowed().saturating_sub(UNBUDGETED_FLIGHT)
+        let kept = [&self.records, &self.dirty, &self.gathered, &self.uploads, &self.disk_index];
+        kept.map(Account::used).iter().sum::<u64>() + self.borrowed().saturating_sub(UNBUDGETED_FLIGHT)
     }
 
     fn borrowed(&self) -> u64 {
         let allowances = [&self.downloads.all, &self.sends, &self.fetches, &self.relays];
-        self.in_flight.used() + self.brief.used() + allowances.map(Allowance::in_use).iter().sum::<u64>()
+        let accounts = [&self.in_flight, &self.brief, &self.disk_queue];
+        accounts.map(Account::used).iter().sum::<u64>()
+            + allowances.map(Allowance::in_use).iter().sum::<u64>()
     }
 
     /// Room for `bytes` in flight, if there is that much for this `need`. It never waits.
@@ -150,8 +161,17 @@ impl Memory {
             Need::Soon => (&self.in_flight, self.budget / 4),
             Need::Briefly => (&self.brief, 0),
         };
-        let free = UNBUDGETED_FLIGHT.saturating_sub(self.borrowed()) + self.block_capacity();
-        (account, (UNBUDGETED_FLIGHT + of_budget).min(account.used() + free))
+        (account, (UNBUDGETED_FLIGHT + of_budget).min(account.used() + self.lendable()))
+    }
+
+    fn lendable(&self) -> u64 {
+        UNBUDGETED_FLIGHT.saturating_sub(self.borrowed()) + self.block_capacity()
+    }
+
+    /// Room in the disk's queue. Evicted blocks go there, so this evicts nothing: the next admission does.
+    pub(crate) fn lend_to_disk(&self, bytes: u64) -> Option<Share> {
+        let queue = &self.disk_queue;
+        queue.reserve_within(bytes, queue.limit.min(queue.used() + self.lendable()).max(MIN_DISK_QUEUE))
     }
 
     /// Whether the budget is exceeded even with no clean block left.
@@ -174,6 +194,7 @@ impl Memory {
             ("dirty", self.dirty.used()),
             ("in_flight", in_flight),
             ("uploads", self.uploads.used()),
+            ("disk_index", self.disk_index.used()),
         ];
         let used = uses.map(|(name, bytes)| Sample {
             label: Some(("use", name)),

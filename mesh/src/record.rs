@@ -95,9 +95,9 @@ impl Content {
 /// Where a block was found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Source {
-    /// In this member's memory.
+    /// In this member's memory, or on its disk.
     Local,
-    /// In a peer's memory.
+    /// In a peer's memory, or on its disk.
     Remote,
     /// At the origin, whoever fetched it.
     Miss,

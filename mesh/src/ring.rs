@@ -3,6 +3,9 @@
 //! Every member draws a number for the point and the best claim wins, so a join or a leave moves
 //! only the points that the one member wins. The draw depends on the pod alone: a restarted member
 //! gets its old points back. It is all integer arithmetic, so every machine agrees.
+//!
+//! Once any member has a disk, blocks have homes of their own. A member with a disk then draws as that
+//! disk and weighs its size, so a new pod on the same disk gets its blocks back. Records stay as they are.
 
 use std::cmp::Ordering;
 
@@ -13,29 +16,56 @@ use crate::{KeyHash, MemberId, PodId};
 #[derive(Debug)]
 pub struct Ring {
     pub view: View,
-    /// Homes of equal memory compare by draw alone, so a lookup takes one logarithm a class.
-    classes: Vec<Class>,
+    homes: Rendezvous,
+    block_homes: Option<Rendezvous>,
 }
+
+/// Homes of equal weight compare by draw alone, so a lookup takes one logarithm a class.
+#[derive(Debug)]
+struct Rendezvous(Vec<Class>);
 
 #[derive(Debug)]
 struct Class {
-    memory: u64,
+    weight: u64,
     /// The salt of each home, and its index among the view's members.
     homes: Vec<(u64, usize)>,
 }
 
-impl Ring {
-    pub fn new(view: View) -> Self {
+impl Rendezvous {
+    /// `bid` gives a home's salt and weight.
+    fn of(view: &View, bid: impl Fn(&MemberInfo) -> (u64, u64)) -> Self {
         let mut classes: Vec<Class> = Vec::new();
         for (index, member) in view.members.iter().enumerate().filter(|(_, member)| member.role == Role::Home)
         {
-            let home = (salt(member.id.pod), index);
-            match classes.iter_mut().find(|class| class.memory == member.memory) {
-                Some(class) => class.homes.push(home),
-                None => classes.push(Class { memory: member.memory, homes: vec![home] }),
+            let (salt, weight) = bid(member);
+            match classes.iter_mut().find(|class| class.weight == weight) {
+                Some(class) => class.homes.push((salt, index)),
+                None => classes.push(Class { weight, homes: vec![(salt, index)] }),
             }
         }
-        Self { view, classes }
+        Self(classes)
+    }
+
+    /// The index of the eligible home with the best claim.
+    fn winner(&self, point: KeyHash, is_eligible: impl Fn(usize) -> bool) -> Option<usize> {
+        let best_of = |class: &Class| {
+            let eligible = class.homes.iter().filter(|&&(_, index)| is_eligible(index));
+            let (draw, index) = eligible.map(|&(salt, index)| (mix(point.0 ^ salt), index)).max()?;
+            Some((Claim { draw, weight: class.weight }, index))
+        };
+        self.0.iter().filter_map(best_of).max().map(|(_, index)| index)
+    }
+}
+
+impl Ring {
+    pub fn new(view: View) -> Self {
+        let by_memory = |member: &MemberInfo| (salt(member.id.pod), member.memory);
+        let by_disk = |member: &MemberInfo| match view.disks.get(&member.id.pod) {
+            Some(disk) => (mix(disk.id), disk.size),
+            None => by_memory(member),
+        };
+        let block_homes = (!view.disks.is_empty()).then(|| Rendezvous::of(&view, by_disk));
+        Self { homes: Rendezvous::of(&view, by_memory), block_homes, view }
     }
 
     pub fn epoch(&self) -> Epoch {
@@ -44,12 +74,23 @@ impl Ring {
 
     /// The home of a point. `None` only when the view has no homes.
     pub fn home(&self, point: KeyHash) -> Option<&MemberInfo> {
-        let best_of = |class: &Class| {
-            let (draw, index) =
-                class.homes.iter().map(|&(salt, index)| (mix(point.0 ^ salt), index)).max()?;
-            Some((Claim { draw, memory: class.memory }, index))
-        };
-        self.classes.iter().filter_map(best_of).max().map(|(_, index)| &self.view.members[index])
+        Some(&self.view.members[self.homes.winner(point, |_| true)?])
+    }
+
+    pub fn has_disks(&self) -> bool {
+        self.block_homes.is_some()
+    }
+
+    /// The home of the block at a point.
+    pub fn block_home(&self, point: KeyHash) -> Option<&MemberInfo> {
+        Some(&self.view.members[self.block_homes.as_ref().unwrap_or(&self.homes).winner(point, |_| true)?])
+    }
+
+    /// The member that is most likely to have been the block's home before the present one.
+    pub fn previous_block_home(&self, point: KeyHash) -> Option<&MemberInfo> {
+        let Some(homes) = &self.block_homes else { return self.previous_home(point) };
+        let (members, since) = (&self.view.members, self.block_home(point)?.since);
+        Some(&members[homes.winner(point, |index| members[index].since < since)?])
     }
 
     pub fn is_home(&self, member: MemberId, point: KeyHash) -> bool {
@@ -97,30 +138,30 @@ impl Ring {
     }
 }
 
-/// One member's bid for one point. The greatest wins, with odds in proportion to memory.
+/// One member's bid for one point. The greatest wins, with odds in proportion to weight.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Claim {
     draw: u64,
-    memory: u64,
+    weight: u64,
 }
 
 impl Claim {
-    fn new(point: KeyHash, pod: PodId, memory: u64) -> Self {
-        Self { draw: mix(point.0 ^ salt(pod)), memory }
+    fn new(point: KeyHash, pod: PodId, weight: u64) -> Self {
+        Self { draw: mix(point.0 ^ salt(pod)), weight }
     }
 }
 
 impl Ord for Claim {
     fn cmp(&self, other: &Self) -> Ordering {
-        if self.memory == other.memory {
+        if self.weight == other.weight {
             return self.draw.cmp(&other.draw);
         }
-        // The least -log(draw) / memory wins. Cross-multiplied, that needs no division.
+        // The least -log(draw) / weight wins. Cross-multiplied, that needs no division.
         let cost =
-            |claim: &Self, rival: &Self| u128::from(negative_log2(claim.draw)) * u128::from(rival.memory);
+            |claim: &Self, rival: &Self| u128::from(negative_log2(claim.draw)) * u128::from(rival.weight);
         cost(other, self)
             .cmp(&cost(self, other))
-            .then((self.draw, self.memory).cmp(&(other.draw, other.memory)))
+            .then((self.draw, self.weight).cmp(&(other.draw, other.weight)))
     }
 }
 
@@ -160,7 +201,7 @@ pub(crate) mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::view::FormerHome;
+    use crate::view::{DiskInfo, FormerHome};
 
     pub fn member(pod: u128) -> MemberId {
         MemberId { pod: PodId(pod), incarnation: 1 }
@@ -220,6 +261,27 @@ pub(crate) mod tests {
         for point in points().take(2000) {
             assert_eq!(ring.tenure(point).unwrap().1, if home_of(&meanwhile, point) == 2 { 3 } else { 1 });
         }
+    }
+
+    #[test]
+    fn blocks_follow_disks_from_pod_to_pod_and_records_do_not() {
+        let with_disks = |pods: [u128; 2]| {
+            let disks = [(7, 3), (8, 6)].map(|(id, size)| DiskInfo { id, size });
+            Ring::new(View { disks: pods.map(PodId).into_iter().zip(disks).collect(), ..view(&[1, 1, 1]) })
+        };
+        let (plain, before, after) = (Ring::new(view(&[1, 1, 1])), with_disks([0, 1]), with_disks([1, 0]));
+        let mut won = [0_usize; 3];
+        for point in points() {
+            let [before_home, after_home] =
+                [&before, &after].map(|it| it.block_home(point).unwrap().id.pod.0 as usize);
+            assert_eq!(after_home, [1, 0, 2][before_home]);
+            assert_eq!((before.home(point), plain.block_home(point)), (plain.home(point), plain.home(point)));
+            won[before_home] += 1;
+        }
+        assert!(
+            won.iter().zip([6000, 12_000, 2000]).all(|(won, share)| won.abs_diff(share) < 250),
+            "{won:?}"
+        );
     }
 
     /// Members of two releases that disagreed on this would both act as a key's home.

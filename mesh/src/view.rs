@@ -51,6 +51,17 @@ pub struct View {
     /// The names of the members' pods, for people to read. Empty outside Kubernetes.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub pod_names: BTreeMap<PodId, String>,
+    /// The homes' disks, which decide where blocks belong. Empty without the feature `disk`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub disks: BTreeMap<PodId, DiskInfo>,
+}
+
+/// What a disk's share of the blocks depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskInfo {
+    /// Drawn when its folder is first used, and kept by whichever member has the folder next.
+    pub id: u64,
+    pub size: u64,
 }
 
 /// A release, and the members of a view that run it.
@@ -116,6 +127,7 @@ impl View {
             held_back: FeatureNames::new(),
             releases: Vec::new(),
             pod_names: BTreeMap::new(),
+            disks: BTreeMap::new(),
             spec,
         }
     }

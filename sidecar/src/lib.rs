@@ -16,7 +16,8 @@
 //! parts                 handles to a running member's parts, for the admin port
 //! recorder              writes apps' requests to a file, for the simulator to replay
 //! s3 warm               users of the mesh: the S3 front door, and preloading
-//! origin peers memo     the mesh's ways out: to an S3 store, to other members, to a file
+//! origin peers          the mesh's ways out: to an S3 store, and to other members
+//! disk memo             its files: the disk tier, and the newest spec
 //! backend               what any kind of store must provide
 //! http logging process  helpers that know nothing of the cache
 //! ```
@@ -25,6 +26,7 @@ mod admin;
 mod backend;
 mod cli;
 pub mod demo;
+mod disk;
 pub mod http;
 #[cfg(test)]
 mod layers;

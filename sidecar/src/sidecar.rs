@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result};
 use coopcache_coordinator::TokioRuntime;
 use coopcache_coordinator::client::{Client, Invitation};
+use coopcache_mesh::disk::Volume;
 use coopcache_mesh::host::Safeguards;
 use coopcache_mesh::membership::RingState;
 use coopcache_mesh::memory::Memory;
@@ -44,6 +45,7 @@ pub struct Setup {
     pub node: String,
     pub role: Role,
     pub memory: u64,
+    pub disk: Option<Arc<dyn Volume>>,
     /// The time between being told to stop and being killed.
     pub grace: Duration,
     pub memo: Option<Memo>,
@@ -92,7 +94,7 @@ impl Sidecar {
         let saved = setup.memo.as_ref().and_then(Memo::read);
         let Saved { spec, disbanded } = saved.unwrap_or(Saved { spec: setup.spec.into(), disbanded: false });
         host.origin.configure(&spec.origin);
-        let member = Member::start(host, spec);
+        let member = Member::start_with_disk(host, spec, setup.disk);
         if disbanded {
             member.membership().dismiss();
         }

@@ -85,7 +85,7 @@ async fn load(member: &Member, key: ObjectKey, size: u64, progress: &Mutex<Progr
         progress.lock().bytes_done += offset - std::mem::replace(&mut counted, offset);
     };
     let mut attempt = 1;
-    while let Err(error) = read_whole(member, &key, &mut reached).await {
+    while let Err(error) = read_whole(member, &key, size, &mut reached).await {
         if attempt == ATTEMPTS {
             let cause = match error {
                 ReadError::Bypass(Bypass::Origin(error)) => error.to_string(),
@@ -105,19 +105,25 @@ async fn load(member: &Member, key: ObjectKey, size: u64, progress: &Mutex<Progr
 async fn read_whole(
     member: &Member,
     key: &ObjectKey,
+    listed_size: u64,
     reached: &mut impl FnMut(u64),
 ) -> Result<(), ReadError> {
-    let mut download = member.read(key, Want::Bytes(0..u64::MAX), Freshness::Cached).await?;
-    let size = download.record().content.as_ref().map_or(0, |content| content.size);
-    if size == 0 {
-        return Ok(());
+    // Bytes that come with the record cannot wait for a disk, so no more than a block may.
+    let has_disks = member.membership().ring_state().is_some_and(|state| state.ring.has_disks());
+    let is_paced = has_disks && listed_size > member.spec().block_size().get().into();
+    let want = if is_paced { Want::Record } else { Want::Bytes(0..u64::MAX) };
+    let mut download = member.read(key, want, Freshness::Cached).await?;
+    let Some(content) = download.record().content.clone() else { return Ok(()) };
+    if is_paced {
+        download.pace_by_disks();
     }
-    download.select(0..size);
+    download.select(0..content.size);
     let mut offset = 0;
     while let Some(chunk) = download.next().await? {
         offset += chunk.bytes.len() as u64;
         reached(offset);
     }
+    member.await_disk(content.block(0)).await;
     Ok(())
 }
 

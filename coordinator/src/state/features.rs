@@ -8,9 +8,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use coopcache_mesh::feature::{Catalogue, Feature, FeatureNames, Release};
+use coopcache_mesh::feature::{Catalogue, DISK, Feature, FeatureNames, Release};
 use coopcache_mesh::spec::CacheSpec;
-use coopcache_mesh::view::{MemberInfo, ReleaseInUse, View};
+use coopcache_mesh::view::{DiskInfo, MemberInfo, ReleaseInUse, View};
 use coopcache_mesh::{MemberId, Moment, PodId};
 
 use super::State;
@@ -20,23 +20,24 @@ const MAX_VERSION: usize = 64;
 /// The most pods that a view names, which keeps the stored state within a ConfigMap.
 const MAX_POD_NAMES: usize = 1024;
 
-/// What a view says about features and releases.
+/// What a view says about features and releases, and what only a feature lets it say.
 pub(super) struct Compatibility {
     features: FeatureNames,
     held_back: FeatureNames,
     releases: Vec<ReleaseInUse>,
     pod_names: BTreeMap<PodId, String>,
+    disks: BTreeMap<PodId, DiskInfo>,
 }
 
 impl Compatibility {
     pub fn differs_from(&self, view: &View) -> bool {
-        (&self.features, &self.held_back, &self.releases, &self.pod_names)
-            != (&view.features, &view.held_back, &view.releases, &view.pod_names)
+        (&self.features, &self.held_back, &self.releases, &self.pod_names, &self.disks)
+            != (&view.features, &view.held_back, &view.releases, &view.pod_names, &view.disks)
     }
 
     pub fn write_to(self, view: &mut View) {
         (view.features, view.held_back) = (self.features, self.held_back);
-        (view.releases, view.pod_names) = (self.releases, self.pod_names);
+        (view.releases, view.pod_names, view.disks) = (self.releases, self.pod_names, self.disks);
     }
 }
 
@@ -130,6 +131,7 @@ impl State {
         let name = |pod| self.pod_names.get(&pod).or_else(|| self.stored.view.pod_names.get(&pod));
         let named = members.iter().filter_map(|info| Some((info.id.pod, name(info.id.pod)?.clone())));
         Compatibility {
+            disks: if features.contains(DISK.name) { self.disks_of(members) } else { BTreeMap::new() },
             features,
             held_back,
             releases: releases.collect(),

@@ -3,6 +3,7 @@
 //! A `Coordinator` feeds it heartbeats and calls [`State::tick`]. What [`State::propose`] returns takes
 //! effect only when the coordinator has stored it and handed it back to [`State::commit`].
 
+mod disks;
 mod features;
 mod members;
 mod modes;

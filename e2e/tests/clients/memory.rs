@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use coopcache_e2e::{Client, Ring, content, eventually};
+use coopcache_mesh::KeyHash;
 use coopcache_mesh::memory::resident_limit;
 use futures::future::join_all;
 use futures::stream::{self, Stream, StreamExt};
@@ -41,9 +42,9 @@ async fn make_up(
     let size = head.uri.path().split('/').nth(2).and_then(|size| size.parse::<u64>().ok());
     let range = head.headers.get("range").and_then(|range| {
         let (first, last) = range.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
-        Some((first.parse::<u64>().ok()?, last.parse::<u64>().ok()?))
+        Some((first.parse::<u64>().ok()?, last.parse().unwrap_or(u64::MAX)))
     });
-    let answer = Response::builder().header("etag", "\"0123456789abcdef0123456789abcdef\"");
+    let answer = Response::builder().header("etag", format!("\"{:032x}\"", KeyHash::of(head.uri.path()).0));
     let answer = answer
         .header("last-modified", "Wed, 01 Jan 2020 00:00:00 GMT")
         .header("content-type", "binary/octet-stream");
@@ -262,9 +263,19 @@ async fn every_crowd_at_once() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a release build"]
 async fn every_kind_of_job_at_once_with_write_back_and_sockets_counted() {
+    every_kind_of_job(false).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs a release build"]
+async fn every_kind_of_job_at_once_with_disks_too() {
+    every_kind_of_job(true).await;
+}
+
+async fn every_kind_of_job(with_disks: bool) {
     const SIZE: u64 = 1024 * MIB;
     let spec = json!({"faultTolerance": "C", "tuning": {"syncInterval": "10m"}});
-    let ring = Ring::builder().spec(spec).start().await;
+    let ring = Ring::builder().spec(spec).disks(with_disks.then_some("1Gi")).start().await;
     let object = content(0, SIZE as usize);
     for key in ["ranges", "whole", "sparse", "stalled"] {
         ring.origin.put(key, object.clone());

@@ -7,6 +7,7 @@ mod churn;
 mod closed;
 mod commands;
 mod debug_log;
+mod disk;
 mod extents;
 mod faults;
 mod history;

@@ -42,7 +42,7 @@ impl Cache {
             self.policy = placement::policy(&self.state);
             self.state.directory = Directory::default();
             self.state.policy_bytes = 0;
-        } else if old.view.homes().ne(ring.view.homes()) {
+        } else if old.view.homes().ne(ring.view.homes()) || old.view.disks != ring.view.disks {
             self.policy.homes_changed(&self.state);
             self.state.directory.begin_refresh(now);
         } else {
@@ -115,6 +115,9 @@ impl Cache {
         } else {
             self.policy.fetched(&mut self.state, &block, reader)
         };
+        if !matches!(keep, Keep::Here(_)) {
+            self.spill(&block);
+        }
         match keep {
             Keep::Here(kind) => drop(self.admit(Block { tag: kind.into(), ..block }, Arrival::Read)),
             Keep::At(holder) => self.place(block, holder, permit),

@@ -82,6 +82,9 @@ impl Blocks {
         if let Some(bytes) = self.local_part(part) {
             return Ok((bytes, Source::Local));
         }
+        if let Some(bytes) = self.read_from_disk(part, &wide).await {
+            return Ok((bytes, Source::Local));
+        }
         let mut read = Read { part: part.clone(), wide, tried: Vec::new() };
         for _ in 0..=MAX_HOPS {
             let (ring, manager) = self.ring_and_manager(&part.id);
@@ -152,9 +155,15 @@ impl Blocks {
         if !read.part.is_valid() || !wide.is_valid() {
             return bare(BlockAnswer::Declined);
         }
+        if self.disk.is_some() && self.local_len(&read.part) == 0 {
+            self.load_pieces(&wide.id).await;
+        }
         let response = self.answer_read(reader, &read, &wide);
         if !matches!(response.0, BlockAnswer::Lacks { .. }) {
             return response;
+        }
+        if let Some(bytes) = self.read_whole_from_disk(&wide, &wide.within, reader).await {
+            return (BlockAnswer::Part { start: wide.within.start, previous: None }, bytes);
         }
         let part = BlockPart { within: 0..wide.block_len, ..read.part.clone() };
         if let Some(bytes) = Box::pin(self.pull(part.id, part.block_len as usize)).await {
@@ -201,8 +210,9 @@ impl Blocks {
     /// As their manager: how much of each part a read would probably find.
     pub(super) async fn serve_holds(self: &Arc<Self>, asker: ShortId, parts: &[BlockPart]) -> Vec<u32> {
         let held = async |part: &BlockPart| {
-            let is_elsewhere = self.local_len(part) == 0 && self.is_elsewhere(asker, part.id).await;
-            (if is_elsewhere { part.within.len() } else { self.local_len(part) }) as u32
+            let len = self.len_here(part).await;
+            let is_elsewhere = len == 0 && self.is_elsewhere(asker, part.id).await;
+            (if is_elsewhere { part.within.len() } else { len.max(self.local_len(part)) }) as u32
         };
         futures::future::join_all(parts.iter().map(held)).await
     }

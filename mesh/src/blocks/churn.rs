@@ -49,9 +49,9 @@ impl Blocks {
         churn.sweep
     }
 
-    /// Whether blocks may yet move from here to their homes under the view `epoch`.
+    /// Whether blocks may yet move from here to their homes under the view `epoch`. A disk's always may.
     pub(super) fn is_moving(&self, epoch: Epoch) -> bool {
-        self.ring().epoch() < epoch || self.churn.lock().moving
+        self.disk.is_some() || self.ring().epoch() < epoch || self.churn.lock().moving
     }
 
     pub(super) async fn sweep(self: Arc<Self>, sweep: u64) {
@@ -120,10 +120,10 @@ impl Blocks {
     ) -> Option<BlockReply> {
         let sweep = self.churn.lock().sweep;
         let (ring, rules) = self.with_cache(|cache| (cache.state.ring.clone(), cache.rules()));
-        if !rules.masters_at_home || !ring.is_home(self.host.id, point) {
+        if !rules.masters_at_home || ring.block_home(point)?.id != self.host.id {
             return None;
         }
-        let previous = ShortId::from(ring.previous_home(point)?.id);
+        let previous = ShortId::from(ring.previous_block_home(point)?.id);
         if self.churn.lock().drained.contains(&previous) {
             return None;
         }
@@ -135,7 +135,7 @@ impl Blocks {
         Some(reply)
     }
 
-    fn points(&self) -> Vec<KeyHash> {
+    pub(super) fn points(&self) -> Vec<KeyHash> {
         self.cache.lock().state.store.points().collect()
     }
 
@@ -172,7 +172,7 @@ impl Blocks {
     async fn move_one(self: Arc<Self>, block: Block, allowance: Allowance) -> Result<(), KeyHash> {
         let _permit = allowance.acquire(block.bytes.len()).await;
         let (ring, point) = (self.ring(), block.id.point());
-        let to = ring.home(point).filter(|home| home.id != self.host.id).ok_or(point)?.id.into();
+        let to = ring.block_home(point).filter(|home| home.id != self.host.id).ok_or(point)?.id.into();
         let block = Block { tag: Kind::Master.into(), ..block };
         match self.offer(&ring, &block, Stop { to, terms: Terms::AsHome }).await {
             Some(BlockAnswer::Kept { .. } | BlockAnswer::Declined) => {

@@ -34,8 +34,14 @@ impl Cache {
         }
     }
 
-    /// Makes room for a block and stores it. False if it can never fit.
-    pub fn insert(&mut self, mut block: Block, arrival: Arrival) -> bool {
+    /// Keeps a block in memory, and on disk if this is its place. False if it can never fit in memory.
+    pub fn insert(&mut self, block: Block, arrival: Arrival) -> bool {
+        self.spill(&block);
+        self.store(block, arrival)
+    }
+
+    /// As `insert`, in memory alone.
+    pub fn store(&mut self, mut block: Block, arrival: Arrival) -> bool {
         self.state.store.remove(block.id.point());
         self.policy.admitting(&self.state, &mut block, arrival);
         let rank = self.policy.rank(&self.state, &self.state.store.arriving(&block));
@@ -92,6 +98,7 @@ impl Cache {
             Kind::Master => self.state.counters.master.bump(),
             Kind::Copy => self.state.counters.copy.bump(),
         }
+        self.spill(&block);
         let route = self.policy.evicted(&mut self.state, &info, &mut block);
         self.state.policy_bytes = self.policy.bytes();
         let mut manager_is_asked = false;

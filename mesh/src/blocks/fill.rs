@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use super::Blocks;
 use super::block::{Block, Kind, ShortId};
 use crate::origin::OriginError;
-use crate::wire::blocks::Wanted;
+use crate::wire::blocks::{BlockPart, Wanted};
 use crate::{BlockId, Source};
 
 /// A whole block, and where it came from.
@@ -100,6 +100,10 @@ impl Blocks {
             self.local(&id, 0).or_else(in_transit).filter(|bytes| bytes.len() == len)
         };
         if let Some(bytes) = arrived() {
+            return Ok((bytes, Source::Local));
+        }
+        let whole = BlockPart { id, block_len: len as u32, within: 0..len as u32 };
+        if let Some(bytes) = self.read_whole_from_disk(&whole, &whole.within, self.me).await {
             return Ok((bytes, Source::Local));
         }
         if let Some(bytes) = self.pull(id, len).await {

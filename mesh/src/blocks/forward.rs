@@ -18,6 +18,7 @@ impl Blocks {
         match outgoing {
             Outgoing::Forward(block, route) => self.host.spawn(self.clone().forward(block, route)),
             Outgoing::Notify(manager) => self.host.spawn(self.clone().notify(manager)),
+            Outgoing::Spill(id, bytes) => self.write_to_disk(id, bytes),
         }
     }
 

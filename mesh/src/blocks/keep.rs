@@ -20,11 +20,36 @@ pub(super) struct Purpose {
     pub reader: ShortId,
     /// False if no app has asked for them yet. They are then the first to go, until one does.
     pub is_read: bool,
+    /// They wait for their disks, which would otherwise drop what they cannot keep up with.
+    pub is_paced: bool,
 }
 
 impl Blocks {
     /// Keeps `bytes`, which are all that `fetch` brings of one block, and tells it when they are placed.
     pub(super) fn keep(self: &Arc<Self>, fetch: &Arc<Fetch>, start: u64, bytes: Bytes, purpose: Purpose) {
+        if purpose.is_paced && fetch.via.is_none() {
+            let (blocks, fetch) = (self.clone(), fetch.clone());
+            return self.host.spawn(async move {
+                let _turn = blocks.paced.acquire(bytes.len()).await;
+                blocks.await_disk(fetch.content.block(fetch.content.index_of(start))).await;
+                if let Some(send) = blocks.place(&fetch, start, bytes, purpose) {
+                    send.await;
+                }
+            });
+        }
+        if let Some(send) = self.place(fetch, start, bytes, purpose) {
+            self.host.spawn(send);
+        }
+    }
+
+    /// Does this member's part at once. Returns the sending to the block's manager, if that is another.
+    fn place(
+        self: &Arc<Self>,
+        fetch: &Arc<Fetch>,
+        start: u64,
+        bytes: Bytes,
+        purpose: Purpose,
+    ) -> Option<impl Future<Output = ()> + use<>> {
         let part = block_part(&fetch.content, &(start..start + bytes.len() as u64));
         let fill = Fill { part, reader: purpose.reader, uses: purpose.is_read.into() };
         let (ring, manager) = self.with_cache(|cache| {
@@ -41,15 +66,16 @@ impl Blocks {
             (cache.state.ring.clone(), manager)
         });
         let Some(manager) = manager.filter(|&manager| manager != self.me && fetch.via.is_none()) else {
-            return fetch.placed(start);
+            fetch.placed(start);
+            return None;
         };
         let (blocks, fetch) = (self.clone(), fetch.clone());
-        self.host.spawn(async move {
+        Some(async move {
             if blocks.call(&ring, manager, BlockAsk::Fill(fill), bytes).await.is_none() {
                 blocks.counters.fallbacks.bump();
             }
             fetch.placed(start);
-        });
+        })
     }
 }
 
@@ -98,7 +124,7 @@ impl Cache {
             }
             Merged::Partial(bytes) => {
                 self.state.counters.partial.bump();
-                self.insert(Block { uses, ..Block::new(partial_id, bytes, kind) }, Arrival::Read);
+                self.store(Block { uses, ..Block::new(partial_id, bytes, kind) }, Arrival::Read);
                 None
             }
         }

@@ -6,7 +6,7 @@
 //! doing so. The bytes stream to the app through a `fetch`, and then go to their managers (`keep`).
 //!
 //! The synchronous `cache` decides what is kept where, under one of the policies in `placement`, and
-//! leaves what peers must be sent in its `outbox`.
+//! leaves what peers must be sent in its `outbox`. A manager with a disk keeps its blocks there too (`spill`).
 //!
 //! While the ring has a member without the feature `extents`, a block's manager fetches it instead,
 //! whole and on its own (`read`, `fill`, `prefetch`).
@@ -38,6 +38,7 @@ mod read;
 mod repartition;
 mod reuse;
 mod serve;
+mod spill;
 mod state;
 mod store;
 mod upload;
@@ -61,9 +62,10 @@ pub(crate) use self::plan::{Hints, Step};
 use self::state::State;
 pub use self::upload::Staged;
 use crate::counters::Sample;
+use crate::disk::{Disk, DiskReport};
 use crate::feature::EXTENTS;
 use crate::membership::Membership;
-use crate::memory::{Evictor, Need, Permit};
+use crate::memory::{Allowance, Evictor, Need, Permit};
 use crate::origin::OriginError;
 use crate::peers::Peers;
 use crate::ring::Ring;
@@ -82,6 +84,9 @@ pub struct Blocks {
     me: ShortId,
     index: Arc<Index>,
     cache: Mutex<Cache>,
+    disk: Option<Arc<Disk>>,
+    /// Blocks that are waiting for a disk, or are on their way to it. See `Purpose::is_paced`.
+    paced: Allowance,
     /// The cache's `used`, to be read without its lock.
     used: AtomicU64,
     fills: Mutex<Map<BlockId, Vec<fill::Waiter>>>,
@@ -102,15 +107,19 @@ pub struct Blocks {
 impl Blocks {
     /// An empty store. Its background tasks start as views and evictions call for them.
     pub fn start(host: Arc<Host>, membership: Arc<Membership>) -> Arc<Self> {
-        Self::new(Peers::new(host, membership, None))
+        Self::new(Peers::new(host, membership, None), None)
     }
 
-    pub(crate) fn new(peers: Arc<Peers>) -> Arc<Self> {
+    pub(crate) fn new(peers: Arc<Peers>, disk: Option<Arc<Disk>>) -> Arc<Self> {
         let (host, membership) = (peers.host.clone(), peers.membership.clone());
         let (index, counters) = (Arc::new(Index::new()), Arc::new(Counters::default()));
+        let mut state = State::new(&host, index.clone(), counters.clone());
+        state.has_disk = disk.is_some();
         let blocks = Arc::new(Self {
             me: host.id.into(),
-            cache: Mutex::new(Cache::new(State::new(&host, index.clone(), counters.clone()))),
+            cache: Mutex::new(Cache::new(state)),
+            disk,
+            paced: Allowance::new(spill::CAUGHT_UP),
             used: AtomicU64::new(0),
             fills: Mutex::default(),
             fetches: Default::default(),
@@ -138,6 +147,7 @@ impl Blocks {
             self.host.spawn(self.clone().sweep(sweep));
         }
         self.start_repartitioning();
+        self.disk.iter().for_each(|disk| disk.follow(&ring.view.spec));
     }
 
     /// A block from this member's memory, for an app that wants it from byte `from`. This is the hit path.
@@ -174,7 +184,15 @@ impl Blocks {
         }
         let answer = match self.ring_and_manager(&id) {
             (ring, Some(manager)) if manager != self.me => {
-                self.ask(&ring, manager, BlockAsk::Listed(point)).await
+                let ask = |member| self.ask(&ring, member, BlockAsk::Listed(point));
+                // A disk's blocks do not move to a new home until they are read.
+                match (
+                    ask(manager).await,
+                    ring.has_disks().then(|| ring.previous_block_home(point)).flatten(),
+                ) {
+                    (Some(BlockAnswer::Absent { .. }), Some(previous)) => ask(previous.id.into()).await,
+                    (answer, _) => answer,
+                }
             }
             _ => self.ask_previous_home(point, BlockAsk::Listed(point)).await.map(|reply| reply.answer),
         };
@@ -246,8 +264,12 @@ impl Blocks {
         }
     }
 
+    pub(crate) fn disk_report(&self) -> Option<DiskReport> {
+        self.disk.as_deref().map(Disk::report)
+    }
+
     pub fn samples(&self) -> Vec<Sample> {
-        let mut samples = self.counters.samples();
+        let mut samples = [self.counters.samples(), Disk::samples(self.disk.as_deref())].concat();
         let cache = self.cache.lock();
         let State { store, directory, .. } = &cache.state;
         let memory = |kind, bytes: u64| Sample {
@@ -313,7 +335,9 @@ impl Blocks {
 
     /// Whether some version of a block is here or in this member's directory.
     fn knows_of(&self, point: KeyHash) -> bool {
-        self.holds_first(point) || !self.cache.lock().state.directory.holders(point).is_empty()
+        self.holds_first(point)
+            || self.disk.as_ref().is_some_and(|disk| disk.has(point))
+            || !self.cache.lock().state.directory.holders(point).is_empty()
     }
 }
 

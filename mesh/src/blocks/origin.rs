@@ -104,7 +104,12 @@ impl Blocks {
             [self.me, reader],
             self.host.now(),
         );
-        self.start_fetch(key, fetch.clone(), Supply::Body(body), Purpose { reader, is_read: true });
+        self.start_fetch(
+            key,
+            fetch.clone(),
+            Supply::Body(body),
+            Purpose { reader, is_read: true, is_paced: false },
+        );
         if range == content.span(0) && is_short {
             first.block =
                 self.host.runtime.before(self.host.after(INLINE_WAIT), cursor.read_block()).await.flatten();

@@ -1,5 +1,7 @@
 //! What a member has yet to tell or send to its peers. It is bounded, and past its bounds it drops.
 
+use bytes::Bytes;
+
 use super::block::{Block, ShortId};
 use crate::memory::{Allowance, Permit};
 use crate::wire::blocks::{Notice, Stop};
@@ -28,6 +30,8 @@ pub(super) enum Outgoing {
     Forward(Block, Route),
     /// Send `take_notices` to this manager until there are none.
     Notify(ShortId),
+    /// Write the block to disk.
+    Spill(BlockId, Bytes),
 }
 
 pub(super) struct Outbox {
@@ -53,6 +57,10 @@ impl Outbox {
         self.in_transit.insert(point, (block.clone(), permit));
         self.outgoing.push(Outgoing::Forward(block, route));
         true
+    }
+
+    pub fn spill(&mut self, id: BlockId, bytes: Bytes) {
+        self.outgoing.push(Outgoing::Spill(id, bytes));
     }
 
     pub fn forwarded(&mut self, point: KeyHash) {

@@ -42,6 +42,8 @@ pub struct Hints {
     pub is_ahead: bool,
     /// No app has asked for these bytes at all.
     pub is_guess: bool,
+    /// The read is there to fill the disks, so it goes at their pace.
+    pub is_paced: bool,
     /// The first block has just been looked for.
     pub lacking: Option<Lacking>,
     /// This member was said to be fetching the first byte, and did not deliver it.
@@ -127,7 +129,10 @@ impl Blocks {
 
     /// How much the ring has of each part, from its start. It takes one message to each manager.
     async fn lengths_held(self: &Arc<Self>, parts: &[BlockPart]) -> Vec<u64> {
-        let mut held = Vec::from_iter(parts.iter().map(|part| self.local_len(part) as u64));
+        let mut held = Vec::with_capacity(parts.len());
+        for part in parts {
+            held.push(self.len_here(part).await as u64);
+        }
         let mut managers: Vec<(ShortId, Vec<usize>)> = Vec::new();
         for (number, part) in
             parts.iter().enumerate().filter(|(number, part)| held[*number] < part.within.len() as u64)
@@ -239,7 +244,12 @@ impl Blocks {
             self.counters.followed.bump();
             Supply::Peer(peer, self.last_series.fetch_add(1, Relaxed) + 1)
         });
-        self.start_fetch(key, fetch, supply, Purpose { reader: self.me, is_read: !hints.is_guess });
+        self.start_fetch(
+            key,
+            fetch,
+            supply,
+            Purpose { reader: self.me, is_read: !hints.is_guess, is_paced: hints.is_paced },
+        );
         Some(Step::Fetch(cursor))
     }
 }

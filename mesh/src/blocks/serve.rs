@@ -56,8 +56,27 @@ impl Blocks {
                 bare(BlockAnswer::Held(Box::pin(self.serve_holds(from.into(), &parts)).await))
             }
             BlockAsk::Follow(follow) => Box::pin(self.serve_follower(from.into(), follow)).await,
+            BlockAsk::Peek { id, part }
+                if !self.holds(&id)
+                    && let Some(block_len) = self.len_on_disk(&id) =>
+            {
+                Box::pin(self.peek_at_disk(from.into(), BlockPart { id, block_len, within: part })).await
+            }
+            BlockAsk::AwaitDisk => {
+                Box::pin(self.await_own_disk()).await;
+                bare(BlockAnswer::Yes)
+            }
             ask => self.answer(from.into(), epoch, ask, payload),
         }
+    }
+
+    async fn peek_at_disk(self: &Arc<Self>, reader: ShortId, part: BlockPart) -> Response {
+        let bytes = match part.within.is_empty() {
+            true => Some(Bytes::new()),
+            false => self.read_whole_from_disk(&part, &part.within, reader).await,
+        };
+        let found = BlockAnswer::Bytes { source: Source::Remote, previous: None };
+        bytes.map_or(bare(BlockAnswer::Absent { moving: true }), |bytes| (found, bytes))
     }
 
     async fn get_for(self: &Arc<Self>, reader: ShortId, get: Get) -> Response {
@@ -106,9 +125,11 @@ impl Blocks {
     ) -> Response {
         let absent = || BlockAnswer::Absent { moving: self.is_moving(epoch) };
         bare(match ask {
-            BlockAsk::Get(_) | BlockAsk::Read(_) | BlockAsk::Holds(_) | BlockAsk::Follow(_) => {
-                BlockAnswer::Declined
-            }
+            BlockAsk::Get(_)
+            | BlockAsk::Read(_)
+            | BlockAsk::Holds(_)
+            | BlockAsk::Follow(_)
+            | BlockAsk::AwaitDisk => BlockAnswer::Declined,
             BlockAsk::Claim(claim) => {
                 let is_pooled = self.is_pooled();
                 BlockAnswer::Claimed(self.claims.lock().claim(from, &claim, is_pooled, self.host.now()))

@@ -33,6 +33,7 @@ pub(super) struct State {
     pub capacity: u64,
     /// The part of that which the policy takes for itself.
     pub policy_bytes: u64,
+    pub has_disk: bool,
     pub counters: Arc<Counters>,
     random: Pcg32,
 }
@@ -51,6 +52,7 @@ impl State {
             budget: host.memory.budget(),
             capacity: host.memory.block_capacity(),
             policy_bytes: 0,
+            has_disk: false,
             counters,
             random: Pcg32::seed_from_u64(host.seed ^ u64::from(me.0)),
         }
@@ -61,7 +63,7 @@ impl State {
     }
 
     pub fn home(&self, point: KeyHash) -> Option<ShortId> {
-        self.ring.home(point).map(|member| member.id.into())
+        self.ring.block_home(point).map(|member| member.id.into())
     }
 
     /// N-Chance's directory server, and the repartition server.

@@ -140,7 +140,12 @@ impl Blocks {
             Claim { key: content.key, version: content.version, range: 0..size, wide: 0..size, failed: None };
         self.host.runtime.before(self.host.after(MAX_WAIT), self.claim(claim)).await;
         let body = stream::iter(parts.into_iter().flat_map(Body::drain).map(Ok)).boxed();
-        self.start_fetch(key, fetch, Supply::Body(body), Purpose { reader: self.me, is_read: false });
+        self.start_fetch(
+            key,
+            fetch,
+            Supply::Body(body),
+            Purpose { reader: self.me, is_read: false, is_paced: false },
+        );
         drop(claiming);
         self.counters.named.bump();
     }

@@ -7,6 +7,7 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
 use crate::blocks::Blocks;
+use crate::disk::{Disk, Volume};
 use crate::membership::{Membership, Report, ViewListener};
 use crate::peers::{Handler, Peers};
 use crate::read::Reader;
@@ -30,8 +31,8 @@ pub struct Layers {
 }
 
 impl Layers {
-    pub fn start(host: Arc<Host>, spec: Arc<CacheSpec>) -> Arc<Self> {
-        let layers = Arc::new_cyclic(|this| Self::new(host, spec, this.clone()));
+    pub fn start(host: Arc<Host>, spec: Arc<CacheSpec>, volume: Option<Arc<dyn Volume>>) -> Arc<Self> {
+        let layers = Arc::new_cyclic(|this| Self::new(host, spec, volume, this.clone()));
         layers.host.spawn(layers.membership.clone().run(Arc::<Self>::downgrade(&layers)));
         layers.records.start();
         // This task also keeps the layers alive, since they point up only weakly.
@@ -41,10 +42,11 @@ impl Layers {
     }
 
     /// Each layer is handed those below it, and a weak reference for what it must ask of those above.
-    fn new(host: Arc<Host>, spec: Arc<CacheSpec>, this: Weak<Self>) -> Self {
+    fn new(host: Arc<Host>, spec: Arc<CacheSpec>, volume: Option<Arc<dyn Volume>>, this: Weak<Self>) -> Self {
+        let disk = volume.map(|volume| Disk::start(host.clone(), volume, &spec));
         let membership = Membership::with_spec(host.clone(), spec);
         let peers = Peers::new(host.clone(), membership.clone(), Some(this));
-        let blocks = Blocks::new(peers.clone());
+        let blocks = Blocks::new(peers.clone(), disk);
         let write_back = Arc::new_cyclic(|write_back: &Weak<WriteBack>| {
             let records = Records::new(peers.clone(), blocks.clone(), write_back.clone());
             WriteBack::new(peers.clone(), blocks.clone(), Arc::new(records))
@@ -101,6 +103,7 @@ impl ViewListener for Layers {
             clean: self.write_back.is_clean(),
             dirty_bytes: self.write_back.dirty_bytes(),
             flush_error: self.write_back.flush_error(now),
+            disk: self.blocks.disk_report(),
             ..self.annotations.lock().clone()
         }
     }

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use self::layers::Layers;
 use crate::blocks::{Staged, block_part, first_part};
 use crate::counters::Sample;
+use crate::disk::Volume;
 use crate::membership::{Membership, Report};
 use crate::memory::Permit;
 use crate::origin::DelayedPut;
@@ -17,7 +18,7 @@ use crate::records::Write;
 use crate::spec::CacheSpec;
 use crate::wire::{Reply, Request};
 use crate::write_back::DelaySlot;
-use crate::{Content, Delay, Download, Freshness, Host, MemberId, Moment, ObjectKey};
+use crate::{BlockId, Content, Delay, Download, Freshness, Host, MemberId, Moment, ObjectKey};
 use crate::{ReadError, Record, Scope, Sighting, Unavailable, Want};
 
 /// A handle on a running member. Clones share it.
@@ -30,7 +31,12 @@ impl Member {
     /// Starts joining in the background. Until it has joined, reads bypass and writes are held.
     /// `spec` stands until the first view.
     pub fn start(host: Host, spec: Arc<CacheSpec>) -> Self {
-        Self { layers: Layers::start(Arc::new(host), spec) }
+        Self::start_with_disk(host, spec, None)
+    }
+
+    /// As [`Self::start`], with a disk tier in `volume` if there is one.
+    pub fn start_with_disk(host: Host, spec: Arc<CacheSpec>, volume: Option<Arc<dyn Volume>>) -> Self {
+        Self { layers: Layers::start(Arc::new(host), spec, volume) }
     }
 
     pub fn host(&self) -> &Arc<Host> {
@@ -80,6 +86,12 @@ impl Member {
     /// before closing the write, so that the next reader finds them.
     pub async fn keep_upload(&self, key: &ObjectKey, etag: Arc<str>, parts: Vec<Staged>) {
         self.layers.blocks.keep_upload(key, etag, parts).await;
+    }
+
+    /// Waits a little for the disk that gets a block. It paces what [`Download::pace_by_disks`] cannot:
+    /// blocks that come with their records.
+    pub async fn await_disk(&self, block: BlockId) {
+        self.layers.blocks.await_disk(block).await;
     }
 
     /// Waits for room for the buffers of a request that is passed to the origin.
@@ -167,6 +179,8 @@ impl Member {
     pub async fn step_aside(&self, deadline: Moment) -> bool {
         let layers = &self.layers;
         let is_drained = layers.write_back.drain(deadline).await;
+        let quarter = layers.host.after(deadline.since(layers.host.now()) / 4);
+        layers.host.runtime.before(quarter, layers.blocks.save_to_disk()).await;
         if layers
             .membership
             .step_down(deadline.min(layers.host.after(layers.membership.timing().at_home())))

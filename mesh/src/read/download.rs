@@ -9,7 +9,7 @@ use super::Reader;
 use super::pipeline::Pipeline;
 use super::target::Target;
 use super::window::{Intent, Window};
-use crate::blocks::{Units, first_part};
+use crate::blocks::{Hints, Units, first_part};
 use crate::memory::Permit;
 use crate::records::{Inline, Resolved};
 use crate::wire::records::Current;
@@ -28,6 +28,7 @@ pub struct Download {
     current: Current,
     record_source: Source,
     intent: Intent,
+    hints: Hints,
     /// The next chunk was asked of the origin along with the record, wherever it is found.
     fetched_first: bool,
     inline: Option<Inline>,
@@ -47,6 +48,7 @@ impl Download {
             current: resolved.current,
             record_source: resolved.source,
             intent: Intent::of(want),
+            hints: Hints::default(),
             fetched_first: resolved.fetched_first,
             inline: resolved.inline,
             remaining: 0..0,
@@ -69,6 +71,11 @@ impl Download {
     pub fn is_tentative(&self) -> bool {
         self.intent != Intent::Bounded
             && self.pipeline.as_ref().is_none_or(|pipeline| !pipeline.window.is_open())
+    }
+
+    /// For a read whose purpose is to fill the disks: what it fetches from now on waits for them.
+    pub fn pace_by_disks(&mut self) {
+        self.hints.is_paced = true;
     }
 
     /// Chooses the bytes to stream. The range lies within the object.
@@ -104,7 +111,10 @@ impl Download {
                     let uses_extents = stripe.is_none() && self.reader.blocks.has_extents();
                     let (reader, key, content) = (self.reader.clone(), self.key.clone(), content.clone());
                     let window = Window::new(Units::new(content.block_size), self.intent);
-                    Box::new(Pipeline::new(Target { reader, key, content, stripe, uses_extents }, window))
+                    Box::new(Pipeline::new(
+                        Target { reader, key, content, stripe, uses_extents, hints: self.hints },
+                        window,
+                    ))
                 });
                 pipeline.next(&self.remaining).await?
             }

@@ -92,7 +92,7 @@ impl Pipeline {
     pub async fn next(&mut self, rest: &Range<u64>) -> Result<Chunk, ReadError> {
         self.sending = None;
         while self.stages.pop_front_if(|stage| stage.range().end <= rest.start).is_some() {}
-        let (mut hints, mut attempts) = (Hints::default(), 0);
+        let (mut hints, mut attempts) = (self.target.hints, 0);
         loop {
             let error = match self.try_next(rest, hints).await {
                 Ok(Some(chunk)) => {
@@ -262,7 +262,7 @@ fn start_plan(target: &Arc<Target>, range: Range<u64>) -> oneshot::Receiver<Vec<
         let steps = task
             .reader
             .blocks
-            .plan(&task.key, &task.content, range, Hints { is_ahead: true, ..Hints::default() })
+            .plan(&task.key, &task.content, range, Hints { is_ahead: true, ..task.hints })
             .await;
         for step in &steps {
             if let (Step::Fetch(cursor), false) = (step, sender.is_closed()) {

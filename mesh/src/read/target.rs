@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tracing::Instrument;
 
 use super::{Chunk, Reader};
-use crate::blocks::{Lacking, block_part};
+use crate::blocks::{Hints, Lacking, block_part};
 use crate::memory::{Need, Permit, UNCOUNTED_BYTES};
 use crate::origin::OriginError;
 use crate::wire::stripe::Stripe;
@@ -21,6 +21,8 @@ pub struct Target {
     pub stripe: Option<Arc<Stripe>>,
     /// Whether missing bytes are planned and fetched in extents. If not, `read` fetches block by block.
     pub uses_extents: bool,
+    /// What every plan starts from.
+    pub hints: Hints,
 }
 
 /// Why some bytes could not be had in the way that was planned.

@@ -1,6 +1,6 @@
 //! What members say to each other about blocks.
 //!
-//! A request waits on another only if that one is answered from memory, or by the origin. So members
+//! A request waits on another only if that one is answered from memory, a disk or the origin. So members
 //! with different views cannot wait on each other.
 
 use std::ops::Range;
@@ -49,6 +49,8 @@ pub enum BlockAsk {
     Follow(Follow),
     /// To a block's manager: the payload is straight from the origin.
     Fill(Fill),
+    /// Answer once your disk has caught up with its queue, or after a second. It needs the feature `disk`.
+    AwaitDisk,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

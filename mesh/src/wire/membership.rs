@@ -111,6 +111,19 @@ pub struct Report {
     /// What it runs and can do. A member that leaves this out runs [`Release::first`].
     #[serde(skip_serializing_if = "Option::is_none")]
     pub release: Option<Release>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk: Option<DiskReport>,
+}
+
+/// A member's disk tier.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct DiskReport {
+    pub id: u64,
+    pub size: u64,
+    pub used: u64,
+    /// Set for a minute after the disk was found full, slow, corrupt, gone or not writable.
+    pub problem: Option<String>,
 }
 
 /// One member's share of the spec's `preload`.

@@ -1,12 +1,14 @@
 //! `/status`: the ring as this member sees it.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use coopcache_mesh::MemberId;
+use coopcache_mesh::disk::{DiskInfo, DiskReport};
 use coopcache_mesh::feature::CATALOGUE;
 use coopcache_mesh::membership::PreloadProgress;
 use coopcache_mesh::spec::{Coherence, FaultTolerance, Placement};
 use coopcache_mesh::view::{Epoch, MemberInfo};
+use coopcache_mesh::{MemberId, PodId};
 use serde::{Deserialize, Serialize};
 
 use super::releases::Compatibility;
@@ -68,6 +70,11 @@ pub struct Status {
     pub misses: u64,
     pub dirty_bytes: u64,
     pub preload: Option<PreloadProgress>,
+    /// This member's disk, and those of the view.
+    #[serde(default)]
+    pub disk: Option<DiskReport>,
+    #[serde(default)]
+    pub disks: BTreeMap<PodId, DiskInfo>,
     pub problems: Vec<String>,
     #[serde(flatten)]
     pub compatibility: Compatibility,
@@ -89,9 +96,14 @@ impl Status {
         let ring_state = parts.member.membership().ring_state();
         let view = ring_state.as_ref().map(|it| &it.ring.view);
         let mut report = parts.member.report();
+        let disk_problem = report.disk.as_ref().and_then(|disk| disk.problem.as_ref());
         let problems = [
             (parts.peers.coordinator_error(), "the coordinator cannot be used"),
             (parts.origin.last_error(), "the origin cannot be used"),
+            (
+                disk_problem.map(|problem| format!("the disk costs misses, since {problem}")),
+                "the disk has a problem",
+            ),
             (report.flush_error, "the origin refuses a flush"),
             (report.preload.as_mut().and_then(|preload| preload.error.take()), "the preload has failed"),
         ];
@@ -117,6 +129,8 @@ impl Status {
             misses: parts.front_door.misses(),
             dirty_bytes: report.dirty_bytes,
             preload: report.preload,
+            disk: report.disk,
+            disks: view.map(|view| view.disks.clone()).unwrap_or_default(),
             problems: problems.into_iter().filter_map(describe).collect(),
             compatibility: view.map(|view| Compatibility::of(view, CATALOGUE)).unwrap_or_default(),
         }

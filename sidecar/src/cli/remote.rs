@@ -40,7 +40,7 @@ impl Remote {
     pub async fn warm(&self, target: &Target) -> Result<()> {
         let Progress { objects, bytes, .. } = self.command("/warm", target).await?;
         say(format_args!("Warmed {}, {}.", table::count(objects, "object"), HumanBytes(bytes)));
-        let pooled = table::pooled_memory(&self.fetch_status().await?.0);
+        let pooled = table::pooled_bytes(&self.fetch_status().await?.0);
         if bytes > pooled {
             say(format_args!("The ring holds {}, so only part of that is cached.", HumanBytes(pooled)));
         }

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -10,11 +11,13 @@ use aws_lc_rs::digest::{SHA256, digest};
 use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
 use coopcache_coordinator::client::{Invitation, Token};
 use coopcache_mesh::PodId;
+use coopcache_mesh::disk::{SIZES, Volume};
 use coopcache_mesh::spec::{CacheSpec, Quantity};
 use coopcache_mesh::view::Role;
 use tokio::time::Instant;
 
 use super::address::{Advertised, socket_address};
+use crate::disk::FolderVolume;
 use crate::memo::Memo;
 use crate::origin::Settings;
 use crate::process::{self, StopSignals};
@@ -49,6 +52,12 @@ pub struct Options {
     /// This member's budget for cached data, such as 512Mi [default: the spec's]
     #[arg(long, env = "COOPCACHE_MEMORY", value_name = "SIZE")]
     memory: Option<Quantity>,
+    /// Keep blocks in this folder too, where they outlast a restart. Only one process may hold it
+    #[arg(long, env = "COOPCACHE_DISK", value_name = "DIR", requires = "disk_size")]
+    disk: Option<PathBuf>,
+    /// The most that the files in --disk may take, such as 100Gi
+    #[arg(long, env = "COOPCACHE_DISK_SIZE", value_name = "SIZE", requires = "disk", value_parser = disk_size)]
+    disk_size: Option<Quantity>,
     /// `home`, or `client` to use the ring without holding a share of it
     #[arg(long, env = "COOPCACHE_ROLE", default_value = "home", value_parser = role)]
     role: Role,
@@ -75,6 +84,12 @@ fn role(text: &str) -> Result<Role, &'static str> {
         "client" => Ok(Role::Client),
         _ => Err("write `home` or `client`"),
     }
+}
+
+fn disk_size(text: &str) -> Result<Quantity, String> {
+    let size: Quantity = text.parse().map_err(|error| format!("{error}"))?;
+    let out_of_range = || format!("it is out of range: use {} to {}", SIZES.start(), SIZES.end());
+    SIZES.contains(&size).then_some(size).ok_or_else(out_of_range)
 }
 
 pub async fn run(options: Options) -> Result<()> {
@@ -133,7 +148,10 @@ fn prepare(options: &Options) -> Result<Setup> {
         None => bound.to_string(),
     };
     let place = if bound.ip().is_unspecified() { address.clone() } else { bound.to_string() };
+    let disk = options.disk.as_deref().zip(options.disk_size);
+    let disk = disk.map(|(path, size)| FolderVolume::open(path, size.0, &invitation.cache)).transpose()?;
     Ok(Setup {
+        disk: disk.map(|disk| Arc::new(disk) as Arc<dyn Volume>),
         invitation,
         spec,
         pod: pod.unwrap_or_else(|| pod_at(&place)),

@@ -14,7 +14,7 @@ pub fn describe(status: &Status) -> String {
     let mut facts = vec![("Cache", status.cache.clone()), ("Member", status.state.explanation().into())];
     if let Some(levels) = &status.levels {
         let members = count(status.members.len() as u64, "member");
-        let pooled = HumanBytes(pooled_memory(status));
+        let pooled = HumanBytes(pooled_bytes(status));
         let unsettled = if status.settled < status.epoch { ", which some have yet to take" } else { "" };
         facts.push(("Ring", format!("{members} pool {pooled} in view {}{unsettled}", status.epoch)));
         facts.push((
@@ -26,6 +26,10 @@ pub fn describe(status: &Status) -> String {
     if let reads @ 1.. = status.hits + status.misses {
         let share = 100.0 * status.hits as f64 / reads as f64;
         facts.push(("Reads", format!("{reads} through this member, {share:.1}% hits")));
+    }
+    if let Some(disk) = &status.disk {
+        facts
+            .push(("Disk", format!("{} of {} on this member", HumanBytes(disk.used), HumanBytes(disk.size))));
     }
     if status.dirty_bytes > 0 {
         facts.push(("Dirty", format!("{} on this member", HumanBytes(status.dirty_bytes))));
@@ -42,8 +46,8 @@ pub fn describe(status: &Status) -> String {
         return facts;
     }
 
-    let heading =
-        ["MEMBER", "RELEASE", "ADDRESS", "NODE", "ROLE", "MEMORY", "SINCE VIEW", "ID"].map(String::from);
+    let heading = ["MEMBER", "RELEASE", "ADDRESS", "NODE", "ROLE", "MEMORY", "DISK", "SINCE VIEW", "ID"]
+        .map(String::from);
     let rows = status.members.iter().map(|member| {
         let is_this = member.id == status.id;
         let release = status.compatibility.releases.iter().find(|(_, pods)| pods.contains(&member.id.pod));
@@ -55,6 +59,7 @@ pub fn describe(status: &Status) -> String {
             member.node.clone(),
             if member.role == Role::Home { "home" } else { "client" }.into(),
             HumanBytes(member.memory).to_string(),
+            status.disks.get(&member.id.pod).map_or("-".into(), |disk| HumanBytes(disk.size).to_string()),
             member.since.to_string(),
             format!("{:.8}", member.id.pod.to_string()),
         ]
@@ -95,12 +100,13 @@ fn culprits(status: &Status, pods: &BTreeSet<PodId>) -> String {
     }
 }
 
-pub fn pooled_memory(status: &Status) -> u64 {
+/// A disk holds what its member's memory does too, so only the larger counts.
+pub fn pooled_bytes(status: &Status) -> u64 {
     status
         .members
         .iter()
         .filter(|member| member.role == Role::Home)
-        .map(|member| member.memory)
+        .map(|member| member.memory.max(status.disks.get(&member.id.pod).map_or(0, |disk| disk.size)))
         .fold(0, u64::saturating_add)
 }
 

@@ -139,6 +139,7 @@ impl Pod {
             memory: join.spec.memory(),
             origin: Settings::with_keys(ACCESS_KEY, SECRET_KEY),
             grace: Duration::ZERO,
+            disk: None,
             memo: None,
             on_access: None,
             s3,

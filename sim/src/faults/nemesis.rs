@@ -7,7 +7,7 @@ use futures::future::join_all;
 
 use super::plan::{self, TERM};
 use super::run::Run;
-use crate::world::{Life, OUTSIDE, Pid, Pod, PodSpec, Weather};
+use crate::world::{Condition, Life, OUTSIDE, Pid, Pod, PodSpec, Weather};
 
 const MAX_PODS: usize = 8;
 /// About as many different steps as a ring takes within a few lease terms.
@@ -34,8 +34,28 @@ impl Run {
             self.world.sleep(dice.up_to(spread)).await;
             self.any_fault().await;
         });
-        futures::join!(join_all(faults), self.world.sleep(TERM * 2));
+        futures::join!(join_all(faults), self.hurt_disks(), self.world.sleep(TERM * 2));
         self.world.set_weather(Weather::default());
+    }
+
+    async fn hurt_disks(&self) {
+        let dice = &self.world.dice;
+        let disks = self.world.pods().into_iter().filter_map(|pod| pod.disk.clone());
+        join_all(disks.map(async |disk| {
+            self.world.sleep(dice.up_to(TERM)).await;
+            let full = Condition::Holds(disk.used() / 2);
+            *disk.condition.lock() = dice.pick(&[
+                Condition::Sound,
+                full,
+                Condition::ReadOnly,
+                Condition::Stalled,
+                Condition::Failing,
+            ]);
+            (0..dice.pick(&[0, 1, 30])).for_each(|_| disk.damage(dice));
+            self.outage().await;
+            *disk.condition.lock() = Condition::Sound;
+        }))
+        .await;
     }
 
     /// The loss of one member or node and nothing else, which level C must survive.
@@ -153,6 +173,7 @@ impl Run {
             victims.iter().for_each(|pod| world.power_off(pod.pid()));
             self.outage().await;
             victims.iter().for_each(|pod| world.report_dead(pod.id));
+            self.spare_disks.lock().extend(victim.disk.clone());
             return self.join();
         }
         world.set_life(pid, Life::Dead);
@@ -203,7 +224,7 @@ impl Run {
             self.start_apps(&if is_old {
                 self.world.start_first_release_pod(spec)
             } else {
-                self.world.start_pod(spec)
+                self.start_pod(spec)
             });
         }
     }

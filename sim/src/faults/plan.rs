@@ -32,6 +32,8 @@ pub struct Plan {
     pub pods: Vec<PodSpec>,
     pub nodes: usize,
     pub keys: usize,
+    /// The share of pods that have a disk.
+    pub disks: f64,
     /// The share of requests that write.
     pub writes: f64,
     /// The longest pause between two requests of one app.
@@ -80,6 +82,7 @@ impl Plan {
                 one_machine: dice.chance(0.25),
                 safeguards: family.without.map(Safeguards::without).unwrap_or_default(),
             },
+            disks: dice.pick(&[0.0, 0.0, 0.5, 1.0]),
         }
     }
 

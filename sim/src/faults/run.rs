@@ -14,9 +14,9 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 
 use super::losses::Losses;
-use super::plan::{Family, Plan, TERM};
+use super::plan::{BLOCK, Family, Plan, TERM};
 use super::workload::{Journal, key};
-use crate::world::{Pod, PodSpec, Step, World};
+use crate::world::{Disk, Pod, PodSpec, Step, World};
 
 /// What one seed did.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -57,6 +57,8 @@ pub(super) struct Run {
     /// The levels that have been asked for since the ring was last steady.
     pub levels: Mutex<Vec<FaultTolerance>>,
     pub crashed_at: Mutex<BTreeSet<Step>>,
+    /// Those of pods that have ended for good.
+    pub spare_disks: Mutex<Vec<Arc<Disk>>>,
 }
 
 impl Run {
@@ -72,7 +74,15 @@ impl Run {
             in_flight: Mutex::default(),
             leaving: Mutex::default(),
             crashed_at: Mutex::default(),
+            spare_disks: Mutex::default(),
         })
+    }
+
+    pub fn start_pod(&self, spec: PodSpec) -> Arc<Pod> {
+        let dice = &self.world.dice;
+        let new = || Disk::new(dice, dice.pick(&[16, 128, 4096]) * BLOCK as u64);
+        let disk = dice.chance(self.plan.disks).then(|| self.spare_disks.lock().pop().unwrap_or_else(new));
+        self.world.start_pod_on(spec, disk)
     }
 
     pub fn is_leaving(&self, pod: &Pod) -> bool {
@@ -105,7 +115,7 @@ impl Run {
         world.bucket.lock().has_tiny_pages = self.plan.setting.seed.is_multiple_of(2);
         self.fill_origin();
         for &spec in &self.plan.pods {
-            self.start_apps(&world.start_pod(spec));
+            self.start_apps(&self.start_pod(spec));
         }
         world.sleep(dice.up_to(TERM)).await;
         for _ in 0..dice.pick(&[1, 1, 2]) {
@@ -131,7 +141,7 @@ impl Run {
     async fn heal(self: &Arc<Self>) {
         let world = &self.world;
         if !world.pods().iter().any(|pod| pod.spec.role == Role::Home) {
-            self.start_apps(&world.start_pod(PodSpec { role: Role::Home, ..self.plan.pods[0] }));
+            self.start_apps(&self.start_pod(PodSpec { role: Role::Home, ..self.plan.pods[0] }));
         }
         // Late messages and overdue verdicts may still upset a ring that looks steady.
         loop {

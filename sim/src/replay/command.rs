@@ -9,7 +9,7 @@ use coopcache_mesh::spec::{Placement, Repartition};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::trace::MAX_READS;
-use super::{Costs, Policy, Shape, Trace, Workload, replay};
+use super::{Costs, Outcome, Policy, Shape, Trace, Workload, replay_with_disks};
 use crate::compare::Ranking;
 
 const MAX_MEMBERS: u64 = 1024;
@@ -81,6 +81,9 @@ pub struct Args {
     /// Fixed, NotLimited, Limited or LazyLimited. Selects PgLru
     #[arg(long)]
     repartition: Option<Repartition>,
+    /// How many objects the whole ring's disks hold [default: no disks]
+    #[arg(long, value_name = "OBJECTS", value_parser = from_one_to(MAX_CAPACITY))]
+    disk: Option<usize>,
     #[command(flatten)]
     setup: Setup,
 }
@@ -98,14 +101,38 @@ impl Args {
         let Some(trace) = self.setup.traces(&[])?.pop() else {
             bail!("give --trace FILE or --workload NAME")
         };
+        let (disk, members) = (self.disk.unwrap_or(0), shape.members);
+        ensure!(
+            !(1..members).contains(&disk),
+            "--disk is the whole ring's, so {members} members need at least {members}"
+        );
         let bar = progress_bar(trace.reads.len());
-        let outcome = replay(&trace, shape, policy, costs, |reads| bar.inc(reads));
+        let (outcome, disk_ratio) =
+            replay_with_disks(&trace, shape, disk, policy, costs, |reads| bar.inc(reads));
         drop(bar);
-        match self.setup.json {
-            true => print(&serde_json::to_string(&outcome)?),
-            false => print(&format!("{}\n{costs}", Ranking::new(&trace, shape, vec![outcome]))),
+        if self.setup.json {
+            return print(&serde_json::to_string(&Report {
+                outcome,
+                disk_ratio: self.disk.map(|_| disk_ratio),
+            })?);
+        }
+        print(&format!("{}\n{costs}", Ranking::new(&trace, shape, vec![outcome])))?;
+        match self.disk {
+            Some(_) => print(&format!(
+                "Disks for {disk} objects answer {:.1}% of the reads, among those hits.",
+                100.0 * disk_ratio
+            )),
+            None => Ok(()),
         }
     }
+}
+
+#[derive(serde::Serialize)]
+struct Report {
+    #[serde(flatten)]
+    outcome: Outcome,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    disk_ratio: Option<f64>,
 }
 
 /// Shows on a terminal only, and clears itself when it is dropped.

@@ -1,6 +1,7 @@
 //! Replays reads through the shipped block layer, with every object one unit of memory.
 
 mod command;
+mod disks;
 mod pool;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ use coopcache_mesh::{Map, Source};
 use serde::Serialize;
 
 pub use self::command::{Args, Setup, print, progress_bar};
+use self::disks::Disk;
 use self::pool::Pool;
 pub use self::trace::{Access, Trace};
 pub use self::workload::Workload;
@@ -143,21 +145,47 @@ pub struct Outcome {
 
 /// Replays a trace from a cold start, one read at a time, and tells `progress` of each batch done.
 pub fn replay(trace: &Trace, shape: Shape, policy: Policy, costs: Costs, progress: impl Fn(u64)) -> Outcome {
-    let (mut local, mut remote, mut misses) = (0, 0, 0);
+    replay_with_disks(trace, shape, 0, policy, costs, progress).0
+}
+
+/// As [`replay`], with disks that hold `disk_capacity` objects in all. Also returns the share of the reads
+/// that they answered, which count as local or remote hits.
+pub fn replay_with_disks(
+    trace: &Trace,
+    shape: Shape,
+    disk_capacity: usize,
+    policy: Policy,
+    costs: Costs,
+    progress: impl Fn(u64),
+) -> (Outcome, f64) {
+    let (mut local, mut remote, mut misses, mut from_disk) = (0, 0, 0, 0);
+    let each = disk_capacity / shape.members;
+    let mut disks = Vec::from_iter((0..shape.members).filter(|_| each > 0).map(|_| Disk::new(each)));
     let traffic = world::block_on(async {
         let mut pool = Pool::new(policy.spec(UNIT), &shape.budgets(), 0);
         let mut objects = Map::default();
         let mut next_read = tokio::time::Instant::now();
         for (position, access) in trace.reads.iter().enumerate() {
             if position == trace.warm_up {
-                (local, remote, misses) = (0, 0, 0);
+                (local, remote, misses, from_disk) = (0, 0, 0, 0);
                 pool.world.state.lock().traffic = Default::default();
             }
             let object = objects.entry(access.key).or_insert_with(|| pool.object(access.key, UNIT));
-            let source = pool.read(access.client as usize % shape.members, object).await;
+            let (reader, point) = (access.client as usize % shape.members, object.content.key);
+            let source = pool.read(reader, object).await;
+            let home = || {
+                pool.ring
+                    .block_home(point)
+                    .filter(|_| policy.placement != Placement::Isolated)
+                    .map_or(reader, pool::number_of)
+            };
+            let is_on_disk = source == Source::Miss && each > 0 && disks[home()].read(point);
+            from_disk += u64::from(is_on_disk);
             *match source {
                 Source::Local => &mut local,
                 Source::Remote => &mut remote,
+                Source::Miss if is_on_disk && home() == reader => &mut local,
+                Source::Miss if is_on_disk => &mut remote,
                 Source::Miss => &mut misses,
             } += 1;
             next_read += PACE;
@@ -176,7 +204,7 @@ pub fn replay(trace: &Trace, shape: Shape, policy: Policy, costs: Costs, progres
     let reads = trace.reads.len() - trace.warm_up;
     let per_read = |count: u64| count as f64 / reads.max(1) as f64;
     let messages: u64 = traffic.answered.values().sum();
-    Outcome {
+    let outcome = Outcome {
         policy,
         reads,
         local_ratio: per_read(local),
@@ -188,5 +216,6 @@ pub fn replay(trace: &Trace, shape: Shape, policy: Policy, costs: Costs, progres
         mean_read_ms: costs.local_ms
             + costs.hop_ms * per_read(traffic.hops)
             + costs.origin_ms * per_read(misses),
-    }
+    };
+    (outcome, per_read(from_disk))
 }

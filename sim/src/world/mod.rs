@@ -2,6 +2,7 @@
 
 mod app;
 mod dice;
+mod disk;
 mod executor;
 mod network;
 mod origin;
@@ -22,6 +23,7 @@ use parking_lot::Mutex;
 
 pub use self::app::{Response, Written};
 pub use self::dice::Dice;
+pub use self::disk::{Condition, Disk};
 pub use self::executor::{Executor, Life, OUTSIDE, Pid, Sleep, running};
 pub use self::network::{Tally, Traffic};
 pub use self::origin::{Bucket, Version, WriteId};

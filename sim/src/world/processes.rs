@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_coordinator::{Coordinator, Setup};
+use coopcache_mesh::disk::Volume;
 use coopcache_mesh::feature::Release;
 use coopcache_mesh::host::Runtime;
 use coopcache_mesh::membership::RingState;
@@ -15,6 +16,7 @@ use futures::future::BoxFuture;
 use tokio::sync::oneshot;
 
 use super::World;
+use super::disk::{Disk, Mount};
 use super::executor::{Life, Pid, Process};
 use super::network::Socket;
 use super::origin::OriginClient;
@@ -35,6 +37,7 @@ pub struct Pod {
     pub id: MemberId,
     pub spec: PodSpec,
     pub member: Member,
+    pub disk: Option<Arc<Disk>>,
     /// The cache's spec when the process started.
     pub first_spec: Arc<CacheSpec>,
     pub(super) process: Arc<Process>,
@@ -104,17 +107,31 @@ impl World {
     }
 
     pub fn start_pod(self: &Arc<Self>, spec: PodSpec) -> Arc<Pod> {
-        self.start_new_pod(spec, Some(Release { features: self.catalogue.names(), ..Release::current() }))
+        self.start_pod_on(spec, None)
+    }
+
+    /// Starts a pod on a disk, which may be new or one that a dead pod had.
+    pub fn start_pod_on(self: &Arc<Self>, spec: PodSpec, disk: Option<Arc<Disk>>) -> Arc<Pod> {
+        self.start_new_pod(
+            spec,
+            disk,
+            Some(Release { features: self.catalogue.names(), ..Release::current() }),
+        )
     }
 
     /// Starts a member that reports no release, as those of the first release do.
     pub fn start_first_release_pod(self: &Arc<Self>, spec: PodSpec) -> Arc<Pod> {
-        self.start_new_pod(spec, None)
+        self.start_new_pod(spec, None, None)
     }
 
-    fn start_new_pod(self: &Arc<Self>, spec: PodSpec, release: Option<Release>) -> Arc<Pod> {
+    fn start_new_pod(
+        self: &Arc<Self>,
+        spec: PodSpec,
+        disk: Option<Arc<Disk>>,
+        release: Option<Release>,
+    ) -> Arc<Pod> {
         let pod = PodId(u128::from(self.dice.bits() >> 32));
-        self.start_member(MemberId { pod, incarnation: 1 }, spec, release)
+        self.start_member(MemberId { pod, incarnation: 1 }, spec, disk, release)
     }
 
     /// Starts the next process of a pod whose last one is dead.
@@ -122,11 +139,18 @@ impl World {
         self.start_member(
             MemberId { incarnation: pod.id.incarnation + 1, ..pod.id },
             pod.spec,
+            pod.disk.clone(),
             pod.release.clone(),
         )
     }
 
-    fn start_member(self: &Arc<Self>, id: MemberId, spec: PodSpec, release: Option<Release>) -> Arc<Pod> {
+    fn start_member(
+        self: &Arc<Self>,
+        id: MemberId,
+        spec: PodSpec,
+        disk: Option<Arc<Disk>>,
+        release: Option<Release>,
+    ) -> Arc<Pod> {
         let process = self.start_process();
         tracing::debug!("process {} starts as {id:?} with {spec:?}", process.pid);
         let origin = Arc::new(OriginClient { world: self.clone(), pid: process.pid });
@@ -148,8 +172,10 @@ impl World {
             safeguards: self.setting.safeguards,
         };
         let first_spec = Arc::new(self.catalogue.baseline(&self.spec()));
-        let member = Member::start(host, first_spec.clone());
-        let pod = Arc::new(Pod { id, spec, member, first_spec, process, origin, release });
+        let volume =
+            disk.clone().map(|disk| Arc::new(Mount { world: self.clone(), disk }) as Arc<dyn Volume>);
+        let member = Member::start_with_disk(host, first_spec.clone(), volume);
+        let pod = Arc::new(Pod { id, spec, member, disk, first_spec, process, origin, release });
         self.pods.lock().insert(id, pod.clone());
         pod
     }
@@ -171,6 +197,8 @@ impl World {
     /// Kills a process along with its machine, so that nothing shows it to be dead.
     pub fn power_off(&self, pid: Pid) {
         self.dark.lock().insert(pid);
+        let disk = self.pods().iter().find(|pod| pod.pid() == pid).and_then(|pod| pod.disk.clone());
+        disk.into_iter().for_each(|disk| disk.cut_power(&self.dice));
         self.set_life(pid, Life::Dead);
     }
 

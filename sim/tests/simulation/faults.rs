@@ -38,7 +38,7 @@ fn every_mode_is_coherent() {
         &summary,
         &["unseated", "coordinator_departures", "coordinator_views", "coordinator_store"],
     );
-    assert_reached(&summary, &["extent_fetches", "block_parts", "uploads_kept", "block_fetches"]);
+    assert_reached(&summary, &["extent_fetches", "block_parts", "uploads_kept", "block_fetches", "disk_"]);
 }
 
 #[test]

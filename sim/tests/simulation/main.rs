@@ -1,6 +1,7 @@
 //! The shipped engine and coordinator, in a simulated world.
 
 mod costs;
+mod disk;
 mod faults;
 mod listing;
 mod membership;

@@ -1,5 +1,6 @@
 //! What Linux says about this machine and its processes.
 
+use std::path::Path;
 use std::time::Duration;
 use std::{env, fs};
 
@@ -65,6 +66,47 @@ mod affinity {
     pub fn set(_: &[usize]) {}
 }
 
+/// A cgroup that limits memory as a container's does, the page cache included.
+pub struct MemoryLimit {
+    folder: tempfile::TempDir,
+    bytes: u64,
+}
+
+impl MemoryLimit {
+    pub fn new(bytes: u64) -> Self {
+        let is_v1 = Path::new("/sys/fs/cgroup/memory").is_dir();
+        let (parent, file) = if is_v1 {
+            ("/sys/fs/cgroup/memory", "memory.limit_in_bytes")
+        } else {
+            ("/sys/fs/cgroup", "memory.max")
+        };
+        let folder =
+            tempfile::Builder::new().prefix("coopcache-bench-").disable_cleanup(true).tempdir_in(parent);
+        let folder = folder.expect("a cgroup, which takes root");
+        fs::write(folder.path().join(file), bytes.to_string()).expect("a memory limit");
+        Self { folder, bytes }
+    }
+
+    /// Moves a process and its children in.
+    pub fn confine(&self, parent: u32) {
+        for pid in family(&[parent]) {
+            fs::write(self.folder.path().join("cgroup.procs"), pid.to_string())
+                .expect("a process that moves");
+        }
+    }
+
+    pub fn peak_share(&self) -> f64 {
+        let peak = |file| fs::read_to_string(self.folder.path().join(file)).ok()?.trim().parse::<f64>().ok();
+        peak("memory.peak").or_else(|| peak("memory.max_usage_in_bytes")).expect("a peak") / self.bytes as f64
+    }
+}
+
+impl Drop for MemoryLimit {
+    fn drop(&mut self) {
+        fs::remove_dir(self.folder.path()).ok();
+    }
+}
+
 pub fn require(tool: &str) -> Result<()> {
     let path = env::var_os("PATH").unwrap_or_default();
     let is_found = env::split_paths(&path).any(|folder| folder.join(tool).is_file());
@@ -84,14 +126,24 @@ pub fn load_average() -> String {
     read("/proc/loadavg").split(' ').next().unwrap_or_default().into()
 }
 
-/// The user and system time of these processes and their children, to the nanosecond.
-pub fn cpu_time(parents: &[u32]) -> Duration {
-    let family = numbered("/proc").filter(|pid| {
+/// These processes and their children.
+fn family(parents: &[u32]) -> impl Iterator<Item = u32> {
+    numbered("/proc").filter(|pid| {
         let stat = read(&format!("/proc/{pid}/stat"));
         let parent = stat.rsplit_once(") ").and_then(|(_, rest)| rest.split(' ').nth(1)?.parse().ok());
         parents.contains(pid) || parent.is_some_and(|parent| parents.contains(&parent))
-    });
-    let threads = family.flat_map(|pid| {
+    })
+}
+
+/// The bytes that a process has had written to storage.
+pub fn bytes_written(pid: u32) -> f64 {
+    let io = read(&format!("/proc/{pid}/io"));
+    io.lines().find_map(|line| line.strip_prefix("write_bytes: ")?.parse().ok()).expect("a count of bytes")
+}
+
+/// The user and system time of these processes and their children, to the nanosecond.
+pub fn cpu_time(parents: &[u32]) -> Duration {
+    let threads = family(parents).flat_map(|pid| {
         numbered(&format!("/proc/{pid}/task"))
             .map(move |id| read(&format!("/proc/{pid}/task/{id}/schedstat")))
     });

@@ -7,6 +7,7 @@
 #[path = "../../../../sim/src/compare/canvas.rs"]
 mod canvas;
 mod cold;
+mod disk;
 mod hits;
 mod idle;
 mod jobs;
@@ -63,6 +64,12 @@ struct Options {
 enum Scenario {
     /// Real clients, direct and through a ring, cold and warm
     Jobs,
+    /// What disks cost real clients when cold, and save them after a restart
+    DiskJobs,
+    /// Hits from disk, beside fio and nginx
+    DiskHits,
+    /// A start and a hit with a million blocks on disk
+    DiskIndex,
     /// Local hits, beside nginx and Varnish
     Local,
     /// Remote hits, beside two tiers of nginx
@@ -97,7 +104,8 @@ impl Scenario {
             Self::Local => &["wrk", "nginx", "varnishd"],
             Self::Remote | Self::Mixed => &["wrk", "nginx"],
             Self::Scale | Self::Baseline => &["wrk"],
-            Self::Jobs => &["python"],
+            Self::Jobs | Self::DiskJobs => &["python"],
+            Self::DiskHits => &["wrk", "nginx", "fio"],
             Self::Epochs => &["nginx"],
             Self::Duckdb => &["nginx", "python"],
             _ => &[],
@@ -117,6 +125,9 @@ impl Scenario {
                 jobs::run(rig, jobs, canvas).await;
                 Vec::new()
             }
+            Self::DiskJobs => jobs::with_disks(rig, jobs).await,
+            Self::DiskHits => disk::hits(rig).await,
+            Self::DiskIndex => vec![disk::index(rig).await],
             Self::Local => hits::local(rig).await,
             Self::Remote => hits::remote(rig).await,
             Self::Mixed => vec![hits::mixed(rig).await],

@@ -43,6 +43,13 @@ impl Peer {
         Self::start_nginx(rig, &http, "", "").await
     }
 
+    /// For a cache larger than memory: direct I/O, in threads.
+    pub async fn nginx_on_disk(rig: &Rig, origin: SocketAddr) -> Self {
+        let files = "open_file_cache max=18000 inactive=1h; open_file_cache_valid 1h;";
+        let output = "aio threads; directio 32k; directio_alignment 4k; output_buffers 2 512k;";
+        Self::start_nginx(rig, &format!("{} {files} {output}", cache(origin, 2 << 30)), "", "").await
+    }
+
     /// A cache of `memory` bytes. With `slices` it caches ranges, a mebibyte at a time.
     pub async fn nginx_sidecar(rig: &Rig, origin: SocketAddr, memory: usize, slices: bool) -> Self {
         let by_slice = "slice 1m; proxy_cache_key $uri$slice_range; proxy_set_header Range $slice_range;";

@@ -10,8 +10,21 @@ use serde_json::{Value, json};
 
 /// Variants that the first release does not have, and so could not write.
 const ADDED_SINCE: &[&str] = &[
-    "Read", "Holds", "Claim", "Unclaim", "Follow", "Fill", "Part", "Lacks", "Held", "Claimed", "Confirm",
-    "Listed", "Sighted", "Pay",
+    "Read",
+    "Holds",
+    "Claim",
+    "Unclaim",
+    "Follow",
+    "Fill",
+    "Part",
+    "Lacks",
+    "Held",
+    "Claimed",
+    "Confirm",
+    "Listed",
+    "Sighted",
+    "Pay",
+    "AwaitDisk",
 ];
 
 /// The name and the JSON pointer of every string, and of every object with a single key.

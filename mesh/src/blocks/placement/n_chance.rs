@@ -23,12 +23,13 @@ impl Policy for NChance {
         RULES
     }
 
-    fn manager(&self, state: &State, _id: &BlockId) -> Option<ShortId> {
-        state.central()
+    /// A block goes to its manager's disk, so with disks one manager for all would waste the others.
+    fn manager(&self, state: &State, id: &BlockId) -> Option<ShortId> {
+        if state.ring.has_disks() { state.home(id.point()) } else { state.central() }
     }
 
     fn evicted(&mut self, state: &mut State, info: &BlockInfo, block: &mut Block) -> Option<Route> {
-        take_chance(state.central()?, info, block)
+        take_chance(self.manager(state, &info.id)?, info, block)
     }
 
     fn route_evicted(&mut self, state: &mut State, from: ShortId) -> Vec<Stop> {

@@ -1,5 +1,6 @@
 //! Real clients with their default settings, direct and through a ring, cold and warm.
 
+mod disks;
 mod light;
 mod origin;
 mod python;
@@ -16,6 +17,7 @@ use futures::future::join_all;
 use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 
+pub use self::disks::with_disks;
 use self::light::{Object, Pattern};
 use self::origin::{Link, SlowOrigin};
 use self::python::Python;
@@ -123,10 +125,14 @@ impl Bench<'_> {
 
     /// An empty ring with the default spec, whose members have spoken to each other and the origin.
     async fn ring(&self, members: usize, link: Link) -> (Ring, SlowOrigin) {
+        self.ring_with(members, link, None).await
+    }
+
+    async fn ring_with(&self, members: usize, link: Link, disk_size: Option<&str>) -> (Ring, SlowOrigin) {
         let origin = SlowOrigin::start(&self.rig.origin, link).await;
         let spec =
             json!({"origin": {"endpoint": format!("http://{}", origin.address), "revalidateAfter": null}});
-        let ring = self.rig.ring(members).spec(spec).start().await;
+        let ring = self.rig.ring(members).spec(spec).disks(disk_size).start().await;
         self.connect(&members_from(&ring, 0)).await;
         (ring, origin)
     }

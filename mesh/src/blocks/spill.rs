@@ -1,0 +1,130 @@
+//! The disk, as the second tier of a block's manager.
+//!
+//! A whole block is written as soon as its manager has it, so that a crash loses little. Part of a block
+//! may yet grow, so it is written when memory gives it up. What is read back enters memory as a miss would.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::block::{Block, Kind, ShortId};
+use super::cache::Cache;
+use super::partial::partial_id;
+use super::placement::Arrival;
+use super::{BlockAsk, Blocks};
+use crate::BlockId;
+use crate::wire::blocks::{BlockPart, Fill};
+
+/// A disk has caught up when no more than this is waiting for it.
+pub(super) const CAUGHT_UP: u64 = 4 << 20;
+
+impl Cache {
+    /// Has a block written, if this member's disk is its place.
+    pub(super) fn spill(&mut self, block: &Block) {
+        if self.state.has_disk && self.manager(&block.id).is_none_or(|manager| manager == self.state.me) {
+            self.outbox.spill(block.id, block.bytes.clone());
+        }
+    }
+}
+
+impl Blocks {
+    pub(super) fn write_to_disk(&self, id: BlockId, bytes: Bytes) {
+        if let Some(disk) = &self.disk {
+            // Pieces do not replace the whole, nor more pieces.
+            disk.put(id, partial_id(&id), bytes);
+        }
+    }
+
+    pub(super) fn len_on_disk(&self, id: &BlockId) -> Option<u32> {
+        self.disk.as_ref()?.len_of(id)
+    }
+
+    /// How much of `part` this member has from its start, in memory or on disk.
+    pub(super) async fn len_here(self: &Arc<Self>, part: &BlockPart) -> usize {
+        if self.len_on_disk(&part.id) == Some(part.block_len) {
+            return part.within.len();
+        }
+        self.load_pieces(&part.id).await;
+        self.local_len(part)
+    }
+
+    /// The start of `part` from this member's disk, for an app here. `wide` contains it, and is kept too.
+    pub(super) async fn read_from_disk(
+        self: &Arc<Self>,
+        part: &BlockPart,
+        wide: &Range<u32>,
+    ) -> Option<Bytes> {
+        self.disk.as_ref()?;
+        self.load_pieces(&part.id).await;
+        match self.local_part(part) {
+            None => self.read_whole_from_disk(part, wide, self.me).await,
+            piece => piece,
+        }
+    }
+
+    /// All of `part`, if the disk has its whole block, for an app at `reader`.
+    pub(super) async fn read_whole_from_disk(
+        self: &Arc<Self>,
+        part: &BlockPart,
+        wide: &Range<u32>,
+        reader: ShortId,
+    ) -> Option<Bytes> {
+        let disk = self.disk.as_ref().filter(|disk| disk.len_of(&part.id) == Some(part.block_len))?;
+        let (start, bytes) = Box::pin(disk.read(part.id, wide.clone())).await?;
+        let read = BlockPart { within: start..start + bytes.len() as u32, ..part.clone() };
+        if !read.is_valid() || part.within.start < start || part.within.end > read.within.end {
+            return None;
+        }
+        // Readers that shared the read may have kept it already.
+        if !self.holds(&part.id) {
+            self.with_cache(|cache| match cache.manages(&part.id) {
+                true => cache.filled(&Fill { part: read, reader, uses: 1 }, &bytes),
+                false if reader == self.me => cache.received_part(&read, &bytes, false),
+                false => {}
+            });
+        }
+        Some(bytes.slice((part.within.start - start) as usize..(part.within.end - start) as usize))
+    }
+
+    /// Brings back what the disk has of a partial block, unless memory has some of it.
+    pub(super) async fn load_pieces(self: &Arc<Self>, id: &BlockId) {
+        let partial = partial_id(id);
+        let is_needed = || !self.holds(id) && !self.holds(&partial);
+        if let Some(disk) = self.disk.as_ref().filter(|disk| disk.len_of(&partial).is_some() && is_needed())
+            && let Some((0, bytes)) = Box::pin(disk.read(partial, 0..u32::MAX)).await
+            && is_needed()
+        {
+            self.with_cache(|cache| cache.store(Block::new(partial, bytes, Kind::Master), Arrival::Read));
+        }
+    }
+
+    /// Waits a little for the disk that a block goes to, so that a preload does not outrun it.
+    pub(crate) async fn await_disk(self: &Arc<Self>, id: BlockId) {
+        match self.ring_and_manager(&id) {
+            (ring, Some(manager)) if manager != self.me => {
+                if ring.has_disks() {
+                    self.ask(&ring, manager, BlockAsk::AwaitDisk).await;
+                }
+            }
+            _ => self.await_own_disk().await,
+        }
+    }
+
+    pub(super) async fn await_own_disk(&self) {
+        if let Some(disk) = &self.disk {
+            disk.drain_to(CAUGHT_UP).await;
+        }
+    }
+
+    /// Before stepping down: writes what only memory has, such as parts of blocks.
+    pub(crate) async fn save_to_disk(self: &Arc<Self>) {
+        let Some(disk) = &self.disk else { return };
+        let points = self.points();
+        for block in points.into_iter().filter_map(|point| self.index.peek(point, |entry| entry.block())) {
+            self.with_cache(|cache| cache.spill(&block));
+            disk.drain_to(CAUGHT_UP).await;
+        }
+        disk.drain_to(0).await;
+    }
+}
