@@ -155,7 +155,7 @@ mod tests {
         for size in [1, 7, 100, xml.len()] {
             let mut listing = Listing::new(&forward);
             let reports = Vec::from_iter(xml.as_bytes().chunks(size).filter_map(|bytes| listing.read(bytes)));
-            assert_eq!(reports, [expected.clone()], "in pieces of {size}");
+            assert_eq!(reports, [&expected], "in pieces of {size}");
         }
     }
 }
