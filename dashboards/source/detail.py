@@ -291,6 +291,25 @@ FLUSHES = [
     ),
 ]
 
+FLUSH_LIMITS = [
+    graph(
+        "Backlog, against what the origin takes",
+        "The fullest member's share of what it could flush in a quarter of its grace period. "
+        "Flushes start early at half, and PUTs are written through at the whole.",
+        "percentunit",
+        {
+            "keys": f"max({pods.series('dirty_keys')} / clamp_min({pods.series('dirty_keys_limit')}, 1))",
+            "bytes": f"max({pods.series('dirty_bytes')} / clamp_min({pods.series('dirty_bytes_limit')}, 1))",
+        },
+    ),
+    graph(
+        "Buckets written through",
+        "Buckets that do not suit write-back. `coopcache status` names them, and says why.",
+        "short",
+        {"{{reason}}": f"max by (reason) ({pods.series('buckets_written_through')})"},
+    ),
+]
+
 DETAIL = dashboard(
     "detail",
     "Inside one cache: its ring, recalls and leases, repartition, and dirty data.",
@@ -309,5 +328,6 @@ DETAIL = dashboard(
         "Dirty data and parity (faultTolerance A, B or C)",
         DIRTY,
         FLUSHES,
+        FLUSH_LIMITS,
     ],
 )

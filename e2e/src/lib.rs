@@ -12,6 +12,7 @@
 //! What cannot be set up panics, and a panic prints the end of each process's log.
 //! `COOPCACHE_BIN` names another `coopcache` to run, such as a release build.
 
+mod check;
 mod client;
 mod member;
 mod network;
@@ -26,6 +27,7 @@ use bytes::Bytes;
 use rand::{Rng, SeedableRng};
 use tokio::time::{Instant, sleep};
 
+pub use check::{Checked, check};
 pub use client::{Answer, Client};
 pub use member::{Member, Metrics};
 pub use origin::Origin;

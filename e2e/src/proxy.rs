@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use bytes::Bytes;
+use coopcache::origin::SCRATCH_NAME;
 use coopcache_coordinator::link::accept_each;
 use futures::stream;
 use http::{HeaderMap, Method, Request, Response};
@@ -40,6 +41,12 @@ pub struct Seen {
 pub enum Fault {
     /// Answers with an S3 error of this status, and leaves the origin alone.
     Status(u16),
+    /// Answers 200 with this body, and leaves the origin alone.
+    Answer(&'static str),
+    /// Takes this header, which must not be signed, out of the request.
+    DropHeader(&'static str),
+    /// Shows ETags that are not the body's MD5, as a store with KMS encryption does.
+    OpaqueEtags,
     /// Holds the request back.
     Stall(Duration),
     /// Lets the origin act, and holds its reply back.
@@ -56,7 +63,8 @@ pub enum Fault {
     SameEtag(&'static str),
 }
 
-/// What has passed. All but `requests` count only requests that name an object.
+/// What has passed. All but `requests` count only requests that name an object, other than the scratch
+/// object with which a member tries a bucket.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     pub requests: u64,
@@ -165,6 +173,14 @@ impl Forwarder {
         let is_download = seen.method == Method::GET && seen.names_object();
         let (latency, fault) = self.note(seen);
         match fault {
+            Some(Fault::Answer(body)) => {
+                return Ok(Response::new(Full::from(body).map_err(|never| match never {}).boxed_unsync()));
+            }
+            Some(Fault::DropHeader(name)) => drop(request.headers_mut().remove(name)),
+            Some(Fault::OpaqueEtags) => reverse(request.headers_mut(), "if-match")?,
+            _ => {}
+        }
+        match fault {
             Some(Fault::Status(status)) => return refuse(request, status).await,
             Some(Fault::SameEtag(_)) => drop(request.headers_mut().remove("if-match")),
             Some(Fault::LoseRequest) => bail!("the request is lost"),
@@ -173,6 +189,9 @@ impl Forwarder {
             _ => sleep(latency).await,
         }
         let mut response = self.pool.request(request).await?;
+        if fault == Some(Fault::OpaqueEtags) {
+            reverse(response.headers_mut(), "etag")?;
+        }
         let cut_at = match fault {
             Some(Fault::LoseReply) => bail!("the reply is lost"),
             Some(Fault::StallReply(stall)) => {
@@ -195,7 +214,8 @@ impl Forwarder {
 
     fn note(&self, seen: Seen) -> (Duration, Option<Fault>) {
         let mut state = self.state.lock();
-        let is = |method| u64::from(seen.names_object() && seen.method == method);
+        let is_counted = seen.names_object() && !seen.target.contains(SCRATCH_NAME);
+        let is = |method| u64::from(is_counted && seen.method == method);
         state.traffic.requests += 1;
         state.traffic.gets += is(Method::GET);
         state.traffic.heads += is(Method::HEAD);
@@ -230,6 +250,14 @@ impl Forwarder {
         });
         StreamBody::new(frames).boxed_unsync()
     }
+}
+
+/// Spells a header's value backwards.
+fn reverse(headers: &mut HeaderMap, name: &str) -> Result<()> {
+    if let Some(value) = headers.get_mut(name) {
+        *value = value.to_str()?.chars().rev().collect::<String>().parse()?;
+    }
+    Ok(())
 }
 
 async fn refuse(request: Request<Incoming>, status: u16) -> Result<Response<Body>> {

@@ -138,7 +138,7 @@ impl Builder {
     }
 }
 
-fn write_manifest(folder: &TempDir, spec: &Value) {
+pub(crate) fn write_manifest(folder: &TempDir, spec: &Value) {
     let manifest = json!({
         "apiVersion": "coopcache.io/v1alpha1",
         "kind": "CooperativeCache",

@@ -18,7 +18,7 @@ use crate::spec::CacheSpec;
 
 /// The features of this release.
 pub const CATALOGUE: Catalogue =
-    Catalogue(&[DISK, EXTENTS, REVALIDATION_BY_LISTING, SIGHTINGS, REQUESTER_PAYS]);
+    Catalogue(&[DISK, EXTENTS, REVALIDATION_BY_LISTING, SIGHTINGS, REQUESTER_PAYS, UNFLUSHED]);
 
 /// Blocks are spread by the members' disks. Without it a disk holds just its member's share by memory.
 pub const DISK: Feature = Feature { name: "disk", is_asked: |_| true, remove: |_| {} };
@@ -35,6 +35,10 @@ pub const SIGHTINGS: Feature = Feature { name: "sightings", is_asked: |_| true, 
 
 /// A home can be asked to pay for reads. Without it most reads of a Requester Pays bucket pass through.
 pub const REQUESTER_PAYS: Feature = Feature { name: "requester-pays", is_asked: |_| true, remove: |_| {} };
+
+/// An operator can list the ring's unflushed writes, and discard one that the origin refuses. A writer
+/// can have a PUT delayed only if it replaces none of them.
+pub const UNFLUSHED: Feature = Feature { name: "unflushed", is_asked: |_| true, remove: |_| {} };
 
 /// Features go by name in reports and views, so that a reader can pass over those that it lacks.
 pub type FeatureNames = BTreeSet<String>;

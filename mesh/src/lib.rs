@@ -67,6 +67,7 @@ pub use read::{Chunk, Download};
 pub use record::{Content, Record, Source};
 pub use records::Write;
 pub use time::Moment;
+pub use wire::write_back::{Discard, Unflushed};
 pub use write_back::DelaySlot;
 
 /// A map whose order does not vary between runs, so that a seed replays a simulation.

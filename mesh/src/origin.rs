@@ -94,6 +94,15 @@ pub trait Origin: Send + Sync + 'static {
         false
     }
 
+    /// The ETag that a listing shows for `key`. Some objects can be replaced although [`Self::head`]
+    /// is refused for them, such as those encrypted with a key that the cache may not use.
+    fn listed_etag<'a>(&'a self, _key: &'a ObjectKey) -> Asked<'a, Option<Arc<str>>> {
+        Box::pin(ready(Err(OriginError::Refused("it cannot list".into()))))
+    }
+
+    /// `bucket` may no longer suit write-back, and should be checked before its next delayed write.
+    fn doubt_bucket(&self, _bucket: &str) {}
+
     /// Stores a delayed write and returns its ETag, or [`OriginError::Changed`] if the key does
     /// not hold what it `replaces`. Never retried: the caller must know of an unknown outcome.
     fn put<'a>(

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use coopcache_mesh::Member;
+use coopcache_mesh::spec::FaultTolerance;
 
 use crate::backend::Backend;
 use crate::peers::Peers;
@@ -23,6 +24,13 @@ pub struct Parts {
 }
 
 impl Parts {
+    /// Which buckets are written through although the level would delay their writes, and why.
+    pub fn written_through(&self) -> Option<String> {
+        self.origin
+            .written_through()
+            .filter(|_| self.member.spec().fault_tolerance != FaultTolerance::WriteThrough)
+    }
+
     /// The share of the grace period that may go by before the member stops serving.
     pub fn time_to_step_aside(&self) -> Duration {
         self.grace.mul_f64(0.8)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use coopcache_coordinator::TokioRuntime;
 use coopcache_coordinator::client::{Client, Invitation};
 use coopcache_mesh::disk::Volume;
@@ -95,6 +95,7 @@ impl Sidecar {
         let Saved { spec, disbanded } = saved.unwrap_or(Saved { spec: setup.spec.into(), disbanded: false });
         host.origin.configure(&spec.origin);
         let member = Member::start_with_disk(host, spec, setup.disk);
+        member.set_grace(setup.grace);
         if disbanded {
             member.membership().dismiss();
         }
@@ -142,7 +143,8 @@ impl Sidecar {
     }
 
     /// Answers the requests in flight, for up to half the time that is left, then leaves the ring.
-    pub async fn stop(mut self, deadline: Instant) {
+    /// It is an error to leave with writes that neither the origin nor another member has taken.
+    pub async fn stop(mut self, deadline: Instant) -> Result<()> {
         let left = || deadline.saturating_duration_since(Instant::now());
         self.parts.leaving.store(true, Relaxed);
         self.stop_s3.cancel();
@@ -150,7 +152,10 @@ impl Sidecar {
             tracing::warn!("breaking off S3 requests that are still in flight");
             self.s3.abort();
         }
-        self.member().leave(self.member().host().now() + left()).await;
+        let leave = self.member().leave(self.member().host().now() + left());
+        let (is_clean, _) = tokio::join!(leave, timeout(left() / 4, self.parts.origin.tidy()));
+        ensure!(is_clean, "acknowledged writes may be lost. The log names each key, and counts them");
+        Ok(())
     }
 }
 
@@ -161,6 +166,7 @@ async fn keep_reporting(parts: Arc<Parts>) {
             report.hits = parts.front_door.hits();
             report.misses = parts.front_door.misses();
             report.origin_error = parts.origin.last_error();
+            report.written_through = parts.written_through();
         });
         sleep(REPORT_EVERY).await;
     }

@@ -7,6 +7,7 @@ mod differential;
 mod memory;
 mod monitoring;
 mod tools;
+mod write_back;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 

@@ -15,7 +15,8 @@ use self::prometheus::{CACHE, NAMESPACE, Prometheus, rendered};
 const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 const DASHBOARDS: [&str; 2] = ["overview.json", "detail.json"];
 /// Panels about faults that the load does not cause. Every other one must rise above zero.
-const MAY_STAY_AT_ZERO: [&str; 4] = ["Without a lease", "503s", "Lost writes", "Trouble with ring leases"];
+const MAY_STAY_AT_ZERO: [&str; 5] =
+    ["Buckets written through", "Without a lease", "503s", "Lost writes", "Trouble with ring leases"];
 const OBJECTS: usize = 64;
 const OBJECT_SIZE: usize = 80 << 10;
 

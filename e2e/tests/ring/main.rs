@@ -3,6 +3,7 @@
 //! The slow ones are ignored: `cargo test -p coopcache-e2e --test ring -- --ignored --skip upgrade::`.
 //! So are those that need the first release, which `.ci/upgrade` builds and runs.
 
+mod check;
 mod churn;
 mod closed;
 mod commands;
@@ -24,6 +25,7 @@ mod scale;
 mod upgrade;
 mod uploads;
 mod write_back;
+mod write_back_limits;
 
 use coopcache_e2e::{BUCKET, Ring};
 use coopcache_mesh::ObjectKey;

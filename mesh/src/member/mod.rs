@@ -4,6 +4,7 @@ mod layers;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -16,6 +17,7 @@ use crate::memory::Permit;
 use crate::origin::DelayedPut;
 use crate::records::Write;
 use crate::spec::CacheSpec;
+use crate::wire::write_back::{Discard, Unflushed};
 use crate::wire::{Reply, Request};
 use crate::write_back::DelaySlot;
 use crate::{BlockId, Content, Delay, Download, Freshness, Host, MemberId, Moment, ObjectKey};
@@ -152,6 +154,26 @@ impl Member {
         self.layers.write_back.dirty_bytes_in_ring().await
     }
 
+    /// Says how long this member has between being told to stop and being killed. It then takes on no
+    /// more dirty data than the origin has been seen to take in a quarter of that.
+    pub fn set_grace(&self, grace: Duration) {
+        self.layers.write_back.set_grace(grace);
+    }
+
+    /// The ring's next unflushed keys whose `bucket/key` starts with `prefix`, in order. Empty at the end.
+    pub async fn unflushed(
+        &self,
+        prefix: &str,
+        after: Option<&ObjectKey>,
+    ) -> Result<Vec<Unflushed>, Unavailable> {
+        self.layers.write_back.unflushed(prefix, after).await
+    }
+
+    /// Flushes `key`, or if the origin refuses, takes it back to the origin's version and counts a loss.
+    pub async fn discard(&self, key: &ObjectKey) -> Result<Discard, Unavailable> {
+        self.layers.write_back.discard(key).await
+    }
+
     /// Makes the whole ring ask the origin again about `scope`.
     pub async fn invalidate(&self, scope: Scope) -> Result<(), Unavailable> {
         self.layers.records.invalidate(scope).await
@@ -197,12 +219,15 @@ impl Member {
         let for_goodbye = self.layers.membership.timing().catch_up();
         let is_clean =
             self.step_aside(deadline - for_goodbye.min(deadline.since(self.host().now()) / 4)).await;
+        if !is_clean {
+            self.layers.write_back.abandon();
+        }
         self.layers.membership.goodbye(deadline.min(self.layers.host.after(for_goodbye))).await;
         is_clean
     }
 
     /// Fills in the parts of the heartbeat's report that only the host knows: hits, misses,
-    /// `origin_error` and `preload`.
+    /// `origin_error`, `written_through` and `preload`.
     pub fn annotate(&self, edit: impl FnOnce(&mut Report)) {
         edit(&mut self.layers.annotations.lock());
     }

@@ -72,8 +72,14 @@ impl Membership {
     ) -> Heartbeat {
         report.release = Some(crate::feature::Release::current());
         let preload_error = report.preload.as_mut().and_then(|preload| preload.error.as_mut());
-        for text in
-            [report.origin_error.as_mut(), report.flush_error.as_mut(), preload_error].into_iter().flatten()
+        for text in [
+            report.origin_error.as_mut(),
+            report.flush_error.as_mut(),
+            report.written_through.as_mut(),
+            preload_error,
+        ]
+        .into_iter()
+        .flatten()
         {
             text.truncate(text.floor_char_boundary(MAX_ERROR_TEXT));
         }

@@ -107,6 +107,9 @@ pub struct Report {
     pub origin_error: Option<String>,
     /// Why the origin refuses a flush.
     pub flush_error: Option<String>,
+    /// Which buckets it writes through although the level would delay their writes, and why.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub written_through: Option<String>,
     pub preload: Option<PreloadProgress>,
     /// What it runs and can do. A member that leaves this out runs [`Release::first`].
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -58,6 +58,18 @@ pub enum DirtyAsk {
     },
     /// How many dirty bytes do you hold?
     Tally,
+    /// To a home: list your next dirty keys. This and the rest need the feature `unflushed`.
+    ListUnflushed {
+        prefix: String,
+        after: Option<ObjectKey>,
+    },
+    /// To a home: flush this key, or drop its write if the origin refuses it.
+    Discard(ObjectKey),
+    /// As `Own`, but the write is to go through if the key is dirty.
+    OwnIfClean {
+        key: ObjectKey,
+        claim: ClaimId,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -71,6 +83,27 @@ pub enum DirtyAnswer {
     Surrendered(Stored),
     Census(CensusPage),
     Tally(u64),
+    Unflushed(Vec<Unflushed>),
+    Discarded(Discard),
+}
+
+/// A key whose newest write the origin may not have.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Unflushed {
+    pub key: ObjectKey,
+    /// Unknown while a writer owns the key.
+    pub size: Option<u64>,
+    pub age: Duration,
+    /// What the origin said, if it refused the last flush of this write.
+    pub refusal: Option<String>,
+}
+
+/// What came of asking to discard a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Discard {
+    Discarded,
+    /// The origin has the key's newest write, so there was nothing to discard.
+    AtOrigin,
 }
 
 /// What a writer's attempts have left in the ring.

@@ -57,6 +57,8 @@ pub struct DirtyKey {
     pub dirty_since: Moment,
     pub flush_at: Moment,
     pub failures: u32,
+    /// The version whose last flush the origin refused, and what it said.
+    pub refused: Option<(Order, Box<str>)>,
     _room: Share,
 }
 
@@ -96,6 +98,7 @@ impl DirtyKey {
             dirty_since: now,
             flush_at,
             failures: 0,
+            refused: None,
             _room: room,
         }
     }
@@ -103,6 +106,12 @@ impl DirtyKey {
     /// Whether the origin may lack one of the key's writes.
     pub fn is_dirty(&self) -> bool {
         self.owner.is_some() || self.version.is_some() || self.missing.is_some()
+    }
+
+    /// What the origin said, if it refused the last flush of the key's newest write.
+    pub fn refusal(&self) -> Option<&str> {
+        let (order, why) = self.refused.as_ref().filter(|_| self.owner.is_none())?;
+        (self.version.as_ref()?.order() == *order).then_some(why)
     }
 
     /// How the table of records is to treat the key, and the version that it serves. `None` once

@@ -89,6 +89,15 @@ impl WriteBack {
         self.pieces.lock().keys().is_empty()
     }
 
+    /// This member is leaving with its pieces. A home that stays finds out which writes that loses,
+    /// and counts them. If none is known to stay, they are counted here.
+    pub fn abandon(&self) {
+        let state = self.membership.leased();
+        if state.is_none_or(|state| state.ring.view.homes().all(|home| home.id == self.host.id)) {
+            self.counters.lost.add(self.pieces.lock().keys().len() as u64);
+        }
+    }
+
     /// After stepping down with dirty data: waits until the homes have flushed it or stored it elsewhere.
     /// False if they have not by `deadline`.
     pub async fn await_release(self: &Arc<Self>, deadline: Moment) -> bool {
@@ -96,7 +105,15 @@ impl WriteBack {
         while !self.holds_no_piece() {
             if self.host.now() >= deadline {
                 let bytes = self.dirty_bytes();
-                tracing::error!(bytes, "leaving with writes that the origin may not have");
+                let keys = self.pieces.lock().keys();
+                for key in &keys {
+                    tracing::error!(key = ?key.as_str(), "a delayed write is not known to have reached the origin");
+                }
+                tracing::error!(
+                    writes = keys.len(),
+                    bytes,
+                    "leaving with writes that the origin may not have"
+                );
                 return false;
             }
             self.host

@@ -8,6 +8,7 @@ use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, stream};
 
 use super::WriteBack;
+use super::pace::Timer;
 use crate::origin::{DelayedPut, OriginError};
 use crate::records::{DelayedWrites, Need};
 use crate::ring::Ring;
@@ -143,6 +144,7 @@ impl WriteBack {
             .before(self.host.after(self.membership.timing().hold()), self.flushing.lock(key));
         let _flushing = queued.await.ok_or("an earlier flush of the key is still under way")?;
         let began = self.host.now();
+        let timer = Timer::start(&self.pace, began);
         let (mut room, mut _buffer) = (0, None);
         let (manifest, body) = loop {
             let handling = self.handling.lock(key).await;
@@ -164,6 +166,7 @@ impl WriteBack {
         // Holding a census up for a moment spares the next home a guard.
         let _job = self.start_job(self.host.after(self.membership.timing().catch_up() / 2))?;
         let etag = self.put_at_origin(&manifest, &body, epoch).await?;
+        timer.flushed(body.len(), self.host.now());
         self.edit_key(key, epoch, |dirty, ring| {
             (dirty.flushed, dirty.failures) = (Some(manifest.order()), 0);
             dirty.version.take_if(|version| version.order() == manifest.order());
@@ -224,9 +227,17 @@ impl WriteBack {
             etag: manifest.etag().ok_or("the write has no content")?.clone(),
             body: body.clone(),
         };
-        for _ in 0..MAX_RACES {
-            let base =
-                self.etag_at_origin(key).await.map_err(|error| self.report_flush_error(key, &error))?;
+        let fail = |error: OriginError| {
+            let is_refusal = matches!(error, OriginError::Refused(_));
+            let refused = is_refusal.then(|| (manifest.order(), error.to_string().into()));
+            drop(self.edit_key(key, epoch, |dirty, _| dirty.refused = refused));
+            self.report_flush_error(key, &error)
+        };
+        for race in 0..MAX_RACES {
+            let mut base = self.etag_at_origin(key).await.map_err(fail)?;
+            if base.is_none() && race > 0 {
+                base = origin.listed_etag(key).await.ok().flatten();
+            }
             let guard = self.raise_guard(manifest, base, epoch).await?;
             let result = origin.put(key, &put, guard.base.as_deref()).await;
             if !matches!(result, Err(OriginError::Failed(_))) {
@@ -236,17 +247,20 @@ impl WriteBack {
                 Ok(etag) => {
                     counters.flushed.bump();
                     self.report_flush_success(key);
+                    if etag.trim_matches('"') != put.etag.trim_matches('"') {
+                        self.report_other_etag(key);
+                    }
                     return Ok(etag);
                 }
                 Err(OriginError::Changed) => counters.outraced.bump(),
-                Err(error) => return Err(self.report_flush_error(key, &error)),
+                Err(error) => return Err(fail(error)),
             }
         }
         let error = OriginError::Refused(
             "the flush's condition keeps failing: the key is being written directly, or may not be read"
                 .into(),
         );
-        Err(self.report_flush_error(key, &error))
+        Err(fail(error))
     }
 
     /// The key's ETag at the origin. To a caller that may not list the bucket, S3 refuses a HEAD of

@@ -69,8 +69,24 @@ impl WriteBack {
         }
     }
 
+    /// The origin gave a write another ETag than its app was told, so every writer must check the bucket.
+    pub(super) fn report_other_etag(self: &Arc<Self>, key: &ObjectKey) {
+        if !self.flush_errors.lock().avoids(key.bucket(), self.host.now()) {
+            tracing::warn!(key = ?key.as_str(), "a flush got another ETag than the app was given");
+            self.announce_refusal(key.bucket(), self.membership.timing().term);
+        }
+    }
+
+    /// Writes through to `bucket` for a while, and has it checked before that ends. No time ends it now.
+    pub(super) fn avoid_bucket(&self, bucket: String, lasts: Duration) {
+        if !lasts.is_zero() {
+            self.host.origin.doubt_bucket(&bucket);
+        }
+        self.flush_errors.lock().avoid(bucket, self.host.now(), lasts);
+    }
+
     fn announce_refusal(self: &Arc<Self>, bucket: &str, lasts: Duration) {
-        self.flush_errors.lock().avoid(bucket.to_owned(), self.host.now(), lasts);
+        self.avoid_bucket(bucket.to_owned(), lasts);
         let Some(state) = self.membership.ring_state() else { return };
         let (write_back, ask) = (self.clone(), DirtyAsk::Refusing { bucket: bucket.to_owned(), lasts });
         self.host.spawn(async move {

@@ -5,6 +5,7 @@
 //! until someone else needs it. The home lists the key in `dirty_keys` until a `flush` has reached the
 //! origin and every piece is released. A home that inherits keys learns of them by a `census`: it asks
 //! every member what pieces it holds. The `syncer` runs censuses, `repair`s and flushes in the background.
+//! The `pace` of flushes bounds how much may be dirty, and `unflushed` shows that to an operator.
 //!
 //! | Word | Meaning |
 //! |---|---|
@@ -28,13 +29,16 @@ mod gather;
 mod hooks;
 mod key_locks;
 mod owner;
+mod pace;
 mod pieces;
 mod repair;
 mod store;
 mod syncer;
 mod transfer;
+mod unflushed;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -45,12 +49,13 @@ use self::dirty_keys::DirtyKeys;
 use self::flush_errors::FlushErrors;
 use self::key_locks::KeyLocks;
 pub use self::owner::DelaySlot;
+use self::pace::Pace;
 use self::pieces::Pieces;
 use crate::blocks::Blocks;
 use crate::counters::Sample;
 use crate::host::CallError;
 use crate::membership::Membership;
-use crate::memory::Allowance;
+use crate::memory::{Account, Allowance};
 use crate::peers::{Peers, out_of_reach};
 use crate::records::Records;
 use crate::ring::Ring;
@@ -90,6 +95,10 @@ pub struct WriteBack {
     pieces: Mutex<Pieces>,
     dirty_keys: Mutex<DirtyKeys>,
     flush_errors: Mutex<FlushErrors>,
+    /// No other lock is taken under this one.
+    pace: Mutex<Pace>,
+    /// Counts the bodies of the PUTs that this member is about to delay.
+    arriving: Account,
     /// Orders this member's own delayed writes to a key.
     writing: KeyLocks,
     /// Lets a home do one thing at a time with a key: grant it, take it back, repair it or flush it.
@@ -115,6 +124,8 @@ impl WriteBack {
             pieces: Mutex::new(Pieces::new(host.id)),
             dirty_keys: Mutex::new(DirtyKeys::new(host.id)),
             flush_errors: Mutex::default(),
+            pace: Mutex::default(),
+            arriving: Account::new(0),
             writing: KeyLocks::default(),
             handling: KeyLocks::default(),
             flushing: KeyLocks::default(),
@@ -135,6 +146,10 @@ impl WriteBack {
 
     pub fn records(&self) -> &Arc<Records> {
         &self.records
+    }
+
+    pub fn set_grace(&self, grace: Duration) {
+        self.pace.lock().grace = Some(grace);
     }
 
     pub fn take_view(&self, ring: &Arc<Ring>) {
@@ -163,6 +178,7 @@ impl WriteBack {
     pub fn samples(&self) -> Vec<Sample> {
         let tally = self.pieces.lock().tally();
         let (keys, oldest) = self.dirty_keys.lock().backlog(self.host.now());
+        let limit = self.pace.lock().limit(self.host.now());
         let mut samples = self.counters.samples();
         samples.extend([
             Sample::gauge(
@@ -177,6 +193,16 @@ impl WriteBack {
                 tally.unprotected as f64,
             ),
             Sample::gauge("dirty_keys", "Unflushed keys that this member is home to.", keys as f64),
+            Sample::gauge(
+                "dirty_keys_limit",
+                "The most dirty keys that it takes, by how fast the origin takes flushes.",
+                limit.keys,
+            ),
+            Sample::gauge(
+                "dirty_bytes_limit",
+                "The dirty bytes at which it delays no more, by how fast the origin takes flushes.",
+                limit.bytes,
+            ),
             Sample::gauge(
                 "dirty_oldest_age_seconds",
                 "How long the oldest of them has been dirty.",
@@ -198,7 +224,8 @@ impl WriteBack {
         let now = self.host.now();
         let pieces = &self.pieces;
         let answer = match ask {
-            DirtyAsk::Own { key, claim } => self.serve_own(from, epoch, &key, claim).await,
+            DirtyAsk::Own { key, claim } => self.serve_own(from, epoch, &key, claim, true).await,
+            DirtyAsk::OwnIfClean { key, claim } => self.serve_own(from, epoch, &key, claim, false).await,
             DirtyAsk::HandBack { key, claim, estate: stored } => {
                 self.take_back(&key, (from, claim), stored);
                 Ok(DirtyAnswer::Done)
@@ -217,10 +244,14 @@ impl WriteBack {
             }
             DirtyAsk::Flush(scope) => self.serve_flush(epoch, &scope).await.map(done),
             DirtyAsk::Refusing { bucket, lasts } => {
-                self.flush_errors.lock().avoid(bucket, now, lasts);
+                self.avoid_bucket(bucket, lasts);
                 Ok(DirtyAnswer::Done)
             }
             DirtyAsk::Tally => Ok(DirtyAnswer::Tally(self.dirty_bytes())),
+            DirtyAsk::ListUnflushed { prefix, after } => {
+                self.serve_unflushed(epoch, &prefix, after).await.map(DirtyAnswer::Unflushed)
+            }
+            DirtyAsk::Discard(key) => self.serve_discard(epoch, &key).await.map(DirtyAnswer::Discarded),
         };
         (answer.unwrap_or_else(|Unavailable(reason)| DirtyAnswer::NotNow(reason)), Bytes::new())
     }
@@ -277,7 +308,7 @@ impl WriteBack {
 impl DirtyCounters {
     fn of_message(&self, ask: &DirtyAsk) -> &crate::counters::Counter {
         match ask {
-            DirtyAsk::Own { .. } => &self.own,
+            DirtyAsk::Own { .. } | DirtyAsk::OwnIfClean { .. } => &self.own,
             DirtyAsk::HandBack { .. } => &self.hand_back,
             DirtyAsk::Surrender { .. } => &self.surrender,
             DirtyAsk::Store(_) => &self.store,
@@ -285,7 +316,11 @@ impl DirtyCounters {
             DirtyAsk::Release(_) => &self.release,
             DirtyAsk::Guard { .. } => &self.guard,
             DirtyAsk::Quiesce | DirtyAsk::Census { .. } => &self.census,
-            DirtyAsk::Flush(_) | DirtyAsk::Refusing { .. } | DirtyAsk::Tally => &self.flush,
+            DirtyAsk::Flush(_)
+            | DirtyAsk::Refusing { .. }
+            | DirtyAsk::Tally
+            | DirtyAsk::ListUnflushed { .. }
+            | DirtyAsk::Discard(_) => &self.flush,
         }
     }
 }

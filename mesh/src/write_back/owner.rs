@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::MAX_DELAYED_BYTES;
 use super::WriteBack;
 use super::store::{Draft, Job};
+use crate::feature::UNFLUSHED;
 use crate::memory::Share;
 use crate::origin::DelayedPut;
 use crate::ring::Ring;
@@ -17,7 +18,15 @@ use crate::{Content, Delay, Moment, ObjectKey, Record, Unavailable};
 /// Room in the dirty budget for one PUT's body, until the last clone is dropped.
 #[derive(Clone)]
 pub struct DelaySlot {
-    _room: Arc<Share>,
+    _room: Arc<[Share; 2]>,
+    may_merge: bool,
+}
+
+impl DelaySlot {
+    /// Has the PUT written through if it would take the place of a write that the origin does not have.
+    pub fn without_merging(self) -> Self {
+        Self { may_merge: false, ..self }
+    }
 }
 
 /// One write's use of a claim. On drop the claim is handed back, unless it is to be kept.
@@ -49,12 +58,13 @@ impl WriteBack {
             return None;
         }
         let fits = size <= MAX_DELAYED_BYTES.min(dirty.limit() / 4)
-            && self.choose_layout(ring, key, true, &[]).is_some();
+            && self.choose_layout(ring, key, true, &[]).is_some()
+            && self.has_time_for(self.arriving.used() + size);
         let Some(room) = fits.then(|| dirty.reserve(size)).flatten() else {
             self.counters.written_through.bump();
             return None;
         };
-        Some(DelaySlot { _room: Arc::new(room) })
+        Some(DelaySlot { _room: Arc::new([room, self.arriving.overdraw(size)]), may_merge: true })
     }
 
     pub async fn put_delayed(
@@ -67,7 +77,7 @@ impl WriteBack {
         let (sender, receiver) = tokio::sync::oneshot::channel();
         let (write_back, key, put) = (self.clone(), key.clone(), put.clone());
         self.host.spawn(async move {
-            let result = write_back.delay(&key, &put).await;
+            let result = write_back.delay(&key, &put, slot.may_merge).await;
             let counters = &write_back.counters;
             match result {
                 Ok(Delay::Accepted) => counters.accepted.bump(),
@@ -79,14 +89,19 @@ impl WriteBack {
         receiver.await.map_err(|_| "the member is stopping")?
     }
 
-    async fn delay(self: &Arc<Self>, key: &ObjectKey, put: &DelayedPut) -> Result<Delay, Unavailable> {
+    async fn delay(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+        put: &DelayedPut,
+        may_merge: bool,
+    ) -> Result<Delay, Unavailable> {
         let queued = self
             .host
             .runtime
             .before(self.host.after(self.membership.timing().hold()), self.writing.lock(key));
         let _writing = queued.await.ok_or("earlier writes to the key are still held")?;
         let Some((mut in_use, job, grant)) =
-            self.membership.retry(|ring| self.own(key, ring)).await?.flatten()
+            self.membership.retry(|ring| self.own(key, ring, may_merge)).await?.flatten()
         else {
             return Ok(Delay::WriteThrough);
         };
@@ -138,20 +153,27 @@ impl WriteBack {
         self: &Arc<Self>,
         key: &ObjectKey,
         ring: Arc<Ring>,
+        may_merge: bool,
     ) -> Result<Option<(ClaimUse, Job<'_>, Order)>, Unavailable> {
+        if !may_merge && !ring.view.has(&UNFLUSHED) {
+            return Ok(None);
+        }
         let Some(home) = ring.home(key.key_hash()).filter(|_| self.may_delay(&ring, key)) else {
             return Ok(None);
         };
         let (claim, is_owned) = self.claims.lock().begin(key, ring.epoch()).ok_or("the view has changed")?;
         let in_use = ClaimUse { write_back: self.clone(), claim, keep: false };
-        if is_owned {
+        if is_owned && !may_merge {
+            return Ok(None);
+        } else if is_owned {
             self.counters.repeats.bump();
         } else {
             let deadline = self.host.after(self.membership.timing().at_home());
-            match self
-                .ask_dirty(home, ring.epoch(), DirtyAsk::Own { key: key.clone(), claim }, deadline)
-                .await?
-            {
+            let ask = match may_merge {
+                true => DirtyAsk::Own { key: key.clone(), claim },
+                false => DirtyAsk::OwnIfClean { key: key.clone(), claim },
+            };
+            match self.ask_dirty(home, ring.epoch(), ask, deadline).await? {
                 DirtyAnswer::Owned(grant) => self.claims.lock().granted(claim, grant),
                 _ => {
                     self.claims.lock().forget(claim);

@@ -39,10 +39,23 @@ impl WriteBack {
         }
     }
 
-    /// The dirty budget is nearly used up, so what is in it should not wait for the interval.
+    /// Whether the origin could take `more` bytes, beside those held here, when this member has to stop.
+    pub(super) fn has_time_for(&self, more: u64) -> bool {
+        let held = self.dirty_bytes();
+        let mut pace = self.pace.lock();
+        let has_time = held.saturating_add(more) as f64 <= pace.limit(self.host.now()).bytes;
+        if !has_time && held > 0 {
+            pace.is_short = true;
+            self.flush_wanted.notify_one();
+        }
+        has_time
+    }
+
+    /// Memory or time is running short for the bytes held here, so they should not wait for the interval.
     pub(super) fn is_under_pressure(&self) -> bool {
         let dirty = &self.host.memory.dirty;
-        dirty.used() > dirty.limit() / 4 * 3
+        let max_bytes = self.pace.lock().limit(self.host.now()).bytes;
+        dirty.used() > dirty.limit() / 4 * 3 || self.dirty_bytes() as f64 > max_bytes / 2.0
     }
 
     async fn keep_flushing(self: &Arc<Self>) {
@@ -54,7 +67,9 @@ impl WriteBack {
             let Some(state) = self.membership.leased() else { continue };
             let now = self.host.now();
             self.pieces.lock().tidy(now);
-            let is_pressed = self.is_under_pressure() || self.pieces.lock().is_leaving();
+            let max_keys = self.pace.lock().limit(now).keys;
+            let is_crowded = self.dirty_keys.lock().keys.len() as f64 >= max_keys / 2.0;
+            let is_pressed = is_crowded || self.is_under_pressure() || self.pieces.lock().is_leaving();
             let is_due = |dirty: &DirtyKey| {
                 dirty.flush_at <= now
                     || (is_pressed || dirty.stale_pieces_before.is_some()) && dirty.failures == 0
@@ -62,7 +77,8 @@ impl WriteBack {
             let due = self.dirty_keys.lock().select(is_due);
             let sync = |key: ObjectKey| self.sync_key(key, state.ring.epoch());
             stream::iter(due).map(sync).buffer_unordered(CONCURRENT_FLUSHES).count().await;
-            if self.is_under_pressure() && !self.flush_held().await {
+            let is_short = std::mem::take(&mut self.pace.lock().is_short);
+            if (is_short || self.is_under_pressure()) && !self.flush_held().await {
                 self.host.runtime.sleep(spec.lease_term()).await;
             }
             // Bounds the scans when wake-ups come thick and fast.

@@ -52,6 +52,7 @@ impl WriteBack {
         epoch: Epoch,
         key: &ObjectKey,
         claim: ClaimId,
+        may_merge: bool,
     ) -> Result<DirtyAnswer, Unavailable> {
         let queued = self
             .host
@@ -63,7 +64,8 @@ impl WriteBack {
             return Err("the view has changed".into());
         }
         self.reclaim(key, epoch).await?;
-        let Some(order) = self.grant_key(key, Owner { member: writer, claim, epoch }, &state)? else {
+        let Some(order) = self.grant_key(key, Owner { member: writer, claim, epoch }, &state, may_merge)?
+        else {
             return Ok(DirtyAnswer::WriteThrough);
         };
         self.records.recall(std::slice::from_ref(key)).await;
@@ -76,9 +78,13 @@ impl WriteBack {
         key: &ObjectKey,
         owner: Owner,
         state: &RingState,
+        may_merge: bool,
     ) -> Result<Option<Order>, Unavailable> {
         let (now, view) = (self.host.now(), &state.ring.view);
         let is_leaving = self.pieces.lock().is_leaving();
+        // A writer that is a client holds no pieces, so its own count of bytes never stops it.
+        let has_time = self.has_time_for(0);
+        let max_keys = self.pace.lock().limit(now).keys;
         let mut dirty_keys = self.dirty_keys.lock();
         dirty_keys.ring.as_ref().filter(|ring| ring.epoch() == owner.epoch).ok_or("the view has changed")?;
         let dirty = dirty_keys.keys.get(key);
@@ -89,8 +95,15 @@ impl WriteBack {
         if !view.delay_writes
             || is_leaving
             || !is_certain
-            || dirty.is_some_and(|dirty| now < dirty.wanted_clean_until)
+            || dirty.is_some_and(|dirty| now < dirty.wanted_clean_until || !may_merge && dirty.is_dirty())
         {
+            return Ok(None);
+        }
+        let keys = dirty_keys.keys.len() as f64;
+        if keys >= max_keys / 2.0 {
+            self.flush_wanted.notify_one();
+        }
+        if !has_time || dirty.is_none() && keys >= max_keys {
             return Ok(None);
         }
         let Some(room) =

@@ -207,6 +207,7 @@ fn writes(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
     let level = view.spec.fault_tolerance;
     let nodes = view.homes().map(|info| &info.node).collect::<BTreeSet<_>>().len();
     let is_changing = seen.spec.is_ok_and(|spec| *spec != *view.spec);
+    let unfit = seen.reported_error(ring, |report| report.written_through.as_ref());
     Some(match (level, nodes) {
         (FaultTolerance::WriteThrough, _) => return None,
         (_, 0) => no_members(),
@@ -216,6 +217,7 @@ fn writes(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
         _ if !view.delay_writes => {
             no("Starting", "writes go through to the origin until every member has the view")
         }
+        _ if unfit.is_some() => no("BucketUnfit", unfit.unwrap_or_default()),
         (FaultTolerance::A, _) => {
             yes("Unprotected", "level A keeps no parity: a crash loses unflushed writes")
         }

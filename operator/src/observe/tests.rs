@@ -128,6 +128,9 @@ fn write_back_says_what_the_nodes_allow() {
     for (nodes, expected) in cases {
         Scene::new("origin: {}, faultTolerance: C", nodes).expect("WritesDelayed", expected);
     }
+    let mut scene = Scene::new("origin: {}, faultTolerance: C", &["a", "b", "c"]);
+    scene.report(1).written_through = Some("it is versioned".into());
+    scene.expect("WritesDelayed", "False BucketUnfit …it is versioned");
     assert!(Scene::new("origin: {}", &["a"]).status().condition("WritesDelayed").is_none());
 }
 

@@ -15,6 +15,7 @@ use http_body::Frame;
 use http_body_util::{BodyExt, Limited, StreamBody};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -57,19 +58,20 @@ pub struct Target {
 }
 
 impl Target {
-    fn is_well_formed(&self) -> bool {
+    pub(super) fn is_well_formed(&self) -> bool {
         let fits = |byte: u8| byte.is_ascii_alphanumeric() || b"._-:".contains(&byte);
         self.bucket.bytes().all(fits)
             && self.prefix.len() <= MAX_PREFIX_LEN
             && (self.prefix.is_empty() || !self.bucket.is_empty())
     }
 
+    /// How the `bucket/key` of each of its keys begins.
+    pub(super) fn path(&self) -> String {
+        if self.bucket.is_empty() { String::new() } else { format!("{}/{}", self.bucket, self.prefix) }
+    }
+
     fn scope(&self) -> Scope {
-        Scope::Prefix(if self.bucket.is_empty() {
-            String::new()
-        } else {
-            format!("{}/{}", self.bucket, self.prefix)
-        })
+        Scope::Prefix(self.path())
     }
 }
 
@@ -85,19 +87,27 @@ impl FromStr for Target {
     }
 }
 
-pub(super) async fn run(parts: Arc<Parts>, command: Command, request: Request<Incoming>) -> Answer {
+/// Reads a command's arguments. `usage` is the answer to any that cannot be read.
+pub(super) async fn json_body<T: DeserializeOwned>(
+    request: Request<Incoming>,
+    usage: &str,
+) -> Result<T, (StatusCode, String)> {
     // A web page cannot send this type without asking leave, so it cannot command a local member.
     if !request.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(JSON.as_bytes())) {
-        return text(StatusCode::UNSUPPORTED_MEDIA_TYPE, "send Content-Type: application/json");
+        return Err((StatusCode::UNSUPPORTED_MEDIA_TYPE, "send Content-Type: application/json".into()));
     }
     let body = timeout(BODY_DEADLINE, Limited::new(request.into_body(), MAX_BODY).collect()).await;
-    let target =
+    let parsed =
         body.ok().and_then(Result::ok).and_then(|body| serde_json::from_slice(&body.to_bytes()).ok());
-    let Some(target) = target.filter(Target::is_well_formed) else {
-        return text(
-            StatusCode::BAD_REQUEST,
-            r#"send {"bucket": "...", "prefix": "..."}, or {} for every key"#,
-        );
+    parsed.ok_or_else(|| (StatusCode::BAD_REQUEST, usage.into()))
+}
+
+pub(super) async fn run(parts: Arc<Parts>, command: Command, request: Request<Incoming>) -> Answer {
+    let usage = r#"send {"bucket": "...", "prefix": "..."}, or {} for every key"#;
+    let target = match json_body::<Target>(request, usage).await {
+        Ok(target) if target.is_well_formed() => target,
+        Ok(_) => return text(StatusCode::BAD_REQUEST, usage),
+        Err((status, why)) => return text(status, &why),
     };
 
     let progress = Arc::new(Mutex::new(Progress::default()));

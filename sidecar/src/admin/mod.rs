@@ -4,6 +4,7 @@ mod commands;
 mod metrics;
 mod releases;
 mod status;
+pub mod unflushed;
 
 use std::convert::Infallible;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -37,13 +38,16 @@ pub async fn serve(listener: TcpListener, parts: Arc<Parts>) {
 
 async fn route(parts: Arc<Parts>, request: Request<Incoming>, caller: SocketAddr) -> Answer {
     let command = commands::Command::at(request.uri().path());
-    match (request.method(), request.uri().path(), command) {
-        (&Method::GET | &Method::HEAD, path, None) => look_at(&parts, path, is_local(caller)),
-        (&Method::POST, _, Some(command)) if is_local(caller) => commands::run(parts, command, request).await,
-        (&Method::POST, _, Some(_)) => text(StatusCode::FORBIDDEN, "only callers on loopback may do this"),
+    match (request.method(), command, unflushed::Action::at(request.uri().path())) {
+        (&Method::GET | &Method::HEAD, None, None) => look_at(&parts, request.uri().path(), is_local(caller)),
+        (&Method::POST, Some(_), _) | (&Method::POST, _, Some(_)) if !is_local(caller) => {
+            text(StatusCode::FORBIDDEN, "only callers on loopback may do this")
+        }
+        (&Method::POST, Some(command), _) => commands::run(parts, command, request).await,
+        (&Method::POST, _, Some(action)) => unflushed::run(&parts.member, action, request).await,
         _ => text(
             StatusCode::METHOD_NOT_ALLOWED,
-            "use POST for /warm, /flush, /invalidate and /step-aside, and GET for the rest",
+            "use POST for /warm, /flush, /invalidate, /step-aside and /unflushed, and GET for the rest",
         ),
     }
 }

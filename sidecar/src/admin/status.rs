@@ -105,6 +105,7 @@ impl Status {
                 "the disk has a problem",
             ),
             (report.flush_error, "the origin refuses a flush"),
+            (parts.written_through(), "a bucket does not suit write-back, and is written through"),
             (report.preload.as_mut().and_then(|preload| preload.error.take()), "the preload has failed"),
         ];
         let describe = |(details, summary): (Option<String>, &str)| {

@@ -25,6 +25,12 @@ pub trait Backend: Origin {
     /// Why the store cannot be used, until a request next succeeds. It must hold no secret.
     fn last_error(&self) -> Option<String>;
 
+    /// Which buckets do not suit write-back, and why.
+    fn written_through(&self) -> Option<String>;
+
+    /// Ends once the store holds nothing that the process put there for its own use.
+    fn tidy(&self) -> BoxFuture<'_, ()>;
+
     /// The store's series for `/metrics`.
     fn samples(&self) -> Vec<Sample>;
 }

@@ -72,7 +72,7 @@ fn reread(path: &Path, standalone: &mut Standalone) -> Result<()> {
     standalone.set_spec(spec)
 }
 
-fn read_manifest(path: &Path) -> Result<(String, CacheSpec)> {
+pub(super) fn read_manifest(path: &Path) -> Result<(String, CacheSpec)> {
     let mut bytes = Vec::new();
     File::open(path).and_then(|file| file.take(MAX_READ).read_to_end(&mut bytes)).map_err(|error| {
         anyhow!("cannot read {}: {error}. Give --cache a CooperativeCache manifest", path.display())

@@ -1,10 +1,12 @@
 //! The `coopcache` command.
 
 mod address;
+mod check;
 mod coordinator;
 mod remote;
 mod serve;
 mod table;
+mod unflushed;
 
 use std::io::Write;
 use std::num::NonZeroUsize;
@@ -44,6 +46,8 @@ enum Command {
         #[arg(long)]
         once: bool,
     },
+    /// Find out which levels a store and its keys suit
+    Check(check::Options),
     /// Run a cache's coordinator outside Kubernetes
     Coordinator(coordinator::Options),
     /// Run one member
@@ -71,6 +75,9 @@ enum Command {
         #[command(flatten)]
         member: remote::Remote,
     },
+    /// List, save or discard the writes that the origin does not have
+    #[command(subcommand)]
+    Unflushed(unflushed::Command),
     /// Make the whole ring ask the origin again, after writes that went around the cache
     Invalidate {
         /// Only the keys under this prefix
@@ -109,7 +116,11 @@ pub fn main() -> ExitCode {
 }
 
 fn run(Cli { command, log }: Cli) -> Result<()> {
-    let level = if matches!(command, Command::Demo { .. }) { Level::WARN } else { Level::INFO };
+    let level = match command {
+        Command::Check(_) => Level::ERROR,
+        Command::Demo { .. } => Level::WARN,
+        _ => Level::INFO,
+    };
     process::start_logging(log.unwrap_or_else(|| Targets::new().with_default(level)));
     process::tune_allocator();
     process::raise_file_limit();
@@ -121,12 +132,14 @@ fn run(Cli { command, log }: Cli) -> Result<()> {
     let outcome = runtime.block_on(async {
         match command {
             Command::Demo { once } => demo::run(once).await,
+            Command::Check(options) => check::run(options).await,
             Command::Coordinator(options) => coordinator::run(options).await,
             Command::Serve(options) => serve::run(options).await,
             Command::Status { member, json } => member.status(json).await,
             Command::Warm { target, member } => member.warm(&target).await,
             Command::Flush { target, member } => member.flush(&target.unwrap_or_default()).await,
             Command::Invalidate { target, member } => member.invalidate(&target.unwrap_or_default()).await,
+            Command::Unflushed(command) => unflushed::run(command).await,
             Command::StepAside { member } => member.step_aside().await,
             Command::Wait { member, ready, timeout } => member.wait(ready, timeout).await,
         }

@@ -78,6 +78,12 @@ impl Remote {
         waited.map_err(|_| failure.context(format!("gave up on the member after {seconds} s")))
     }
 
+    /// Sends a command that has one answer.
+    pub(super) async fn post(&self, path: &str, arguments: &impl serde::Serialize) -> Result<Bytes> {
+        let request = Request::post(path).header("content-type", "application/json");
+        body(self.send(request, serde_json::to_vec(arguments)?.into()).await?).await
+    }
+
     async fn fetch_status(&self) -> Result<(Status, String)> {
         let text = text(self.send(Request::get("/status"), Bytes::new()).await?).await?;
         let status = serde_json::from_str(&text)
@@ -125,9 +131,13 @@ impl Remote {
 }
 
 async fn text(response: Response<Incoming>) -> Result<String> {
+    Ok(String::from_utf8_lossy(&body(response).await?).into_owned())
+}
+
+async fn body(response: Response<Incoming>) -> Result<Bytes> {
     let body = timeout(SILENCE_DEADLINE, Limited::new(response.into_body(), MAX_ANSWER).collect()).await;
     let body = body.ok().and_then(Result::ok).context("the member stopped answering")?;
-    Ok(String::from_utf8_lossy(&body.to_bytes()).into_owned())
+    Ok(body.to_bytes())
 }
 
 fn keys(target: &Target) -> String {

@@ -109,10 +109,10 @@ pub async fn run(options: Options) -> Result<()> {
         if options.linger {
             sidecar.linger().await;
         }
-        sidecar.stop(now + grace.mul_f64(0.95)).await;
+        sidecar.stop(now + grace.mul_f64(0.95)).await
     };
     let outcome = tokio::select! {
-        () = leave => Ok(()),
+        left = leave => left,
         () = signals.interrupt() => Err(anyhow!("interrupted before the member had left the ring")),
     };
     recorder.into_iter().for_each(Recorder::finish);

@@ -19,7 +19,7 @@ const MAX_BUCKETS: usize = 1024;
 pub(super) struct Bucket {
     /// When the last request that found the bucket was sent.
     pub seen_at: Option<Instant>,
-    /// When it was last checked on behalf of a delayed write.
+    /// When [`OriginClient::lacks`](super::OriginClient::lacks) last found it.
     pub checked_at: Option<Instant>,
     /// A moving average of the time to an answer's head.
     pub latency: Option<Duration>,

@@ -25,6 +25,7 @@ use super::rejection::is_transient;
 use super::settings::Settings;
 use super::signature::{self, Signed};
 use super::transport::{Lane, Payload, SendError, Transport, causes};
+use super::verdicts::Verdicts;
 use crate::logging::{Stopwatch, escaped};
 
 coopcache_mesh::counters! {
@@ -45,6 +46,7 @@ pub(super) struct Target {
     pub credentials: Arc<CredentialsCache>,
     pub buckets: Buckets,
     pub clock: OriginClock,
+    pub verdicts: Verdicts,
 }
 
 /// Signs requests and sends them to the origin.
@@ -77,6 +79,7 @@ impl Target {
             credentials,
             buckets: Buckets::default(),
             clock: OriginClock::default(),
+            verdicts: Verdicts::default(),
         })
     }
 }

@@ -31,7 +31,7 @@ pub(super) enum Verdict {
 }
 
 /// A placeholder that no object of any bytes can have earned.
-fn is_placeholder(etag: &str) -> bool {
+pub(super) fn is_placeholder(etag: &str) -> bool {
     let digest = etag.split('-').next().unwrap_or_default();
     etag == MD5_OF_NOTHING || digest.len() == MD5_OF_NOTHING.len() && digest.bytes().all(|byte| byte == b'0')
 }

@@ -4,6 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use coopcache_mesh::buffers;
 use coopcache_mesh::origin::{
@@ -31,6 +33,14 @@ const CHECKSUM_MODE: HeaderName = HeaderName::from_static("x-amz-checksum-mode")
 const PAGE_COST: u32 = 12;
 /// The limit on sending a delayed write, even one that never pauses.
 const BODY_DEADLINE: Duration = Duration::from_secs(60);
+
+/// What a key must hold for a PUT to replace it.
+#[derive(Clone, Copy)]
+pub(super) enum Condition<'a> {
+    None,
+    Absent,
+    Matches(&'a str),
+}
 
 impl Origin for OriginClient {
     fn configure(&self, spec: &OriginSpec) {
@@ -127,7 +137,20 @@ impl Origin for OriginClient {
         put: &'a DelayedPut,
         replaces: Option<&'a str>,
     ) -> Asked<'a, Arc<str>> {
-        Box::pin(self.try_put(key, put, replaces))
+        let condition = replaces.map_or(Condition::Absent, Condition::Matches);
+        Box::pin(async move { self.try_put(key, put, condition).await.map(|(etag, _)| etag) })
+    }
+
+    fn listed_etag<'a>(&'a self, key: &'a ObjectKey) -> Asked<'a, Option<Arc<str>>> {
+        Box::pin(async move {
+            let first = self.entries(key.bucket(), key.key(), 1).await?.into_iter().next();
+            let etag = first.filter(|entry| entry.key == key.key()).and_then(|entry| entry.e_tag);
+            Ok(etag.map(|etag| format!("\"{}\"", etag.trim_matches('"')).into()))
+        })
+    }
+
+    fn doubt_bucket(&self, bucket: &str) {
+        self.target.load().verdicts.doubt(bucket);
     }
 }
 
@@ -145,7 +168,7 @@ impl OriginClient {
         self.checked_range(answer, content, &range).await
     }
 
-    async fn try_head(&self, key: &ObjectKey) -> Result<Description, OriginError> {
+    pub(super) async fn try_head(&self, key: &ObjectKey) -> Result<Description, OriginError> {
         let head = Outgoing::new(Method::HEAD, key.as_str()).with(CHECKSUM_MODE, "ENABLED")?;
         let answer = self.ask(&head, HOLD_LOOKUP).await?;
         match answer.status() {
@@ -259,21 +282,27 @@ impl OriginClient {
         }
     }
 
-    async fn try_put(
+    /// Returns the object's ETag, and its version if it has one.
+    pub(super) async fn try_put(
         &self,
         key: &ObjectKey,
         put: &DelayedPut,
-        replaces: Option<&str>,
-    ) -> Result<Arc<str>, OriginError> {
+        condition: Condition<'_>,
+    ) -> Result<(Arc<str>, Option<String>), OriginError> {
         let stored = Stored::parse(&put.request_headers)
             .ok_or_else(|| OriginError::Refused("the write was taken by a newer release".to_owned()))?;
         let mut write = Outgoing::new(Method::PUT, key.as_str());
         write.headers = stored.iter().collect();
         headers::note_spelling(&mut write.headers, headers::names_in(stored.lines));
         write.headers.insert(CONTENT_LENGTH, put.body.len().into());
-        let write = match replaces {
-            Some(etag) => write.with(IF_MATCH, etag)?,
-            None => write.with(IF_NONE_MATCH, "*")?,
+        // A bucket that got Object Lock after the write was acknowledged takes no PUT without a digest.
+        if let Some(md5) = hex::decode(put.etag.trim_matches('"')).ok().filter(|md5| md5.len() == 16) {
+            write = write.with(HeaderName::from_static("content-md5"), &STANDARD.encode(md5))?;
+        }
+        let (write, replaces) = match condition {
+            Condition::Matches(etag) => (write.with(IF_MATCH, etag)?, Some(etag)),
+            Condition::Absent => (write.with(IF_NONE_MATCH, "*")?, None),
+            Condition::None => (write, None),
         };
         let request = self.sign(&write, Payload::Whole(put.body.clone())).await?;
         let answer = self.within(BODY_DEADLINE, self.send(Lane::Cache, request)).await??;
@@ -282,7 +311,7 @@ impl OriginClient {
             if replaces == Some(&etag) && etag != put.etag {
                 self.distrust(key.bucket(), &etag);
             }
-            return Ok(etag);
+            return Ok((etag, version_in(answer.headers())));
         }
         let rejection = self.rejection(answer).await;
         match rejection.status == StatusCode::PRECONDITION_FAILED
@@ -369,9 +398,16 @@ fn read_of_version(key: &ObjectKey, content: &Content, range: &Range<u64>) -> Re
     ranged_read(key, range)?.with(IF_MATCH, &content.etag)
 }
 
+pub(super) fn strong_etag(headers: &HeaderMap) -> Option<&str> {
+    text(headers, ETAG).filter(|etag| !etag.trim_matches('"').is_empty() && !etag.starts_with("W/"))
+}
+
+pub(super) fn version_in(headers: &HeaderMap) -> Option<String> {
+    text(headers, "x-amz-version-id").filter(|id| !matches!(*id, "" | "null")).map(str::to_owned)
+}
+
 fn describe(headers: &HeaderMap, size: u64, checksums: Checksums) -> Result<Description, OriginError> {
-    let etag = text(headers, ETAG)
-        .filter(|etag| !etag.trim_matches('"').is_empty() && !etag.starts_with("W/"))
+    let etag = strong_etag(headers)
         .ok_or_else(|| OriginError::Refused("it sent no strong ETag to tell versions apart".to_owned()))?;
     let object = Some(ObjectInfo { etag: etag.into(), size });
     Ok(Description { headers: headers::store(headers, checksums), object })
@@ -387,7 +423,7 @@ fn absent(headers: &HeaderMap) -> Description {
     Description { headers: headers::store(&kept.collect(), Checksums::Known), object: None }
 }
 
-fn length(headers: &HeaderMap) -> Result<u64, OriginError> {
+pub(super) fn length(headers: &HeaderMap) -> Result<u64, OriginError> {
     let length = text(headers, CONTENT_LENGTH).and_then(|length| length.parse().ok());
     length.ok_or_else(|| OriginError::Refused("it sent no Content-Length".to_owned()))
 }

@@ -8,6 +8,7 @@ use http::header::LAST_MODIFIED;
 use http::{Method, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
@@ -19,6 +20,7 @@ use super::transport::Lane;
 use crate::backend::Page;
 use crate::backend::headers::Stored;
 
+const PAGE_KEYS: u32 = 1000;
 const MAX_PAGE_BYTES: usize = 8 << 20;
 const LISTING_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_PROBED_BUCKETS: usize = 8;
@@ -38,15 +40,33 @@ struct Listing {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Entry {
-    key: String,
-    size: u64,
-    e_tag: Option<String>,
+pub(super) struct Entry {
+    pub key: String,
+    pub size: u64,
+    pub e_tag: Option<String>,
     last_modified: Option<String>,
 }
 
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct Service {
+    buckets: Buckets,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct Buckets {
+    bucket: Vec<Named>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Named {
+    name: String,
+}
+
 impl Entry {
-    fn fingerprint(&self, bucket: &str) -> Option<Fingerprint> {
+    pub fn fingerprint(&self, bucket: &str) -> Option<Fingerprint> {
         let modified = OffsetDateTime::parse(self.last_modified.as_ref()?, &Rfc3339).ok()?.unix_timestamp();
         let key = ObjectKey::new(bucket, &self.key);
         Some(Fingerprint::new(&key, self.e_tag.as_ref()?, self.size, modified.try_into().ok()?))
@@ -59,16 +79,46 @@ impl OriginClient {
         let mut parameters = vec![("prefix", prefix)];
         parameters.extend(from.map(|token| ("continuation-token", token)));
         let listing = self
-            .repeat(|| self.try_list(bucket, &parameters), |it| matches!(it, Err(OriginError::Failed(_))))
+            .repeat(
+                || self.try_list(bucket, PAGE_KEYS, &parameters),
+                |it| matches!(it, Err(OriginError::Failed(_))),
+            )
             .await?;
         let objects = listing.contents.iter().map(|entry| (ObjectKey::new(bucket, &entry.key), entry.size));
         let next = listing.next_continuation_token.filter(|token| !token.is_empty());
         Ok(Page { objects: objects.collect(), next })
     }
 
+    /// The first `most` keys under `prefix`.
+    pub(super) async fn entries(
+        &self,
+        bucket: &str,
+        prefix: &str,
+        most: u32,
+    ) -> Result<Vec<Entry>, OriginError> {
+        let parameters = [("prefix", prefix)];
+        Ok(self.retry(|| self.try_list(bucket, most, &parameters)).await?.contents)
+    }
+
+    pub(crate) async fn bucket_names(&self) -> Result<Vec<String>, OriginError> {
+        let service: Service = self.document(&Outgoing::new(Method::GET, "")).await?;
+        Ok(service.buckets.bucket.into_iter().map(|bucket| bucket.name).collect())
+    }
+
+    async fn document<T: DeserializeOwned>(&self, request: &Outgoing) -> Result<T, OriginError> {
+        let answer = self.send_once(Lane::Cache, request, LISTING_TIMEOUT).await?;
+        if answer.status() != StatusCode::OK {
+            return Err(self.rejection(answer).await.into());
+        }
+        let body = self.collect(answer.into_body(), Vec::new(), MAX_PAGE_BYTES).await?;
+        body.and_then(|body| quick_xml::de::from_reader(&body[..]).ok())
+            .ok_or_else(|| self.wrong_answer("a listing that cannot be read"))
+    }
+
     pub(super) async fn list_fingerprints(&self, after: &ObjectKey) -> Result<ListedPage, OriginError> {
         let start = Some(("start-after", after.key())).filter(|(_, key)| !key.is_empty());
-        let Listing { contents, is_truncated, .. } = self.try_list(after.bucket(), start.as_slice()).await?;
+        let Listing { contents, is_truncated, .. } =
+            self.try_list(after.bucket(), PAGE_KEYS, start.as_slice()).await?;
         let last = contents.last().map_or(after.key(), |entry| &entry.key);
         Ok(ListedPage {
             fingerprints: contents.iter().filter_map(|entry| entry.fingerprint(after.bucket())).collect(),
@@ -87,20 +137,20 @@ impl OriginClient {
     }
 
     /// One page, with its keys decoded.
-    async fn try_list(&self, bucket: &str, parameters: &[(&str, &str)]) -> Result<Listing, OriginError> {
+    async fn try_list(
+        &self,
+        bucket: &str,
+        most: u32,
+        parameters: &[(&str, &str)],
+    ) -> Result<Listing, OriginError> {
         if !self.allows(bucket) {
             return Err(OriginError::Refused(format!("the bucket {bucket:?} is not in spec.origin.buckets")));
         }
-        let request =
-            listing_of(bucket, &[&[("encoding-type", "url"), ("max-keys", "1000")], parameters].concat());
-        let answer = self.send_once(Lane::Cache, &request, LISTING_TIMEOUT).await?;
-        if answer.status() != StatusCode::OK {
-            return Err(self.rejection(answer).await.into());
-        }
-        let body = self.collect(answer.into_body(), Vec::new(), MAX_PAGE_BYTES).await?;
-        let mut listing: Listing = body
-            .and_then(|body| quick_xml::de::from_reader(&body[..]).ok())
-            .ok_or_else(|| self.wrong_answer("a listing that cannot be read"))?;
+        let request = listing_of(
+            bucket,
+            &[&[("encoding-type", "url"), ("max-keys", &*most.to_string())], parameters].concat(),
+        );
+        let mut listing: Listing = self.document(&request).await?;
         if listing.encoding_type.is_some() {
             for Entry { key, .. } in &mut listing.contents {
                 *key = percent_decode_str(&key.replace('+', " ")).decode_utf8_lossy().into_owned();
@@ -122,7 +172,7 @@ impl OriginClient {
         Ok(())
     }
 
-    async fn probe_with(&self, request: &Outgoing) -> Result<(), String> {
+    pub(super) async fn probe_with(&self, request: &Outgoing) -> Result<(), String> {
         let answer =
             self.send_once(Lane::Cache, request, READ_TIMEOUT).await.map_err(|error| error.to_string())?;
         if answer.status().is_success() {
@@ -154,8 +204,7 @@ impl OriginClient {
         Err(self.record_error(why))
     }
 
-    /// Whether the origin says that `bucket` does not exist, so that a write to it must not be
-    /// acknowledged early. A slow origin counts as having it, since write-back must not wait for one.
+    /// Whether the origin says that `bucket` does not exist. A slow origin counts as having it.
     pub async fn lacks(&self, bucket: &str) -> bool {
         let target = self.target.load_full();
         if target.buckets.get(bucket).checked_at.is_some_and(|at| at.elapsed() < RECHECK_BUCKET_AFTER) {

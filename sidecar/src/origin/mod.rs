@@ -6,7 +6,9 @@
 //! # Layers
 //!
 //! ```text
-//! listing                                    requests about buckets: listings and probes
+//! check                                      examines a bucket for `coopcache check`
+//! fitness                                    finds out whether a bucket suits write-back
+//! listing scratch                            listings and probes, and a trial flush
 //! fetch                                      requests about objects, for the mesh
 //! etag_checks                                finds stores whose ETags do not tell versions apart
 //! retry                                      sends a read again, after a failure or as a hedge
@@ -16,6 +18,7 @@
 //! credentials signature                      where keys come from, and Signature Version 4
 //! transport                                  connection pools and TLS
 //! connector                                  opens a connection, straight or through a proxy
+//! verdicts                                   which buckets suit write-back
 //! buckets hedge outgoing proxy rejection     plain data
 //! endpoint etags throttle                    the origin's URLs; a bucket's ETags, and its pace
 //! aws                                        the names of AWS's hosts
@@ -25,6 +28,7 @@
 
 mod aws;
 mod buckets;
+mod check;
 mod client;
 mod clock;
 mod connector;
@@ -34,6 +38,7 @@ mod endpoint;
 mod etag_checks;
 mod etags;
 mod fetch;
+mod fitness;
 mod hedge;
 mod listing;
 #[cfg(test)]
@@ -45,6 +50,7 @@ mod proxy;
 mod reach_tests;
 mod rejection;
 mod retry;
+mod scratch;
 mod settings;
 mod signature;
 mod spelling;
@@ -52,21 +58,26 @@ mod spelling;
 mod tests;
 mod throttle;
 mod transport;
+mod verdicts;
 
 use coopcache_mesh::counters::Sample;
 use coopcache_mesh::origin::Asked;
 use futures::future::BoxFuture;
 
 pub use self::buckets::EXISTENCE_TRUSTED_FOR;
+pub(crate) use self::check::{Finding, Findings, Grade};
 pub use self::client::OriginClient;
 pub use self::endpoint::push_parameter;
 pub(crate) use self::etag_checks::SAME_ETAG;
 pub(crate) use self::fetch::content_range;
 pub use self::outgoing::Outgoing;
 pub(crate) use self::payer::{REQUEST_PAYER, REQUESTER, is_denial};
+pub(crate) use self::scratch::MAX_SCRATCH_PREFIX;
+pub use self::scratch::SCRATCH_NAME;
 pub use self::settings::Settings;
 pub use self::signature::CONTENT_SHA256;
 pub use self::transport::{Lane, Payload, Piece, SendError};
+pub(crate) use self::verdicts::Fitness;
 use crate::backend::Backend;
 pub use crate::backend::{Page, headers};
 
@@ -83,7 +94,15 @@ impl Backend for OriginClient {
         OriginClient::last_error(self)
     }
 
+    fn written_through(&self) -> Option<String> {
+        self.target.load().verdicts.summary()
+    }
+
+    fn tidy(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async { self.target.load_full().verdicts.await_checks().await })
+    }
+
     fn samples(&self) -> Vec<Sample> {
-        OriginClient::samples(self)
+        OriginClient::samples(self).into_iter().chain(self.target.load().verdicts.samples()).collect()
     }
 }

@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
-use coopcache_mesh::origin::DelayedPut;
+use coopcache_mesh::origin::{DelayedPut, Origin};
 use coopcache_mesh::{Delay, DelaySlot, ObjectKey};
 use http::header::{ACCEPT_RANGES, CONTENT_TYPE, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
@@ -22,7 +22,7 @@ use super::refusal::{Abort, Refusal};
 use super::response;
 use super::upload::Upload;
 use crate::backend::headers::{Checksums, SPELLING, is_checksum, render, store};
-use crate::origin::CONTENT_SHA256;
+use crate::origin::{CONTENT_SHA256, Fitness};
 
 /// S3's limit on the names and values of user metadata. Past it, the origin decides.
 const MAX_METADATA: usize = 2 << 10;
@@ -92,10 +92,18 @@ fn verify(headers: &HeaderMap, body: &[u8]) -> Result<String, Refusal> {
 impl Exchange {
     /// Reserves memory for write-back, if the request is a PUT that may be delayed.
     pub async fn reserve_write_back(&self, forward: &Forward, changes: &Changes) -> Option<DelaySlot> {
+        let (origin, outgoing) = (&self.door.origin, &forward.outgoing);
+        // This may turn versioning or encryption on, or delete the bucket.
+        let changes_settings = outgoing.method == Method::PUT && !forward.has_only(&[]);
+        if (changes_settings || outgoing.method == Method::DELETE)
+            && outgoing.path.trim_end_matches('/') == outgoing.bucket()
+        {
+            origin.doubt_bucket(outgoing.bucket());
+        }
         let Changes::Keys(keys) = changes else { return None };
         let ([key], true) = (&keys[..], is_plain_put(forward)) else { return None };
         let slot = self.door.member.reserve_delay(key, forward.length()?)?;
-        (!self.door.origin.lacks(key.bucket()).await).then_some(slot)
+        (origin.fitness(key).await != Fitness::Unfit).then_some(slot)
     }
 
     /// Reads and acknowledges the PUT, or returns its body if it has to be written through.
@@ -128,9 +136,14 @@ impl Exchange {
         let response_headers = store(&described, Checksums::Known);
 
         let put = DelayedPut { request_headers, response_headers, etag: etag.into(), body };
-        if self.door.member.put_delayed(slot, &ObjectKey::from_path(&self.path), &put).await?
-            == Delay::WriteThrough
-        {
+        let key = ObjectKey::from_path(&self.path);
+        // Asked again, since the body may have taken any time to arrive.
+        let slot = match self.door.origin.fitness(&key).await {
+            Fitness::Fit => slot,
+            Fitness::Unconfirmed => slot.without_merging(),
+            Fitness::Unfit => return Ok(Some(put.body)),
+        };
+        if self.door.member.put_delayed(slot, &key, &put).await? == Delay::WriteThrough {
             return Ok(Some(put.body));
         }
         let mode = self.client.begin_answer();

@@ -172,7 +172,9 @@ impl Run {
 
     pub async fn put(&self, pod: &Pod, key: &ObjectKey, version: Version) -> Written {
         let id = self.begin_write(pod, key, &version, self.weakest_level());
-        let written = pod.put(key, version).await;
+        // Now and then, as to a bucket that may keep versions.
+        let may_merge = version.id % 8 != 7;
+        let written = pod.put_merging(key, version, may_merge).await;
         self.end_write(key, id, &written);
         written
     }

@@ -163,6 +163,11 @@ impl Pod {
 
     /// A plain PUT, which may be delayed.
     pub async fn put(&self, key: &ObjectKey, version: Version) -> Written {
+        self.put_merging(key, version, true).await
+    }
+
+    /// As `put`. Unless it `may_merge`, it is to a bucket that may keep versions.
+    pub async fn put_merging(&self, key: &ObjectKey, version: Version, may_merge: bool) -> Written {
         if let Some((etag, body)) = version.object.clone()
             && let Some(slot) = self.member.reserve_delay(key, body.len() as u64)
         {
@@ -172,6 +177,7 @@ impl Pod {
                 etag,
                 body,
             };
+            let slot = if may_merge { slot } else { slot.without_merging() };
             match self.member.put_delayed(slot, key, &put).await {
                 Ok(Delay::Accepted) => return Written::Delayed,
                 Ok(Delay::WriteThrough) => {}

@@ -74,6 +74,8 @@ pub struct Bucket {
     pub has_tiny_pages: bool,
     /// Further objects, which only listings show.
     pub unread: Option<Unread>,
+    /// Every write is refused.
+    pub is_read_only: bool,
 }
 
 /// How many keys there are, and the key of each number. They ascend, and need not be stored.
@@ -194,6 +196,10 @@ impl OriginClient {
     ) -> Result<Version, OriginError> {
         let (world, dice) = (&self.world, &self.world.dice);
         world.executor.running(self.pid).await;
+        if world.bucket.lock().is_read_only {
+            self.travel().await;
+            return Err(OriginError::Refused("403".into()));
+        }
         let fails = self.fails();
         if fails && dice.chance(0.4) {
             self.travel().await;

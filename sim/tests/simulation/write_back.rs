@@ -1,9 +1,10 @@
 //! The rules of write-back, one at a time.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use coopcache_mesh::spec::{CacheSpec, Coherence, FaultTolerance, Span};
-use coopcache_mesh::{ObjectKey, Scope};
+use coopcache_mesh::{Discard, ObjectKey, Scope};
 use coopcache_sim::faults::{BLOCK, TERM, key};
 use coopcache_sim::world::{Life, OUTSIDE, Pod, Setting, Version, World, WriteId, Written};
 use futures::future::join_all;
@@ -241,4 +242,118 @@ fn a_backlog_that_takes_most_of_the_grace_period_is_still_flushed() {
         })
     };
     time_to_stop(time_to_stop(TERM * 100) * 7 / 4);
+}
+
+#[test]
+fn writers_that_outrun_the_origin_lose_nothing_if_members_know_their_grace_period() {
+    const WRITES: usize = 6000;
+    let grace = Duration::from_secs(1);
+    let lost = |is_told: bool| {
+        World::run(write_back(), async |world| {
+            let pods = world.start_ring(3, 64 << 20).await;
+            pods.iter().filter(|_| is_told).for_each(|pod| pod.member.set_grace(grace));
+            let writer = async |first: usize| {
+                for number in (first..WRITES).step_by(96) {
+                    assert!(put(&pods[first % 3], &key(number), 1).await.is_acknowledged());
+                }
+            };
+            join_all((0..96).map(writer)).await;
+            // Far more than is allowed before the origin has been seen at work.
+            assert!(count(world, "delayed_writes_total{accepted}") > WRITES as u64 / 4);
+            join_all(pods.iter().map(|pod| world.terminate(pod, grace))).await;
+            WRITES - world.bucket.lock().commits.len()
+        })
+    };
+    assert_eq!(lost(true), 0);
+    assert!(lost(false) > 0);
+}
+
+#[test]
+fn an_origin_that_has_taken_nothing_is_trusted_with_few_bytes() {
+    on_ring(1, at_level(FaultTolerance::A, Coherence::Ownership), async |world, pods| {
+        pods[0].member.set_grace(Duration::from_secs(1));
+        cut_from_origin(world, pods);
+        let mut delayed = Vec::new();
+        for number in 0..4 {
+            let version = Version::object(number as WriteId + 1, 150 << 10);
+            delayed.push(write(&pods[0], key(number), version).await == Written::Delayed);
+        }
+        assert_eq!(delayed, [true, true, false, false]);
+    });
+}
+
+#[test]
+fn the_listing_of_unflushed_keys_has_each_once_and_in_order() {
+    World::run(write_back(), async |world| {
+        let pods = world.start_ring(2, 16 << 20).await;
+        let mut written: Vec<_> = (0..700).map(key).collect();
+        join_all(written.iter().map(|key| put(&pods[0], key, 1))).await;
+        let listed = pods[1].run(|pod| async move {
+            let mut keys = Vec::new();
+            loop {
+                let page = pod.member.unflushed("", keys.last()).await.unwrap();
+                if page.is_empty() {
+                    return keys;
+                }
+                keys.extend(page.into_iter().map(|it| it.key));
+            }
+        });
+        written.sort();
+        assert_eq!(listed.await.unwrap(), written);
+    });
+}
+
+#[test]
+fn only_a_refused_write_is_discarded_and_it_never_comes_back() {
+    for coherence in Coherence::ALL {
+        on_ring(4, at_level(FaultTolerance::C, coherence), async |world, pods| {
+            let discard = async |key: &ObjectKey| {
+                let key = key.clone();
+                pods[2].run(|pod| async move { pod.member.discard(&key).await }).await.unwrap()
+            };
+            let key = key_at(&pods[0]);
+            put(&pods[1], &key, 1).await;
+            assert_eq!(discard(&key).await, Ok(Discard::AtOrigin));
+
+            assert_eq!(put(&pods[1], &key, 2).await, Written::Delayed);
+            assert_eq!(get(&pods[3], &key).await.id, 2);
+            world.bucket.lock().is_read_only = true;
+            assert_eq!(discard(&key).await, Ok(Discard::Discarded));
+            world.bucket.lock().is_read_only = false;
+            assert_eq!(get(&pods[3], &key).await.id, 1);
+
+            kill(world, &pods[0]).await;
+            flush(&pods[1]).await;
+            assert_eq!((get(&pods[1], &key).await.id, count(world, "lost_writes_total")), (1, 1));
+        });
+    }
+}
+
+#[test]
+fn the_last_member_counts_the_writes_that_it_takes_with_it() {
+    on_ring(1, at_level(FaultTolerance::A, Coherence::Invalidate), async |world, pods| {
+        delay_all(&pods[0]).await;
+        world.bucket.lock().is_read_only = true;
+        assert!(!world.terminate(&pods[0], TERM * 20).await);
+        assert_eq!(count(world, "lost_writes_total"), KEYS as u64);
+    });
+}
+
+#[test]
+fn puts_that_may_not_merge_each_reach_the_origin() {
+    for coherence in Coherence::ALL {
+        on_ring(3, at_level(FaultTolerance::C, coherence), async |world, pods| {
+            let put = async |number: usize| {
+                let put = move |pod: Arc<Pod>| async move {
+                    pod.put_merging(&key(0), version(number), false).await
+                };
+                pods[number / 2 % 3].run(put).await.unwrap()
+            };
+            assert_eq!(put(0).await, Written::Delayed);
+            assert!(put(1).await.is_acknowledged());
+            assert!(join_all((2..12).map(put)).await.iter().all(Written::is_acknowledged));
+            flush(&pods[0]).await;
+            assert_eq!(world.bucket.lock().commits[&key(0)].len(), 12);
+        });
+    }
 }

@@ -25,6 +25,11 @@ const ADDED_SINCE: &[&str] = &[
     "Sighted",
     "Pay",
     "AwaitDisk",
+    "ListUnflushed",
+    "Discard",
+    "OwnIfClean",
+    "Unflushed",
+    "Discarded",
 ];
 
 /// The name and the JSON pointer of every string, and of every object with a single key.
