@@ -194,6 +194,24 @@ tests:
         exp_samples:
           - {labels: '{alertname="CoopcacheCertificatesStale", severity="warning", namespace="ml", cache="data"}', value: 1}
 
+  - name: a disk's hiccup is quiet, and one that stays bad or keeps failing is not
+    interval: 1m
+    input_series:
+      - *leader
+      - series: 'coopcache_disk_healthy{namespace="ml", cache="data", pod="hiccup"}'
+        values: 1x9 0x2 1x20
+      - series: 'coopcache_disk_healthy{namespace="ml", cache="data", pod="bad"}'
+        values: 1x9 0x23
+      - series: 'coopcache_disk_healthy{namespace="ml", cache="data", pod="flapping"}'
+        values: 1x9 0x4 1 0x4 1 0x4 1 0x5
+    promql_expr_test:
+      - {expr: *firing, eval_time: 20m, exp_samples: []}
+      - expr: *firing
+        eval_time: 30m
+        exp_samples:
+          - {labels: '{alertname="CoopcacheDiskUnhealthy", severity="warning", namespace="ml", cache="data", pod="bad"}', value: 1}
+          - {labels: '{alertname="CoopcacheDiskUnhealthy", severity="warning", namespace="ml", cache="data", pod="flapping"}', value: 1}
+
   - name: one restart is quiet, and two are not
     interval: 1m
     input_series:

@@ -227,6 +227,64 @@ PLACEMENT = [
     ),
 ]
 
+DISK_TRAFFIC = [
+    graph(
+        "Disk in use",
+        "A full disk is normal: it evicts to make room. The index is memory, and counts against spec.memory.",
+        "bytes",
+        {
+            "used": pods.sum("disk_used_bytes"),
+            "index": pods.sum("memory_used_bytes", 'use="disk_index"'),
+            "size": pods.sum("disk_size_bytes"),
+        },
+        limit="size",
+    ),
+    graph(
+        "Bytes to and from disk",
+        "Evicting about as much as is written, with little read, means that the data is far larger than "
+        "the disks, or is read only once.",
+        "binBps",
+        {
+            "read": pods.rate("disk_read_bytes_total"),
+            "written": pods.rate("disk_written_bytes_total"),
+            "evicted": pods.rate("disk_evicted_bytes_total"),
+        },
+    ),
+    graph(
+        "Blocks on disk",
+        "A member that restarts on the same disk comes back to the same count.",
+        "short",
+        {"{{pod}}": pods.sum("disk_blocks", by="pod")},
+        stacked=True,
+    ),
+]
+
+DISK_HEALTH = [
+    graph(
+        "Disk reads, by result",
+        "Whatever is not a hit is fetched from a peer or the origin instead.",
+        "ops",
+        {"{{result}}": pods.rate("disk_reads_total", by="result")},
+        stacked=True,
+        colours={"hit": "green", "slow": "yellow", "failed": "orange", "corrupt": "red"},
+    ),
+    graph(
+        "Disk writes, by result",
+        "Blocks are dropped when they come faster than the disk takes them, and cost a miss later.",
+        "ops",
+        {"{{result}}": pods.rate("disk_writes_total", by="result")},
+        stacked=True,
+        colours={"written": "green", "dropped": "yellow", "failed": "red"},
+    ),
+    graph(
+        "Disks with a problem",
+        "Full, slow, read-only, gone or corrupt. The cache's DisksHealthy condition names the pods, and why.",
+        "short",
+        {"disks": f"sum(1 - {pods.series('disk_healthy')})"},
+        colours={"disks": "red"},
+    ),
+]
+
 DIRTY = [
     graph(
         "Dirty data and parity",
@@ -325,6 +383,9 @@ DETAIL = dashboard(
         RECORDS,
         "Placement and repartition",
         PLACEMENT,
+        "Disk",
+        DISK_TRAFFIC,
+        DISK_HEALTH,
         "Dirty data and parity (faultTolerance A, B or C)",
         DIRTY,
         FLUSHES,

@@ -2,7 +2,7 @@
 //!
 //! Every replica injects sidecars and checks specs (`webhook`, `inject`), under one certificate
 //! authority (`certificates`). The replica that wins the `election` also runs the `rings`: for each
-//! cache, a coordinator, its dedicated members and its `status`. Start at `replica`.
+//! cache, a coordinator, the `workload` of its dedicated members, and its `status`. Start at `replica`.
 
 // A module uses only those in the groups above its own.
 mod api;
@@ -16,10 +16,14 @@ pub mod resource;
 pub mod inject;
 mod metrics;
 
+mod workload;
+
 mod operator;
 mod pods;
 
 mod observe;
+mod rights;
+
 mod webhook;
 
 mod http;

@@ -10,7 +10,8 @@ use crate::api;
 use crate::certificates::Certificates;
 use crate::inject::Installation;
 use crate::metrics::Metrics;
-use crate::settings::{COORDINATOR_PORT, Settings};
+use crate::settings::{COORDINATOR_PORT, Settings, is_at_least};
+use crate::workload::ClaimOwner;
 
 pub const RETRY_AFTER: Duration = Duration::from_secs(1);
 const START_ATTEMPTS: u32 = 20;
@@ -22,6 +23,7 @@ pub struct Operator {
     pub metrics: Metrics,
     /// The API server trusts this replica's webhooks.
     pub is_ready: AtomicBool,
+    pub claim_owner: ClaimOwner,
     native_sidecars: bool,
 }
 
@@ -37,6 +39,7 @@ impl Operator {
             certificates,
             metrics: Metrics::new()?,
             is_ready: AtomicBool::new(false),
+            claim_owner: if is_at_least(&version, 27) { ClaimOwner::StatefulSet } else { ClaimOwner::Cache },
             native_sidecars,
         })
     }

@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 
 use crate::inject::{Installation, Sidecar, inject};
 use crate::resource::{CACHE_LABEL, CacheId};
-use crate::rings::dedicated;
 use crate::settings::COORDINATOR_PORT;
+use crate::workload::{ClaimOwner, Workload};
 
 #[derive(clap::Args)]
 pub struct Preview {
@@ -40,12 +40,13 @@ impl Preview {
             any_address: Ipv4Addr::UNSPECIFIED.into(),
         };
         let cache = &CacheId { namespace: "default".into(), name, uid: "preview".into() };
-        let mut objects = Vec::from_iter(dedicated::deployment(installation, cache, &spec));
+        let sidecar = Sidecar { installation, cache, spec: &spec };
+        let mut objects = Vec::from_iter(Workload::of(sidecar, ClaimOwner::StatefulSet).map(|it| it.object));
         for path in &self.workloads {
             for workload in objects_in(&read(path)?).with_context(|| path.display().to_string())? {
                 let pod = pod_of(&workload);
                 if pod["metadata"]["labels"][CACHE_LABEL] == cache.name {
-                    objects.push(injected(pod, &Sidecar { installation, cache, spec: &spec })?);
+                    objects.push(injected(pod, &sidecar)?);
                 }
             }
         }

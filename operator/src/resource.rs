@@ -42,6 +42,8 @@ pub const INJECTED_ANNOTATION: &str = "coopcache.io/injected";
 #[kube(printcolumn(name = "Placement", type_ = "string", json_path = ".status.levels.placement"))]
 #[kube(printcolumn(name = "Fault-Tolerance", type_ = "string", json_path = ".status.levels.faultTolerance"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[kube(printcolumn(name = "Disk", type_ = "string", json_path = ".status.pooledDisk", priority = 1))]
+#[kube(printcolumn(name = "Disk-Used", type_ = "string", json_path = ".status.usedDisk", priority = 1))]
 #[kube(printcolumn(name = "Dirty-Bytes", type_ = "integer", json_path = ".status.dirtyBytes", priority = 1))]
 #[kube(printcolumn(
     name = "Message",
@@ -206,7 +208,7 @@ mod tests {
 
     #[test]
     fn the_examples_are_valid() {
-        for example in ["cache", "training", "write-back"] {
+        for example in ["cache", "disk", "per-node", "training", "write-back"] {
             CacheSpec::from_manifest(&fs::read(repository(&format!("examples/{example}.yaml"))).unwrap())
                 .unwrap();
         }

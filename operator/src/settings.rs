@@ -60,10 +60,14 @@ impl Settings {
 impl SidecarMode {
     /// `version` is the API server's, such as `v1.29.4-eks-036c24b`.
     pub fn is_native(self, version: &str) -> bool {
-        let mut numbers = version.split(|c: char| !c.is_ascii_digit()).filter_map(|part| part.parse().ok());
-        let release: (Option<u32>, Option<u32>) = (numbers.next(), numbers.next());
-        self == Self::Native || (self == Self::Auto && release >= (Some(1), Some(29)))
+        self == Self::Native || (self == Self::Auto && is_at_least(version, 29))
     }
+}
+
+/// Whether the API server's `version` is Kubernetes 1.`minor` or later.
+pub(crate) fn is_at_least(version: &str, minor: u32) -> bool {
+    let mut numbers = version.split(|c: char| !c.is_ascii_digit()).filter_map(|part| part.parse().ok());
+    (numbers.next(), numbers.next()) >= (Some(1u32), Some(minor))
 }
 
 #[cfg(test)]

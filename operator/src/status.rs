@@ -12,7 +12,7 @@ pub struct CacheStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: Option<i64>,
     /// Ready, OriginReachable, PodsCurrent and FeaturesInForce; also WritesDelayed under write-back, Preloaded with
-    /// `preload`, and DedicatedAvailable with `dedicated`.
+    /// `preload`, DedicatedAvailable with `dedicated`, and DisksHealthy with a disk.
     pub conditions: Vec<Condition>,
     /// The number of the view in force. It grows when members or the spec change.
     pub epoch: u64,
@@ -22,7 +22,11 @@ pub struct CacheStatus {
     pub ready_members: usize,
     /// The memory of all homes together.
     pub pooled_memory: Option<String>,
-    /// The share of reads that were served from memory, since the present members started.
+    /// The cached data that the disks of all homes can hold together.
+    pub pooled_disk: Option<String>,
+    /// How much of that is in use.
+    pub used_disk: Option<String>,
+    /// The share of reads that were served from the cache, since the present members started.
     pub hit_ratio: Option<String>,
     /// Bytes of acknowledged writes that the origin does not have yet.
     pub dirty_bytes: u64,

@@ -3,6 +3,7 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use coopcache_mesh::spec::CacheSpec;
+use k8s_openapi::api::authentication::v1::UserInfo;
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use serde::Deserialize;
@@ -11,6 +12,8 @@ use serde_json::{Value, json};
 use crate::inject::{Injection, Sidecar, inject};
 use crate::operator::Operator;
 use crate::resource::{CACHE_LABEL, StoredCache};
+use crate::rights;
+use crate::workload::Kind;
 
 const MAX_LABEL_LEN: usize = 63;
 const SECRETS: [&str; 2] = ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"];
@@ -35,6 +38,7 @@ struct Request {
     uid: String,
     operation: String,
     namespace: String,
+    user_info: UserInfo,
     object: Value,
     old_object: Value,
 }
@@ -43,10 +47,7 @@ impl Webhook {
     pub async fn answer(self, operator: &Operator, Review { request }: Review) -> Value {
         let (webhook, verdict) = match self {
             Self::Inject => ("inject", review_pod(operator, &request).await),
-            Self::Validate => {
-                let warned = |warnings| Injection { patch: Vec::new(), warnings };
-                ("validate", review_cache(&request).map(warned))
-            }
+            Self::Validate => ("validate", review_cache(operator, &request).await),
         };
         let outcome = if verdict.is_ok() { "allowed" } else { "refused" };
         operator.metrics.reviews.with_label_values(&[webhook, outcome]).inc();
@@ -91,19 +92,33 @@ async fn review_pod(operator: &Operator, request: &Request) -> Result<Injection,
     inject(&pod, &Sidecar { installation: &operator.installation(), cache: &cache.id(), spec: &spec })
 }
 
-/// Returns warnings.
-fn review_cache(request: &Request) -> Result<Vec<String>, String> {
+async fn review_cache(operator: &Operator, request: &Request) -> Result<Injection, String> {
+    let Some(spec) = written_spec(request)? else { return Ok(Injection::default()) };
+    rights::check(&operator.client, &request.user_info, &request.namespace, &spec).await?;
+    Ok(Injection { patch: Vec::new(), warnings: warnings(&spec) })
+}
+
+/// The checked spec, or `None` if the request leaves it as it is.
+fn written_spec(request: &Request) -> Result<Option<CacheSpec>, String> {
     // Labels and finalizers stay editable on a cache that an earlier release accepted.
     if request.operation == "UPDATE" && request.object["spec"] == request.old_object["spec"] {
-        return Ok(Vec::new());
+        return Ok(None);
     }
-    if request.object["metadata"]["name"].as_str().is_some_and(|name| name.len() > MAX_LABEL_LEN) {
+    let name = request.object["metadata"]["name"].as_str().unwrap_or_default();
+    if name.len() > MAX_LABEL_LEN {
         return Err(format!("metadata.name: must fit a pod's label: use {MAX_LABEL_LEN} characters at most"));
     }
     let spec = CacheSpec::from_json(&request.object["spec"]).map_err(|error| error.0)?;
+    if let Some(dedicated) = &spec.dedicated {
+        Kind::of(dedicated).check_name(name)?;
+    }
+    Ok(Some(spec))
+}
+
+fn warnings(spec: &CacheSpec) -> Vec<String> {
     let exposed = spec.sidecar.env.iter().filter(|it| it.value.is_some() && SECRETS.contains(&&*it.name));
     let warn = |name| format!("{name} can be read by whoever reaches the operator's webhook: use valueFrom");
-    Ok(exposed.map(|variable| warn(&variable.name)).collect())
+    exposed.map(|variable| warn(&variable.name)).collect()
 }
 
 #[cfg(test)]
@@ -114,7 +129,8 @@ mod tests {
     fn a_cache_is_checked_when_its_spec_is_written() {
         let cache = |name: &str, memory: &str| json!({"metadata": {"name": name}, "spec": {"origin": {}, "memory": memory}});
         let review = |operation: &str, object, old_object| {
-            review_cache(&Request { operation: operation.into(), object, old_object, ..Default::default() })
+            let request = Request { operation: operation.into(), object, old_object, ..Default::default() };
+            written_spec(&request).map(|spec| spec.iter().flat_map(warnings).collect::<Vec<_>>())
         };
         assert_eq!(review("CREATE", cache("a", "1Gi"), Value::Null), Ok(vec![]));
         let mut careless = cache("a", "1Gi");
@@ -123,5 +139,10 @@ mod tests {
         assert!(review("CREATE", cache(&"a".repeat(64), "1Gi"), Value::Null).unwrap_err().contains("63"));
         assert!(review("UPDATE", cache("a", "1GB"), cache("a", "1Gi")).unwrap_err().contains("spec.memory"));
         assert_eq!(review("UPDATE", cache("a", "1GB"), cache("a", "1GB")), Ok(vec![]));
+        for (name, fits) in [("a".repeat(42), true), ("a".repeat(43), false), ("a.b".into(), false)] {
+            let mut with_claims = cache(&name, "1Gi");
+            with_claims["spec"]["dedicated"] = json!({"disk": {"size": "1Gi"}});
+            assert_eq!(review("CREATE", with_claims, Value::Null).is_ok(), fits, "{name}");
+        }
     }
 }

@@ -38,6 +38,14 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.pooledDisk
+      name: Disk
+      priority: 1
+      type: string
+    - jsonPath: .status.usedDisk
+      name: Disk-Used
+      priority: 1
+      type: string
     - jsonPath: .status.dirtyBytes
       name: Dirty-Bytes
       priority: 1
@@ -70,14 +78,32 @@ spec:
               dedicated:
                 description: Members with no app, which keep the cache warm between Jobs.
                 properties:
+                  disk:
+                    description: 'A disk for each: a volume claim, or with `perNode` a folder on the node. Default: none.'
+                    properties:
+                      hostPath:
+                        description: 'With `perNode`, and required there: a folder on the nodes, in which the cache gets one of its own.'
+                        type: string
+                      size:
+                        description: The size of each claim, from 64Mi to 16Ti, of which cached data takes up to 95%. A change replaces the claims with empty ones. With `perNode`, the cached data on each node, from 16Mi.
+                        x-kubernetes-int-or-string: true
+                      storageClassName:
+                        description: 'The class of the claims. A change replaces them with empty ones. Default: the cluster''s.'
+                        type: string
+                    required:
+                    - size
+                    type: object
                   memory:
-                    description: 'Cached data in each. Default: the cache''s `memory`.'
+                    description: 'Cached data in the memory of each. Default: the cache''s `memory`.'
                     x-kubernetes-int-or-string: true
                   nodeSelector:
                     additionalProperties:
                       type: string
                     description: Labels that their nodes must have.
                     type: object
+                  perNode:
+                    description: Runs one on each node that `nodeSelector` and `tolerations` allow, in place of `replicas`.
+                    type: boolean
                   replicas:
                     default: 1
                     description: How many to run, 200 at most. They prefer distinct nodes.
@@ -93,6 +119,15 @@ spec:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                     type: array
+                type: object
+              disk:
+                description: 'A disk for each injected home: an emptyDir, which outlasts a restart of the container. A change reaches a pod when it is replaced. Default: none.'
+                properties:
+                  size:
+                    description: Cached data on each, from 16Mi to 16Ti. The sidecar requests a little more as ephemeral storage.
+                    x-kubernetes-int-or-string: true
+                required:
+                - size
                 type: object
               faultTolerance:
                 default: WriteThrough
@@ -290,7 +325,7 @@ spec:
             description: The ring as the operator last saw it. Figures may be ten seconds old.
             properties:
               conditions:
-                description: Ready, OriginReachable, PodsCurrent and FeaturesInForce; also WritesDelayed under write-back, Preloaded with `preload`, and DedicatedAvailable with `dedicated`.
+                description: Ready, OriginReachable, PodsCurrent and FeaturesInForce; also WritesDelayed under write-back, Preloaded with `preload`, DedicatedAvailable with `dedicated`, and DisksHealthy with a disk.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -360,7 +395,7 @@ spec:
                   type: object
                 type: array
               hitRatio:
-                description: The share of reads that were served from memory, since the present members started.
+                description: The share of reads that were served from the cache, since the present members started.
                 type: string
               levels:
                 description: The levels in force. They trail the spec while dirty data drains.
@@ -391,6 +426,9 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              pooledDisk:
+                description: The cached data that the disks of all homes can hold together.
+                type: string
               pooledMemory:
                 description: The memory of all homes together.
                 type: string
@@ -441,6 +479,9 @@ spec:
                       type: string
                   type: object
                 type: array
+              usedDisk:
+                description: How much of that is in use.
+                type: string
             type: object
         required:
         - spec

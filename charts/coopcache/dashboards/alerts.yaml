@@ -101,6 +101,16 @@ groups:
           summary: "The sidecar of {{ $labels.namespace }}/{{ $labels.pod }} cannot be scraped, so no other alert covers it."
           action: Check that the sidecar is running, and that Prometheus can reach its admin port.
 
+      - alert: CoopcacheDiskUnhealthy
+        # A member keeps trying its disk again, so a bad one may look well now and then.
+        expr: min by (namespace, cache, pod) (avg_over_time(coopcache_disk_healthy[10m])) < 0.5
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The disk of {{ $labels.namespace }}/{{ $labels.pod }} has a problem, so more reads go to the origin."
+          action: Read the cache's DisksHealthy condition for the cause, then free space on the volume or replace it.
+
       - alert: CoopcacheCertificatesStale
         # The members of a deleted cache have no use for theirs.
         expr: |

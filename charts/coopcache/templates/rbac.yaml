@@ -27,8 +27,12 @@ rules:
     verbs: [get, list, watch]
   # For dedicated members.
   - apiGroups: [apps]
-    resources: [deployments]
+    resources: [deployments, statefulsets, daemonsets]
     verbs: [get, create, patch, delete]
+  # To check that a cache's author could make those too.
+  - apiGroups: [authorization.k8s.io]
+    resources: [subjectaccessreviews]
+    verbs: [create]
   # To fill in the caBundle of its own webhooks.
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]

@@ -15,8 +15,14 @@ use self::prometheus::{CACHE, NAMESPACE, Prometheus, rendered};
 const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 const DASHBOARDS: [&str; 2] = ["overview.json", "detail.json"];
 /// Panels about faults that the load does not cause. Every other one must rise above zero.
-const MAY_STAY_AT_ZERO: [&str; 5] =
-    ["Buckets written through", "Without a lease", "503s", "Lost writes", "Trouble with ring leases"];
+const MAY_STAY_AT_ZERO: [&str; 6] = [
+    "Buckets written through",
+    "Disks with a problem",
+    "Without a lease",
+    "503s",
+    "Lost writes",
+    "Trouble with ring leases",
+];
 const OBJECTS: usize = 64;
 const OBJECT_SIZE: usize = 80 << 10;
 
@@ -145,7 +151,7 @@ async fn every_query_of_every_panel_returns_data_about_the_chosen_cache() {
         "repartition": "LazyLimited",
         "tuning": {"syncInterval": "3s", "repartitionInterval": "500ms"},
     });
-    let mut ring = Ring::builder().members(4).spec(spec).start().await;
+    let mut ring = Ring::builder().members(4).disks(Some("16Mi")).spec(spec).start().await;
     (0..OBJECTS).for_each(|number| ring.origin.put(&number.to_string(), content(number as u64, OBJECT_SIZE)));
     let mut requests = 0;
     ring.proxy.inject(move |seen| {

@@ -23,6 +23,7 @@
 
 mod caches;
 mod deletion;
+mod disks;
 mod native;
 mod nodes;
 mod operator;

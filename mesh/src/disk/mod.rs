@@ -34,7 +34,7 @@ pub use crate::wire::membership::DiskReport;
 use crate::{BlockId, Host, KeyHash, Map};
 
 /// How large a member's disk may be.
-pub const SIZES: RangeInclusive<Quantity> = Quantity(16 << 20)..=Quantity(16 << 40);
+pub const SIZES: RangeInclusive<Quantity> = crate::spec::Disk::SIZES;
 /// The most bytes that a slab's index has.
 pub const MAX_INDEX_LEN: u64 = 2 * slabs::MAX_BLOCKS_PER_SLAB * format::RECORD_LEN as u64;
 /// What a block in the queue costs beside its bytes.

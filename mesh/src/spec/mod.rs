@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 pub use levels::{Addressing, Coherence, CredentialSource, FaultTolerance, Placement, Repartition};
 pub use manifest::objects_in;
 pub use origin::{CaBundle, Credentials, OriginSpec};
-pub use pods::{Amounts, Dedicated, EnvVar, Ports, Resources, SidecarSpec, Verbatim};
+pub use pods::{Amounts, Dedicated, DedicatedDisk, Disk, EnvVar, Ports, Resources, SidecarSpec, Verbatim};
 pub use units::{Cpu, Quantity, Revalidate, Span};
 
 pub const API_VERSION: &str = "coopcache.io/v1alpha1";
@@ -38,6 +38,9 @@ pub struct CacheSpec {
     /// Cached data per member, from 1Mi to 1Ti. Fixed when a pod is injected, so a change reaches
     /// a pod when it is replaced. Default: 256Mi.
     pub memory: Option<Quantity>,
+    /// A disk for each injected home: an emptyDir, which outlasts a restart of the container.
+    /// A change reaches a pod when it is replaced. Default: none.
+    pub disk: Option<Disk>,
     /// The unit in which objects are fetched and spread over the members, from 4Ki to 8Mi.
     /// A change empties the cache. Default: 1Mi.
     pub block_size: Option<Quantity>,

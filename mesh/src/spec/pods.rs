@@ -1,6 +1,7 @@
 //! The parts of the spec that shape pods. Only the operator acts on them.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +13,11 @@ use super::{Cpu, Quantity};
 pub struct Dedicated {
     /// How many to run, 200 at most. They prefer distinct nodes.
     pub replicas: u32,
-    /// Cached data in each. Default: the cache's `memory`.
+    /// Runs one on each node that `nodeSelector` and `tolerations` allow, in place of `replicas`.
+    pub per_node: bool,
+    /// A disk for each: a volume claim, or with `perNode` a folder on the node. Default: none.
+    pub disk: Option<DedicatedDisk>,
+    /// Cached data in the memory of each. Default: the cache's `memory`.
     pub memory: Option<Quantity>,
     /// The service account that they run as, for IRSA or EKS Pod Identity.
     pub service_account_name: Option<String>,
@@ -26,12 +31,44 @@ impl Default for Dedicated {
     fn default() -> Self {
         Self {
             replicas: 1,
+            per_node: false,
+            disk: None,
             memory: None,
             service_account_name: None,
             node_selector: BTreeMap::new(),
             tolerations: Vec::new(),
         }
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct Disk {
+    /// Cached data on each, from 16Mi to 16Ti. The sidecar requests a little more as ephemeral storage.
+    pub size: Quantity,
+}
+
+impl Disk {
+    /// How much a member can keep on one.
+    pub const SIZES: RangeInclusive<Quantity> = Quantity(16 << 20)..=Quantity(16 << 40);
+
+    /// What to leave the file system beside a member's files, on a volume of about this size.
+    pub fn slack(size: Quantity) -> u64 {
+        (size.0 / 20).max(32 << 20)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "camelCase")]
+pub struct DedicatedDisk {
+    /// The size of each claim, from 64Mi to 16Ti, of which cached data takes up to 95%. A change
+    /// replaces the claims with empty ones. With `perNode`, the cached data on each node, from 16Mi.
+    pub size: Quantity,
+    /// The class of the claims. A change replaces them with empty ones. Default: the cluster's.
+    pub storage_class_name: Option<String>,
+    /// With `perNode`, and required there: a folder on the nodes, in which the cache gets one of its own.
+    pub host_path: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -8,11 +8,15 @@ use std::time::Duration;
 use http::Uri;
 
 use super::{
-    Addressing, CacheSpec, Coherence, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, Placement, Quantity, Span, SpecError,
+    Addressing, CacheSpec, Coherence, Disk, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, Placement, Quantity, Span,
+    SpecError,
 };
 use crate::memory::resident_limit;
 
 const MEMORY: RangeInclusive<Quantity> = Quantity(1 << 20)..=Quantity(1 << 40);
+/// A claim holds the file system too.
+const MIN_CLAIM: Quantity = Quantity(64 << 20);
+const MAX_PATH_BYTES: usize = 1024;
 const MAX_BUCKETS: usize = 256;
 const MAX_PRELOADS: usize = 64;
 const MAX_VARIABLES: usize = 64;
@@ -70,6 +74,7 @@ impl CacheSpec {
         let mut faults = Faults::default();
         self.check_origin(&mut faults);
         self.check_sizes(&mut faults);
+        self.check_disks(&mut faults);
         self.check_levels(&mut faults);
         self.check_tuning(&mut faults);
         self.check_preload(&mut faults);
@@ -163,8 +168,44 @@ impl CacheSpec {
             }
         }
         faults.within("dedicated.replicas", dedicated.map(|dedicated| dedicated.replicas), 0..=MAX_DEDICATED);
+        if dedicated.is_some_and(|dedicated| dedicated.per_node && dedicated.replicas != 1) {
+            faults.add("dedicated.replicas", "perNode runs one on each node: remove one of the two fields");
+        }
         let account = dedicated.and_then(|dedicated| dedicated.service_account_name.as_deref());
         faults.object_name("dedicated.serviceAccountName", account);
+    }
+
+    fn check_disks(&self, faults: &mut Faults) {
+        faults.within("disk.size", self.disk.as_ref().map(|disk| disk.size), Disk::SIZES);
+        let dedicated = self.dedicated.as_ref().and_then(|it| Some((it.disk.as_ref()?, it.per_node)));
+        // A member that outgrows its volume is evicted, with its app.
+        let overriding = self.sidecar.env.iter().position(|it| it.name.starts_with("COOPCACHE_DISK"));
+        if let Some(index) = overriding.filter(|_| self.disk.is_some() || dedicated.is_some()) {
+            faults.add(&format!("sidecar.env[{index}]"), "is set from the spec's disk: remove it");
+        }
+        let Some((disk, per_node)) = dedicated else { return };
+        let sizes = if per_node { Disk::SIZES } else { MIN_CLAIM..=*Disk::SIZES.end() };
+        faults.within("dedicated.disk.size", Some(disk.size), sizes);
+
+        let field = "dedicated.disk.storageClassName";
+        match disk.storage_class_name.as_deref() {
+            Some(_) if per_node => faults.add(field, "a perNode disk has no claim: give a hostPath instead"),
+            // As in a claim, an empty name asks for a volume that has no class.
+            class => faults.object_name(field, class.filter(|class| !class.is_empty())),
+        }
+        let is_plain = |path: &str| {
+            path.starts_with('/') && !path.contains(char::is_control) && path.split('/').all(|it| it != "..")
+        };
+        let reason = match disk.host_path.as_deref() {
+            None if per_node => "is required with perNode: name a folder on the nodes, like /mnt/nvme".into(),
+            Some(_) if !per_node => "needs dedicated.perNode: set that, or remove it to get claims".into(),
+            Some(path) if path.len() > MAX_PATH_BYTES => format!("is over {MAX_PATH_BYTES} bytes"),
+            Some(path) if !is_plain(path) => {
+                format!("{path:?} is not an absolute path without '..': write one like /mnt/nvme")
+            }
+            _ => return,
+        };
+        faults.add("dedicated.disk.hostPath", reason);
     }
 
     fn check_levels(&self, faults: &mut Faults) {

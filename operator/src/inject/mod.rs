@@ -2,6 +2,7 @@
 //!
 //! The patch only adds, so fields that are newer than our types survive.
 
+pub(crate) mod disk;
 mod no_proxy;
 mod sidecar;
 #[cfg(test)]
@@ -58,14 +59,21 @@ pub fn inject(pod: &Pod, sidecar: &Sidecar) -> Result<Injection, String> {
         }
         return Err(format!("the sidecar needs the container name {CONTAINER_NAME:?}: rename yours"));
     }
-    check_room(spec, sidecar)?;
-    let mut container = sidecar.container(&surroundings(pod, spec)?);
+    let surroundings = surroundings(pod, spec)?;
+    let (mut container, mut volumes) = (sidecar.container(&surroundings), sidecar.volumes());
+    let mut annotations = BTreeMap::from([(INJECTED_ANNOTATION, sidecar.digest())]);
+    // Only homes hold blocks on disk.
+    if let Some(disk) = sidecar.spec.disk.as_ref().filter(|_| surroundings.role == "home") {
+        volumes.push(disk::add(disk, spec, &mut container));
+        let others = pod.annotations().get(disk::SAFE_TO_EVICT).map(|list| format!("{list},"));
+        annotations.insert(disk::SAFE_TO_EVICT, others.unwrap_or_default() + disk::VOLUME);
+    }
+    check_room(spec, sidecar, &volumes)?;
     share_role(spec, sidecar.spec, &mut container);
 
     // Apps go first, while their indexes are still those in `pod`.
     let mut injection = Injection::default();
     injection.point_at_sidecar("/spec/containers", &spec.containers, sidecar.spec);
-    let mut annotations = BTreeMap::from([(INJECTED_ANNOTATION, sidecar.digest())]);
     if sidecar.installation.native {
         injection.add_native(spec, sidecar.spec, container);
     } else {
@@ -79,7 +87,7 @@ pub fn inject(pod: &Pod, sidecar: &Sidecar) -> Result<Injection, String> {
             );
         }
     }
-    injection.append("/spec/volumes", spec.volumes.is_some(), sidecar.volumes());
+    injection.append("/spec/volumes", spec.volumes.is_some(), volumes);
     injection.annotate(pod, annotations);
     Ok(injection)
 }
@@ -202,7 +210,7 @@ fn extend_by_name(list: &mut Value, items: impl IntoIterator<Item = Value>) {
     }
 }
 
-fn check_room(pod: &PodSpec, sidecar: &Sidecar) -> Result<(), String> {
+fn check_room(pod: &PodSpec, sidecar: &Sidecar, volumes: &[Value]) -> Result<(), String> {
     if pod.host_network == Some(true) {
         return Err(format!(
             "with hostNetwork, everything on the node could use the cache's credentials through its S3 port: \
@@ -228,8 +236,7 @@ fn check_room(pod: &PodSpec, sidecar: &Sidecar) -> Result<(), String> {
             ));
         }
     }
-    let needed = sidecar.volumes();
-    match pod.volumes.iter().flatten().find(|volume| needed.iter().any(|ours| ours["name"] == volume.name)) {
+    match pod.volumes.iter().flatten().find(|volume| volumes.iter().any(|ours| ours["name"] == volume.name)) {
         Some(volume) => Err(format!("the sidecar needs the volume name {:?}: rename yours", volume.name)),
         None => Ok(()),
     }

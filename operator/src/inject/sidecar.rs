@@ -60,7 +60,7 @@ impl Sidecar<'_> {
     /// Changes when a running pod would have to be replaced to match the spec.
     pub fn digest(&self) -> String {
         let origin = &self.spec.origin;
-        let fixed = json!([
+        let mut fixed = json!([
             self.cache.uid,
             self.image(),
             self.spec.memory(),
@@ -68,6 +68,10 @@ impl Sidecar<'_> {
             origin.credentials.secret_name,
             origin.ca_bundle
         ]);
+        // Only if there is one, so that pods from before the field keep their digest.
+        if let (Some(fixed), Some(disk)) = (fixed.as_array_mut(), &self.spec.disk) {
+            fixed.push(json!(disk));
+        }
         format!("{:016x}", xxh3_64(fixed.to_string().as_bytes()))
     }
 
@@ -165,6 +169,7 @@ impl Sidecar<'_> {
         let everywhere = |port| SocketAddr::new(installation.any_address, port);
         // `sidecar.image` may be of any release, and only a view brings features into force.
         let first_spec = CacheSpec {
+            disk: None,
             dedicated: None,
             preload: Vec::new(),
             sidecar: Default::default(),

@@ -47,7 +47,7 @@ fn names(list: &Value) -> Vec<&str> {
     list.as_array().into_iter().flatten().map(|item| item["name"].as_str().unwrap()).collect()
 }
 
-fn value_of<'a>(container: &'a Value, name: &str) -> Option<&'a str> {
+pub fn value_of<'a>(container: &'a Value, name: &str) -> Option<&'a str> {
     container["env"].as_array()?.iter().find(|variable| variable["name"] == name)?["value"].as_str()
 }
 
@@ -132,6 +132,44 @@ fn the_spec_shapes_the_sidecar() {
         assert_eq!(value_of(sidecar, &format!("COOPCACHE_{name}")), Some(value));
     }
     assert_eq!(value_of(&spec["containers"][0], ENDPOINT_VARIABLE), Some("http://127.0.0.1:9000"));
+}
+
+const WITH_DISK: &str = "origin: {}, disk: {size: 20Gi}";
+
+#[test]
+fn a_home_gets_a_disk_that_the_scheduler_and_the_autoscaler_know_of() {
+    let mut before = pod("containers: [{name: app}]");
+    before["metadata"]["annotations"] = json!({disk::SAFE_TO_EVICT: "scratch"});
+    let home = injected(before.clone(), WITH_DISK, NATIVE);
+    let sidecar = &home["spec"]["initContainers"][0];
+    assert_eq!(value_of(sidecar, "COOPCACHE_DISK_SIZE"), Some("20Gi"));
+    assert_eq!(value_of(sidecar, "COOPCACHE_DISK"), sidecar["volumeMounts"][2]["mountPath"].as_str());
+    assert_eq!(home["spec"]["volumes"][2], yaml("name: coopcache-disk, emptyDir: {sizeLimit: 21Gi}"));
+    assert_eq!(sidecar["resources"]["requests"]["ephemeral-storage"], "21568Mi");
+    assert_eq!(home["metadata"]["annotations"][disk::SAFE_TO_EVICT], "scratch,coopcache-disk");
+
+    before["metadata"]["annotations"] = json!({ROLE_ANNOTATION: "client"});
+    assert_eq!(injected(before.clone(), WITH_DISK, NATIVE)["spec"], injected(before, PLAIN, NATIVE)["spec"]);
+    let clashing = pod("containers: [{name: app}], volumes: [{name: coopcache-disk}]");
+    assert!(review(&clashing, WITH_DISK, NATIVE).unwrap_err().contains("rename yours"));
+}
+
+#[test]
+fn a_disk_takes_none_of_the_storage_that_an_app_may_use() {
+    let limited =
+        |name, size| format!("{{name: {name}, resources: {{limits: {{ephemeral-storage: {size}}}}}}}");
+    let cases = [
+        ("containers: [{name: app}]".into(), None),
+        (format!("containers: [{{name: app}}, {}]", limited("other", "1Gi")), Some("21568Mi")),
+        (
+            format!("initContainers: [{}], containers: [{}]", limited("fetch", "3Gi"), limited("app", "1Gi")),
+            Some("23616Mi"),
+        ),
+    ];
+    for (spec, limit) in cases {
+        let pod = injected(pod(&spec), WITH_DISK, ORDINARY);
+        assert_eq!(pod["spec"]["containers"][0]["resources"]["limits"]["ephemeral-storage"].as_str(), limit);
+    }
 }
 
 #[test]
@@ -261,6 +299,7 @@ fn only_what_is_fixed_at_injection_calls_for_a_restart() {
     );
     for changed in [
         "origin: {}, memory: 1Gi",
+        "origin: {}, disk: {size: 1Gi}",
         "origin: {credentials: {secretName: a}}",
         "origin: {}, sidecar: {image: a}",
     ] {

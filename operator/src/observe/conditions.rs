@@ -9,11 +9,12 @@ use coopcache_mesh::{MemberId, PodId};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
 use super::releases::pods_without;
-use super::{NoRing, Observed};
+use super::{NoRing, Observed, Rollout};
 use crate::pods::PodFacts;
 use crate::resource::CACHE_LABEL;
+use crate::workload::Kind;
 
-pub const KINDS: [&str; 7] = [
+pub const KINDS: [&str; 8] = [
     "Ready",
     "OriginReachable",
     "PodsCurrent",
@@ -21,12 +22,14 @@ pub const KINDS: [&str; 7] = [
     "Preloaded",
     "DedicatedAvailable",
     "FeaturesInForce",
+    "DisksHealthy",
 ];
 /// The reasons for a false condition that time alone puts right.
 pub const TRANSIENT_REASONS: [&str; 4] = ["Loading", "Starting", "Draining", "MembersChanging"];
 const MAX_NAMES: usize = 5;
 /// The most that an Event's note may hold is 1 kB.
 const MAX_MESSAGE_BYTES: usize = 1000;
+const MAX_PROBLEM_BYTES: usize = 140;
 /// How long a running sidecar may take to join before the status names it.
 const JOIN_SECONDS: i64 = 30;
 
@@ -60,6 +63,7 @@ pub fn all(seen: &Observed) -> Vec<Condition> {
         ring.zip(spec).and_then(|(ring, spec)| preload(seen, ring, spec)),
         ring.zip(spec).and_then(|(ring, spec)| dedicated(seen, ring, spec)),
         ring.map(|ring| features(seen, ring)),
+        ring.and_then(|ring| disks(seen, ring)),
     ];
     let condition = |kind: &str, Finding { holds, reason, mut message }| {
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
@@ -166,7 +170,7 @@ fn pods(seen: &Observed, ring: &Snapshot) -> Finding {
                 .map(|(_, pod)| pod.name.clone()),
         )
     };
-    // Dedicated members are replaced by their Deployment.
+    // Dedicated members are replaced by their workload.
     let is_stale = |pod: &PodFacts| {
         !pod.is_dedicated
             && pod.digest.as_ref().zip(seen.digest.as_ref()).is_some_and(|(has, wants)| has != wants)
@@ -260,18 +264,48 @@ fn preload(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Finding
 }
 
 fn dedicated(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Finding> {
-    let wanted = spec.dedicated.as_ref()?.replicas as usize;
+    let dedicated = spec.dedicated.as_ref()?;
+    let kind = Kind::of(dedicated);
     let joined = seen
         .pods
         .iter()
         .filter(|(id, pod)| pod.is_dedicated && pod.is_active && is_heard(ring, **id))
         .count();
-    Some(match seen.dedicated_error {
-        Some(error) => no("DeploymentFailed", error),
-        None if joined < wanted => {
-            no("Starting", "not all have joined: if this lasts, describe their Deployment")
+    let suspect = match kind {
+        Kind::StatefulSet => " and its claims",
+        Kind::DaemonSet if dedicated.disk.is_some() => ", whose hostPath needs Pod Security `privileged`",
+        _ => "",
+    };
+    Some(match *seen.rollout {
+        Rollout::Failed(ref error) => no("DeploymentFailed", error),
+        Rollout::Wants(0) if kind == Kind::DaemonSet => {
+            no("NoNodes", "no node suits them: check dedicated.nodeSelector and dedicated.tolerations")
         }
-        None => yes("Available", "all dedicated members have joined"),
+        Rollout::Wants(wanted) if joined as u64 >= wanted => {
+            yes("Available", "all dedicated members have joined")
+        }
+        _ => no("Starting", format!("not all have joined: if this lasts, describe their {kind}{suspect}")),
+    })
+}
+
+fn disks(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
+    let spec = &ring.view.spec;
+    let is_asked = spec.disk.is_some() || spec.dedicated.as_ref().is_some_and(|it| it.disk.is_some());
+    let problems = ring.reports.iter().filter_map(|(member, report)| {
+        let problem = report.disk.as_ref()?.problem.as_ref()?;
+        // One long complaint must leave room for the others.
+        let problem = &problem[..problem.floor_char_boundary(MAX_PROBLEM_BYTES)];
+        Some(format!("{} ({problem})", seen.describe(*member)))
+    });
+    Some(match names(problems) {
+        Some(pods) => no("DiskProblem", format!("reads may miss the disks of {pods}")),
+        None if super::disks(ring).next().is_some() => {
+            yes("Healthy", "no member reports trouble with its disk")
+        }
+        None if is_asked => {
+            Finding { holds: None, reason: "NoDisks", message: "no disk is in the pool".into() }
+        }
+        None => return None,
     })
 }
 

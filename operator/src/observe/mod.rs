@@ -7,7 +7,9 @@ mod releases;
 mod tests;
 
 use coopcache_coordinator::Snapshot;
+use coopcache_mesh::MemberId;
 use coopcache_mesh::counters::Sample;
+use coopcache_mesh::disk::DiskReport;
 use coopcache_mesh::membership::{PreloadProgress, Report};
 use coopcache_mesh::spec::{CacheSpec, Placement, SpecError};
 use k8s_openapi::jiff::Timestamp;
@@ -49,6 +51,16 @@ pub(crate) enum NoRing {
     Store(String),
 }
 
+/// How far the operator has come with the workload of the dedicated members.
+#[derive(Debug)]
+pub(crate) enum Rollout {
+    /// It has yet to count its nodes, or to take over from one of another kind.
+    Starting,
+    /// It is as the spec asks, and is to run so many members.
+    Wants(u64),
+    Failed(String),
+}
+
 /// All that a status is made from.
 pub(crate) struct Observed<'a> {
     pub generation: Option<i64>,
@@ -57,7 +69,7 @@ pub(crate) struct Observed<'a> {
     pub digest: Option<String>,
     pub ring: Result<&'a Snapshot, &'a NoRing>,
     pub pods: &'a Pods,
-    pub dedicated_error: Option<&'a str>,
+    pub rollout: &'a Rollout,
     pub now: Timestamp,
 }
 
@@ -72,14 +84,25 @@ fn total(ring: &Snapshot, figure: impl Fn(&Report) -> u64) -> u64 {
     ring.reports.iter().map(|(_, report)| figure(report)).fold(0, u64::saturating_add).min(MAX_FIGURE)
 }
 
+/// The disks that are in the pool. None is while the feature is held back.
+fn disks(ring: &Snapshot) -> impl Iterator<Item = &DiskReport> {
+    let pooled =
+        |member: MemberId| ring.view.member(member).is_some() && ring.view.disks.contains_key(&member.pod);
+    ring.reports.iter().filter(move |(member, _)| pooled(*member)).filter_map(|(_, it)| it.disk.as_ref())
+}
+
 fn figures(ring: &Snapshot, pods: &Pods) -> CacheStatus {
     let (view, spec) = (&ring.view, &ring.view.spec);
     let (hits, misses) = (total(ring, |it| it.hits) as f64, total(ring, |it| it.misses) as f64);
+    let has_disks = disks(ring).next().is_some();
+    let sum_of_disks = |figure: fn(&DiskReport) -> u64| disks(ring).map(figure).fold(0, u64::saturating_add);
     CacheStatus {
         epoch: view.epoch,
         members: view.members.len(),
         ready_members: ring.reports.iter().filter(|(member, _)| view.member(*member).is_some()).count(),
         pooled_memory: Some(rounded_size(view.homes().map(|info| info.memory).fold(0, u64::saturating_add))),
+        pooled_disk: has_disks.then(|| rounded_size(sum_of_disks(|disk| disk.size))),
+        used_disk: has_disks.then(|| rounded_size(sum_of_disks(|disk| disk.used))),
         hit_ratio: (hits + misses > 0.0).then(|| format!("{:.0}%", 100.0 * hits / (hits + misses))),
         dirty_bytes: total(ring, |it| it.dirty_bytes),
         levels: Some(Levels {

@@ -38,7 +38,13 @@ impl CacheStatus {
 
     /// Whether to write this over `previous`, which has stood for `age`.
     pub(super) fn is_due(&self, previous: &Self, age: Duration) -> bool {
-        let news = |status: &Self| Self { hit_ratio: None, dirty_bytes: 0, preload: None, ..status.clone() };
+        let news = |status: &Self| Self {
+            used_disk: None,
+            hit_ratio: None,
+            dirty_bytes: 0,
+            preload: None,
+            ..status.clone()
+        };
         self != previous && age >= if news(self) == news(previous) { FIGURES_GAP } else { WRITE_GAP }
     }
 

@@ -13,6 +13,7 @@ use crate::pods::PodFacts;
 struct Scene {
     ring: Snapshot,
     pods: Pods,
+    rollout: Rollout,
 }
 
 fn member(index: usize) -> MemberId {
@@ -47,7 +48,11 @@ impl Scene {
         }
         let reports = members.iter().map(|info| (info.id, Report::default())).collect();
         let view = View { delay_writes: true, ..View::first(Arc::new(spec), members) };
-        Self { ring: Snapshot { view, settled: 1, reports, waiting_on: Vec::new(), disbanded: false }, pods }
+        Self {
+            ring: Snapshot { view, settled: 1, reports, waiting_on: Vec::new(), disbanded: false },
+            pods,
+            rollout: Rollout::Starting,
+        }
     }
 
     fn pod(&mut self, index: usize) -> &mut PodFacts {
@@ -65,7 +70,7 @@ impl Scene {
             digest: Some("now".into()),
             ring: Ok(&self.ring),
             pods: &self.pods,
-            dedicated_error: None,
+            rollout: &self.rollout,
             now: Timestamp::now(),
         };
         observed.status()
@@ -150,6 +155,47 @@ fn preload_is_done_when_every_home_is() {
     scene.report(1).preload = Some(share);
     scene.expect("Preloaded", "True Loaded");
     assert_eq!(scene.status().preload, Some(PreloadStatus { objects: 3, objects_done: 3, bytes_done: 20 }));
+}
+
+#[test]
+fn disks_add_up_and_each_problem_is_named_with_its_pod() {
+    assert!(Scene::new("origin: {}", &["a"]).status().condition("DisksHealthy").is_none());
+    let mut scene = Scene::new("origin: {}, disk: {size: 1Gi}", &["a", "b", "c"]);
+    for index in 0..2 {
+        scene.report(index).disk =
+            Some(DiskReport { id: index as u64, size: 1 << 30, used: 100 << 20, problem: None });
+    }
+    scene.expect("DisksHealthy", "Unknown NoDisks");
+    assert_eq!(scene.status().pooled_disk, None, "the view has no disks yet");
+
+    let disk = |id| serde_json::from_value(serde_json::json!({"id": id, "size": 1 << 30})).unwrap();
+    scene.ring.view.disks = (0..2).map(|index| (member(index).pod, disk(index))).collect();
+    scene.expect("DisksHealthy", "True Healthy");
+    let before = scene.status();
+    assert_eq!((before.pooled_disk.as_deref(), before.used_disk.as_deref()), (Some("2Gi"), Some("200Mi")));
+    let filling = CacheStatus { used_disk: Some("1Gi".into()), ..before.clone() };
+    assert!(!filling.is_due(&before, Duration::from_secs(2)), "use is a figure, and not news");
+
+    scene.report(0).disk.as_mut().unwrap().problem = Some(format!("full {}", "é".repeat(900)));
+    scene.report(1).disk.as_mut().unwrap().problem = Some("read-only".into());
+    scene.expect("DisksHealthy", "False DiskProblem…pod-0 on a (full…pod-1 on b (read-only)");
+    scene.expect("Ready", "True");
+}
+
+#[test]
+fn members_on_each_node_are_available_once_every_node_has_one() {
+    let mut scene = Scene::new("origin: {}, dedicated: {perNode: true}", &["a", "b"]);
+    (0..2).for_each(|index| scene.pod(index).is_dedicated = true);
+    let cases = [
+        (Rollout::Starting, "False Starting"),
+        (Rollout::Wants(0), "False NoNodes"),
+        (Rollout::Wants(3), "False Starting…DaemonSet"),
+        (Rollout::Wants(2), "True Available"),
+    ];
+    for (rollout, expected) in cases {
+        scene.rollout = rollout;
+        scene.expect("DedicatedAvailable", expected);
+    }
 }
 
 #[test]

@@ -1,132 +1,134 @@
-//! The Deployment of a cache's dedicated members.
+//! Keeps the workload of a cache's dedicated members as the spec asks.
+
+use std::time::{Duration, Instant};
 
 use anyhow::ensure;
-use coopcache_mesh::spec::{API_VERSION, CacheSpec, KIND, OriginSpec, Quantity};
-use k8s_openapi::api::apps::v1::Deployment;
-use kube::api::{DeleteParams, Patch, PatchParams};
+use k8s_openapi::jiff::Timestamp;
+use kube::api::{
+    ApiResource, DeleteParams, DynamicObject, GroupVersionKind, Patch, PatchParams, Preconditions,
+};
 use kube::{Api, Client, ResourceExt};
-use serde_json::{Value, json};
 
-use crate::api;
-use crate::inject::{Installation, Sidecar, Surroundings};
-use crate::resource::{CACHE_LABEL, CacheId, DEDICATED_LABEL, INJECTED_ANNOTATION};
+use crate::api::{self, ApiError};
+use crate::observe::Rollout;
+use crate::resource::CacheId;
+use crate::workload::{self, Kind, Workload};
 
-/// Time to flush, and to hand a large memory over.
-const GRACE_SECONDS: i64 = 120;
+/// How often the workload is read, in case someone has changed it.
+const CHECK_EVERY: Duration = Duration::from_secs(30);
+const RETRY_AFTER: Duration = Duration::from_secs(3);
+/// How long members of an earlier kind serve on while the new ones start. They may hold the very
+/// room that the new ones wait for.
+const OVERLAP_SECONDS: i64 = 120;
 
-fn name(cache: &CacheId) -> String {
-    format!("{}-dedicated", cache.name)
+#[derive(Default)]
+pub struct DedicatedMembers {
+    last: Option<Attempt>,
 }
 
-/// The Deployment that `spec` asks for, if any.
-pub fn deployment(installation: &Installation, cache: &CacheId, spec: &CacheSpec) -> Option<Value> {
-    let dedicated = spec.dedicated.as_ref()?;
-    let sidecar = Sidecar { installation, cache, spec: &fixed_at_start(spec) };
-    let mut container =
-        sidecar.container(&Surroundings { role: "home", grace_seconds: GRACE_SECONDS, has_user: false });
-    // A rollout stops an old member only once a new one has joined, to take its blocks.
-    container["readinessProbe"] = sidecar.probe("/readyz", 2, 5);
-
-    let selector = json!({"matchLabels": {DEDICATED_LABEL: cache.name}});
-    let apart = json!({"labelSelector": selector, "topologyKey": "kubernetes.io/hostname"});
-    let mut pod = json!({
-        "containers": [container],
-        "volumes": sidecar.volumes(),
-        "automountServiceAccountToken": false,
-        "enableServiceLinks": false,
-        "terminationGracePeriodSeconds": GRACE_SECONDS,
-        "nodeSelector": dedicated.node_selector,
-        "tolerations": dedicated.tolerations,
-        "affinity": {"podAntiAffinity": {
-            "preferredDuringSchedulingIgnoredDuringExecution": [{"weight": 100, "podAffinityTerm": apart}],
-        }},
-    });
-    if let Some(account) = &dedicated.service_account_name {
-        pod["serviceAccountName"] = json!(account);
-    }
-    let labels = json!({CACHE_LABEL: cache.name, DEDICATED_LABEL: cache.name});
-    let owner = json!({"apiVersion": API_VERSION, "kind": KIND, "name": cache.name, "uid": cache.uid, "controller": true});
-    Some(json!({
-        "apiVersion": "apps/v1",
-        "kind": "Deployment",
-        "metadata": {"name": name(cache), "namespace": cache.namespace, "labels": labels, "ownerReferences": [owner]},
-        "spec": {
-            "replicas": dedicated.replicas,
-            "selector": selector,
-            "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0}},
-            "template": {"metadata": {"labels": labels, "annotations": {INJECTED_ANNOTATION: sidecar.digest()}}, "spec": pod},
-        },
-    }))
+struct Attempt {
+    wanted: Option<Workload>,
+    at: Instant,
+    rollout: Rollout,
 }
 
-/// What must be in the pod's template. The rest comes with the first view, so that a change of
-/// level restarts nobody.
-fn fixed_at_start(spec: &CacheSpec) -> CacheSpec {
-    let mut sidecar = spec.sidecar.clone();
-    if spec.dedicated_memory() != spec.memory() {
-        // These were sized for the other members.
-        (sidecar.resources.requests.memory, sidecar.resources.limits.memory) = (None, None);
+impl DedicatedMembers {
+    pub fn rollout(&self) -> &Rollout {
+        self.last.as_ref().map_or(&Rollout::Starting, |last| &last.rollout)
     }
-    CacheSpec {
-        origin: OriginSpec { revalidate_after: None, ..spec.origin.clone() },
-        memory: Some(Quantity(spec.dedicated_memory())),
-        block_size: spec.block_size,
-        sidecar,
-        ..Default::default()
-    }
-}
 
-/// Makes the cluster match `wanted`. With `is_applied`, writes only if the Deployment has since
-/// been deleted or scaled.
-pub async fn converge(
-    client: &Client,
-    cache: &CacheId,
-    wanted: Option<&Value>,
-    is_applied: bool,
-) -> anyhow::Result<()> {
-    let (deployments, name) = (Api::<Deployment>::namespaced(client.clone(), &cache.namespace), name(cache));
-    let found = api::find(deployments.get(&name)).await?;
-    let is_ours = found.as_ref().map(|it| it.owner_references().iter().any(|owner| owner.uid == cache.uid));
-    let Some(wanted) = wanted else {
-        if is_ours == Some(true) {
-            api::find(deployments.delete(&name, &DeleteParams::background())).await?;
+    pub async fn keep(&mut self, client: &Client, cache: &CacheId, wanted: Option<Workload>) {
+        let last = self.last.as_ref().filter(|last| last.wanted == wanted);
+        let is_resting = |last: &Attempt| match last.rollout {
+            Rollout::Wants(_) => wanted.is_none() || last.at.elapsed() < CHECK_EVERY,
+            Rollout::Starting | Rollout::Failed(_) => last.at.elapsed() < RETRY_AFTER,
+        };
+        if last.is_some_and(is_resting) {
+            return;
         }
-        return Ok(());
-    };
-    ensure!(
-        is_ours != Some(false),
-        "a Deployment named {name} belongs to something else: delete or rename it"
-    );
-    let replicas = found.and_then(|it| it.spec.replicas);
-    if !is_applied || json!(replicas) != wanted["spec"]["replicas"] {
-        let options = PatchParams::apply(api::MANAGER).force();
-        api::call(deployments.patch(&name, &options, &Patch::Apply(wanted))).await?;
+        let is_applied = last.is_some_and(|last| !matches!(last.rollout, Rollout::Failed(_)));
+        let outcome = Workloads { client, cache }.converge(wanted.as_ref(), is_applied).await;
+        let rollout = outcome.unwrap_or_else(|error| Rollout::Failed(format!("{error:#}")));
+        self.last = Some(Attempt { wanted, at: Instant::now(), rollout });
     }
-    Ok(())
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::inject::tests::with_sidecar;
+/// The objects, one of each kind, that have the name of a cache's workload.
+struct Workloads<'a> {
+    client: &'a Client,
+    cache: &'a CacheId,
+}
 
-    fn wanted(spec: &str) -> Option<Value> {
-        with_sidecar(spec, true, |it| deployment(it.installation, it.cache, it.spec))
+impl Workloads<'_> {
+    async fn converge(&self, wanted: Option<&Workload>, is_applied: bool) -> anyhow::Result<Rollout> {
+        let (mut members, mut can_take_over) = (Some(0), true);
+        if let Some(wanted) = wanted {
+            let current = self.apply(wanted, is_applied).await?;
+            let (ready, desired) = counts(wanted.kind, &current);
+            let age = current.creation_timestamp().map(|at| Timestamp::now().as_second() - at.0.as_second());
+            members = desired;
+            can_take_over = desired.is_some_and(|desired| ready >= desired) || age > Some(OVERLAP_SECONDS);
+        }
+        for kind in Kind::ALL.into_iter().filter(|&kind| wanted.is_none_or(|it| it.kind != kind)) {
+            if let Some(earlier) = self.find(kind).await?.filter(|found| self.owns(found)) {
+                if !can_take_over {
+                    return Ok(Rollout::Starting);
+                }
+                self.delete(kind, &earlier).await?;
+            }
+        }
+        Ok(members.map_or(Rollout::Starting, Rollout::Wants))
     }
 
-    #[test]
-    fn dedicated_members_have_their_own_memory_and_ride_out_a_change_of_level() {
-        assert_eq!(wanted("origin: {}"), None);
-        let spec = "origin: {}, dedicated: {replicas: 2, memory: 1Gi}, sidecar: {resources: {limits: {memory: 400Mi}}}";
-        let before = wanted(spec).unwrap();
-        assert_eq!(before["spec"]["replicas"], 2);
-        assert_eq!(
-            before["spec"]["template"]["spec"]["containers"][0]["resources"]["limits"]["memory"],
-            "1191Mi"
-        );
-        assert_eq!(
-            wanted(&format!("{spec}, coherence: Update, faultTolerance: C, placement: Hash")),
-            Some(before)
-        );
+    /// With `is_applied`, writes only if the workload has since been deleted or scaled.
+    async fn apply(&self, wanted: &Workload, is_applied: bool) -> anyhow::Result<DynamicObject> {
+        let (kind, name) = (wanted.kind, workload::name(self.cache));
+        kind.check_name(&self.cache.name).map_err(anyhow::Error::msg)?;
+        if let Some(found) = self.find(kind).await? {
+            ensure!(
+                self.owns(&found),
+                "a {kind} named {name} belongs to something else: delete or rename it"
+            );
+            if !wanted.can_be_applied_over(&found.data["spec"]) {
+                self.delete(kind, &found).await?;
+            } else if is_applied && found.data["spec"]["replicas"] == wanted.object["spec"]["replicas"] {
+                return Ok(found);
+            }
+        }
+        let options = PatchParams::apply(api::MANAGER).force();
+        Ok(api::call(self.api(kind).patch(&name, &options, &Patch::Apply(&wanted.object))).await?)
     }
+
+    fn api(&self, kind: Kind) -> Api<DynamicObject> {
+        let resource = ApiResource::from_gvk(&GroupVersionKind::gvk("apps", "v1", &kind.to_string()));
+        Api::namespaced_with(self.client.clone(), &self.cache.namespace, &resource)
+    }
+
+    async fn find(&self, kind: Kind) -> Result<Option<DynamicObject>, ApiError> {
+        api::find(self.api(kind).get(&workload::name(self.cache))).await
+    }
+
+    fn owns(&self, object: &DynamicObject) -> bool {
+        object.owner_references().iter().any(|owner| owner.uid == self.cache.uid)
+    }
+
+    async fn delete(&self, kind: Kind, object: &DynamicObject) -> Result<(), ApiError> {
+        let that_one = Preconditions { uid: object.uid(), resource_version: None };
+        let options = DeleteParams::background().preconditions(that_one);
+        api::find(self.api(kind).delete(&object.name_any(), &options)).await.map(drop)
+    }
+}
+
+/// How many of a workload's pods are ready, and how many it wants. A DaemonSet knows that only once
+/// its controller has counted the nodes.
+fn counts(kind: Kind, object: &DynamicObject) -> (u64, Option<u64>) {
+    let status = &object.data["status"];
+    let (ready, desired) = match kind {
+        Kind::DaemonSet => {
+            let is_current = status["observedGeneration"].as_i64() >= object.metadata.generation;
+            (&status["numberReady"], status["desiredNumberScheduled"].as_u64().filter(|_| is_current))
+        }
+        _ => (&status["readyReplicas"], object.data["spec"]["replicas"].as_u64()),
+    };
+    (ready.as_u64().unwrap_or(0), desired)
 }

@@ -1,6 +1,6 @@
 //! The leader's work: one [`Ring`] for each cache, and for each deleted cache that has yet to disband.
 
-pub mod dedicated;
+mod dedicated;
 mod leadership;
 mod ring;
 mod store;

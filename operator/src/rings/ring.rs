@@ -14,10 +14,9 @@ use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
-use serde_json::Value;
 use tracing::{Instrument, Span};
 
-use super::dedicated;
+use super::dedicated::DedicatedMembers;
 use super::leadership::Leadership;
 use super::store::RingStore;
 use crate::api;
@@ -25,10 +24,7 @@ use crate::inject::Sidecar;
 use crate::observe::{NoRing, Observed, Publisher};
 use crate::pods::{MissingPods, Pods};
 use crate::resource::{CacheId, StoredCache};
-
-/// How often the dedicated members' Deployment is read, in case someone has changed it.
-const CHECK_DEDICATED_EVERY: Duration = Duration::from_secs(30);
-const RETRY_DEDICATED_AFTER: Duration = Duration::from_secs(3);
+use crate::workload::Workload;
 
 pub struct Ring {
     leadership: Arc<Leadership>,
@@ -40,14 +36,8 @@ pub struct Ring {
     generation: Option<i64>,
     is_deleted: bool,
     missing_pods: MissingPods,
-    dedicated: Option<DedicatedAttempt>,
+    dedicated: DedicatedMembers,
     publisher: Publisher,
-}
-
-struct DedicatedAttempt {
-    wanted: Option<Value>,
-    at: Instant,
-    error: Option<String>,
 }
 
 /// The real runtime, with the cache's name on what its tasks log.
@@ -87,7 +77,7 @@ impl Ring {
             generation: None,
             is_deleted: false,
             missing_pods: MissingPods::default(),
-            dedicated: None,
+            dedicated: DedicatedMembers::default(),
             publisher: Publisher::default(),
         }
     }
@@ -127,7 +117,8 @@ impl Ring {
         let operator = self.leadership.operator.clone();
         let (installation, id) = (&operator.installation(), &self.id.clone());
         if let Ok(spec) = &spec {
-            self.keep_dedicated(dedicated::deployment(installation, id, spec)).await;
+            let wanted = Workload::of(Sidecar { installation, cache: id, spec }, operator.claim_owner);
+            self.dedicated.keep(&operator.client, id, wanted).await;
         }
 
         let snapshot = coordinator.as_ref().map(|coordinator| coordinator.snapshot());
@@ -144,7 +135,7 @@ impl Ring {
             digest: spec.as_ref().ok().map(|spec| Sidecar { installation, cache: id, spec }.digest()),
             ring: snapshot.as_ref().map_err(|&cause| cause),
             pods: &pods,
-            dedicated_error: self.dedicated.as_ref().and_then(|attempt| attempt.error.as_deref()),
+            rollout: self.dedicated.rollout(),
             now: Timestamp::now(),
         };
         let status = observed.status();
@@ -248,20 +239,6 @@ impl Ring {
             }
         }
         Ok(())
-    }
-
-    async fn keep_dedicated(&mut self, wanted: Option<Value>) {
-        let last = self.dedicated.as_ref().filter(|last| last.wanted == wanted);
-        let is_applied = last.is_some_and(|last| last.error.is_none());
-        let pause = if is_applied { CHECK_DEDICATED_EVERY } else { RETRY_DEDICATED_AFTER };
-        if last.is_some_and(|last| last.at.elapsed() < pause || (is_applied && wanted.is_none())) {
-            return;
-        }
-        let outcome =
-            dedicated::converge(&self.leadership.operator.client, &self.id, wanted.as_ref(), is_applied)
-                .await;
-        let error = outcome.err().map(|error| format!("{error:#}"));
-        self.dedicated = Some(DedicatedAttempt { wanted, at: Instant::now(), error });
     }
 }
 

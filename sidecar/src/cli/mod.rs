@@ -10,9 +10,10 @@ mod unflushed;
 
 use std::io::Write;
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -102,6 +103,13 @@ enum Command {
         #[arg(long, default_value_t = 60, value_name = "SECONDS")]
         timeout: u32,
     },
+    /// Give a folder, but nothing in it, to a member's user. The operator runs this on a node's folder
+    #[command(hide = true)]
+    OwnDisk {
+        folder: PathBuf,
+        #[arg(long, value_name = "UID")]
+        user: u32,
+    },
 }
 
 /// Runs the command that the process's arguments name.
@@ -142,6 +150,8 @@ fn run(Cli { command, log }: Cli) -> Result<()> {
             Command::Unflushed(command) => unflushed::run(command).await,
             Command::StepAside { member } => member.step_aside().await,
             Command::Wait { member, ready, timeout } => member.wait(ready, timeout).await,
+            Command::OwnDisk { folder, user } => std::os::unix::fs::lchown(&folder, Some(user), None)
+                .with_context(|| format!("cannot give {} to the user {user}", folder.display())),
         }
     });
     // A name lookup that hangs must not hold up the exit.

@@ -95,6 +95,12 @@ impl Scene {
         scene
     }
 
+    /// Sets the namespace's level of Pod Security, which starts as `restricted`.
+    pub fn enforce(&self, level: &str) {
+        let label = format!("pod-security.kubernetes.io/enforce={level}");
+        self.kubectl.run(&format!("label --overwrite namespace {} {label}", self.kubectl.0));
+    }
+
     pub fn create_secret(&self, name: &str) {
         let keys =
             json!({"AWS_ACCESS_KEY_ID": ORIGIN.access_key, "AWS_SECRET_ACCESS_KEY": ORIGIN.secret_key});
