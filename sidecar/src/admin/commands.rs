@@ -140,7 +140,7 @@ async fn execute(
         Command::Warm if target.bucket.is_empty() => Err("name a bucket to warm".into()),
         Command::Warm => {
             let under = Preload { bucket: target.bucket, prefix: target.prefix };
-            warm(member, &**origin, &under, |_| true, &progress).await
+            warm(member, &**origin, &under, |_| true, None, &progress).await
         }
         Command::Invalidate => member.invalidate(target.scope()).await.map_err(|Unavailable(why)| why),
         Command::Flush => flush(member, &target.scope(), &progress).await,

@@ -1,5 +1,7 @@
 //! Reads objects into the cache before any app asks: `coopcache warm`, and the spec's `preload`.
 
+mod absent_disks;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,12 +9,14 @@ use coopcache_mesh::membership::{PreloadProgress, RingState};
 use coopcache_mesh::spec::Preload;
 use coopcache_mesh::view::{Role, View};
 use coopcache_mesh::{Bypass, Freshness, Member, Moment, ObjectKey, ReadError, Want};
+use futures::future::OptionFuture;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
+use self::absent_disks::AbsentDisks;
 use crate::backend::Backend;
 
 const OBJECTS_AT_ONCE: usize = 8;
@@ -41,6 +45,7 @@ pub async fn warm(
     origin: &dyn Backend,
     under: &Preload,
     wanted: impl Fn(&ObjectKey) -> bool,
+    absent: Option<&AbsentDisks<'_>>,
     progress: &Mutex<Progress>,
 ) -> Result<(), String> {
     let (listed, mut to_read) = mpsc::channel(LISTED_AHEAD);
@@ -67,8 +72,9 @@ pub async fn warm(
     };
     let read = async {
         let objects = stream::poll_fn(|cx| to_read.poll_recv(cx));
-        let mut reads =
-            objects.map(|(key, size)| load(member, key, size, progress)).buffer_unordered(OBJECTS_AT_ONCE);
+        let mut reads = objects
+            .map(|(key, size)| load(member, key, size, absent, progress))
+            .buffer_unordered(OBJECTS_AT_ONCE);
         while let Some(outcome) = reads.next().await {
             outcome?;
         }
@@ -77,7 +83,13 @@ pub async fn warm(
     tokio::try_join!(list, read).map(drop)
 }
 
-async fn load(member: &Member, key: ObjectKey, size: u64, progress: &Mutex<Progress>) -> Result<(), String> {
+async fn load(
+    member: &Member,
+    key: ObjectKey,
+    size: u64,
+    absent: Option<&AbsentDisks<'_>>,
+    progress: &Mutex<Progress>,
+) -> Result<(), String> {
     // The object may have changed since it was listed, and a second attempt starts from its first byte.
     let mut counted = 0;
     let mut reached = |offset: u64| {
@@ -85,7 +97,7 @@ async fn load(member: &Member, key: ObjectKey, size: u64, progress: &Mutex<Progr
         progress.lock().bytes_done += offset - std::mem::replace(&mut counted, offset);
     };
     let mut attempt = 1;
-    while let Err(error) = read_whole(member, &key, size, &mut reached).await {
+    while let Err(error) = read_whole(member, &key, size, absent, &mut reached).await {
         if attempt == ATTEMPTS {
             let cause = match error {
                 ReadError::Bypass(Bypass::Origin(error)) => error.to_string(),
@@ -106,8 +118,11 @@ async fn read_whole(
     member: &Member,
     key: &ObjectKey,
     listed_size: u64,
+    absent: Option<&AbsentDisks<'_>>,
     reached: &mut impl FnMut(u64),
 ) -> Result<(), ReadError> {
+    let await_absent = || OptionFuture::from(absent.map(AbsentDisks::wait));
+    await_absent().await;
     // Bytes that come with the record cannot wait for a disk, so no more than a block may.
     let has_disks = member.membership().ring_state().is_some_and(|state| state.ring.has_disks());
     let is_paced = has_disks && listed_size > member.spec().block_size().get().into();
@@ -122,6 +137,7 @@ async fn read_whole(
     while let Some(chunk) = download.next().await? {
         offset += chunk.bytes.len() as u64;
         reached(offset);
+        await_absent().await;
     }
     member.await_disk(content.block(0)).await;
     Ok(())
@@ -132,6 +148,11 @@ async fn read_whole(
 /// A member that joins loads what it takes over. When a home goes, those that are left list again
 /// and load what they have inherited.
 pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
+    let absent = AbsentDisks::new(&member);
+    tokio::join!(absent.follow(), keep_loaded(&member, &*origin, &absent));
+}
+
+async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks<'_>) {
     let (membership, id) = (member.membership(), member.host().id);
     let is_home = |view: &View| view.member(id).is_some_and(|info| info.role == Role::Home);
     let mut loaded: Option<Arc<RingState>> = None;
@@ -166,9 +187,10 @@ pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
             }
             !is_loaded && membership.ring_state().as_deref().is_some_and(is_mine)
         };
+        absent.be_patient();
         let work = async {
             for under in &ring.view.spec.preload {
-                warm(&member, &*origin, under, &wanted, &progress).await?;
+                warm(member, origin, under, &wanted, Some(absent), &progress).await?;
             }
             Ok(())
         };
@@ -176,10 +198,10 @@ pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
         let outcome: Result<(), String> = tokio::select! {
             outcome = work => outcome,
             _ = membership.wait_for(Moment::NEVER, is_outdated) => continue,
-            never = keep_publishing(&member, &progress) => never,
+            never = keep_publishing(member, &progress) => never,
         };
         let progress = Progress { finished: outcome.is_ok(), error: outcome.err(), ..progress.into_inner() };
-        publish(&member, &progress);
+        publish(member, &progress);
         match progress.error {
             None => loaded = Some(state),
             Some(error) => {
