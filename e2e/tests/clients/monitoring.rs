@@ -7,6 +7,7 @@ use std::process::Command;
 
 use coopcache_e2e::{BUCKET, Fault, PATIENCE, Ring, content, eventually};
 use futures::future::join_all;
+use futures::{StreamExt, stream};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
@@ -130,6 +131,10 @@ async fn apply_load(ring: &mut Ring, round: usize) {
         assert_eq!(s3.send("GET", "/not-allowed/key", &[], "").await.unwrap().status, 403);
     }))
     .await;
+    let sparse = format!("sparse-{round}");
+    ring.origin.put(&sparse, content(round as u64, OBJECT_SIZE));
+    let part = [("range", "bytes=1000-29999")];
+    ring.members[0].s3.send("GET", &format!("/{BUCKET}/{sparse}"), &part, "").await.unwrap();
     for number in 0..8 {
         ring.members[0].s3.put(&format!("unflushed-{number}"), content(number, OBJECT_SIZE)).await;
     }
@@ -144,7 +149,7 @@ async fn apply_load(ring: &mut Ring, round: usize) {
 #[ignore = "needs prometheus and helm"]
 async fn every_query_of_every_panel_returns_data_about_the_chosen_cache() {
     let spec = json!({
-        "origin": {"buckets": [BUCKET]},
+        "origin": {"buckets": [BUCKET], "revalidateAfter": "3s"},
         "memory": "1Mi",
         "blockSize": "64Ki",
         "faultTolerance": "C",
@@ -153,12 +158,20 @@ async fn every_query_of_every_panel_returns_data_about_the_chosen_cache() {
     });
     let mut ring = Ring::builder().members(4).disks(Some("16Mi")).spec(spec).start().await;
     (0..OBJECTS).for_each(|number| ring.origin.put(&number.to_string(), content(number as u64, OBJECT_SIZE)));
+    let small: Vec<_> = (0..400).map(|number| format!("small/{number}")).collect();
+    small.iter().for_each(|key| ring.origin.put(key, "small"));
     let mut requests = 0;
     ring.proxy.inject(move |seen| {
         requests += 1;
         (seen.method == "GET" && requests % 20 == 0).then_some(Fault::Status(500))
     });
     let prometheus = Prometheus::watch(&ring).await;
+    eventually("aged records are revalidated by listing", async || {
+        let read = async |key: &String| drop(ring.members[0].s3.get(key).await);
+        stream::iter(&small).for_each_concurrent(8, read).await;
+        ring.sum("record_extensions_total").await > 0.0
+    })
+    .await;
 
     let mut panels = Vec::new();
     for dashboard in DASHBOARDS.map(parse) {
