@@ -82,7 +82,10 @@ impl Blocks {
         if let Some(bytes) = self.local_part(part) {
             return Ok((bytes, Source::Local));
         }
-        if let Some(bytes) = self.read_from_disk(part, &wide).await {
+        // Boxed here and below, so that the future of a hit in memory stays small.
+        if self.disk.is_some()
+            && let Some(bytes) = Box::pin(self.read_from_disk(part, &wide)).await
+        {
             return Ok((bytes, Source::Local));
         }
         let mut read = Read { part: part.clone(), wide, tried: Vec::new() };
@@ -90,7 +93,7 @@ impl Blocks {
             let (ring, manager) = self.ring_and_manager(&part.id);
             let Some(manager) = manager else { break };
             let (epoch, (answer, payload)) = if manager == self.me {
-                (ring.epoch(), self.serve_read(manager, read.clone()).await)
+                (ring.epoch(), Box::pin(self.serve_read(manager, read.clone())).await)
             } else {
                 let reply = self.call(&ring, manager, BlockAsk::Read(read.clone()), Bytes::new()).await;
                 let Some(reply) = reply else { break };
@@ -102,7 +105,7 @@ impl Blocks {
                     Delivery { bytes: payload, source: Source::Remote, previous: [Some(manager), previous] },
                 ),
                 BlockAnswer::Elsewhere(holder) => {
-                    match self.peek(&ring, holder, part.id, read.wide.clone()).await {
+                    match Box::pin(self.peek(&ring, holder, part.id, read.wide.clone())).await {
                         Some(delivery) => {
                             self.counters.found.bump();
                             (read.wide.start, delivery)
@@ -156,13 +159,13 @@ impl Blocks {
             return bare(BlockAnswer::Declined);
         }
         if self.disk.is_some() && self.local_len(&read.part) == 0 {
-            self.load_pieces(&wide.id).await;
+            Box::pin(self.load_pieces(&wide.id)).await;
         }
         let response = self.answer_read(reader, &read, &wide);
         if !matches!(response.0, BlockAnswer::Lacks { .. }) {
             return response;
         }
-        if let Some(bytes) = self.read_whole_from_disk(&wide, &wide.within, reader).await {
+        if let Some(bytes) = Box::pin(self.read_whole_from_disk(&wide, &wide.within, reader)).await {
             return (BlockAnswer::Part { start: wide.within.start, previous: None }, bytes);
         }
         let part = BlockPart { within: 0..wide.block_len, ..read.part.clone() };

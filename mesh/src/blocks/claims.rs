@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::block::ShortId;
+use super::passing::FirstReads;
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::wire::blocks::Claim;
 use crate::{Content, KeyHash, Map, Moment, VersionId};
@@ -29,6 +30,7 @@ pub(super) struct Claims {
     keys: Map<KeyHash, Vec<Entry>>,
     count: usize,
     next_sweep: Moment,
+    first_reads: FirstReads,
 }
 
 struct Entry {
@@ -87,9 +89,9 @@ impl Claims {
     }
 
     /// Says which of the bytes others are fetching, and makes the rest `asker`'s. Where memory is not
-    /// pooled, it is told only of fetches that were made for it.
-    pub fn claim(&mut self, asker: ShortId, claim: &Claim, is_pooled: bool, now: Moment) -> Taken {
-        let Claim { key, version, range, wide, failed } = claim;
+    /// pooled, it is told only of fetches that were made for it. Also says whether its bytes may only pass.
+    pub fn claim(&mut self, asker: ShortId, claim: &Claim, is_pooled: bool, now: Moment) -> (Taken, bool) {
+        let Claim { key, version, range, wide, failed, is_too_large } = claim;
         let overlaps = |entry: &Entry| {
             entry.version == *version && entry.range.start < range.end && range.start < entry.range.end
         };
@@ -97,6 +99,8 @@ impl Claims {
         let entries = self.keys.get(key).into_iter().flatten();
         let mut others =
             Vec::from_iter(entries.filter(|entry| overlaps(entry) && (is_pooled || entry.reader == asker)));
+        let is_shared = others.iter().any(|entry| entry.reader != asker);
+        let mut may_pass = *is_too_large && (!is_shared || self.first_reads.note(*version, range, true));
         others.sort_by_key(|entry| entry.range.start);
         let mut taken = Taken::new();
         for other in others {
@@ -105,9 +109,10 @@ impl Claims {
             taken.extend((!overlap.is_empty()).then_some((overlap, other.fetcher)));
         }
         for (own, _) in divide(range, &taken).into_iter().filter(|(_, fetcher)| fetcher.is_none()) {
+            may_pass = may_pass && self.first_reads.note(*version, &own, false);
             self.add(*key, *version, if taken.is_empty() { wide.clone() } else { own }, [asker; 2], now);
         }
-        taken
+        (taken, may_pass)
     }
 }
 
@@ -127,10 +132,10 @@ pub(super) fn divide(range: &Range<u64>, taken: &Taken) -> Vec<(Range<u64>, Opti
 
 impl Blocks {
     /// Asks the key's home. With no answer, nobody else is taken to be fetching.
-    pub(super) async fn claim(self: &Arc<Self>, claim: Claim) -> Taken {
+    pub(super) async fn claim(self: &Arc<Self>, claim: Claim) -> (Taken, bool) {
         match self.ask_home(claim.key, BlockAsk::Claim(claim)).await {
-            Some(BlockAnswer::Claimed(taken)) => taken,
-            _ => Taken::new(),
+            Some(BlockAnswer::Claimed { taken, may_pass }) => (taken, may_pass),
+            _ => Default::default(),
         }
     }
 
@@ -159,9 +164,15 @@ mod tests {
     const VERSION: VersionId = VersionId([1, 1]);
 
     fn claim(claims: &mut Claims, asker: u32, range: Range<u64>, failed: Option<u32>) -> Taken {
-        let claim =
-            Claim { key: KEY, version: VERSION, wide: range.clone(), range, failed: failed.map(ShortId) };
-        claims.claim(ShortId(asker), &claim, true, Moment(1))
+        let claim = Claim {
+            key: KEY,
+            version: VERSION,
+            wide: range.clone(),
+            range,
+            failed: failed.map(ShortId),
+            is_too_large: false,
+        };
+        claims.claim(ShortId(asker), &claim, true, Moment(1)).0
     }
 
     #[test]

@@ -7,6 +7,7 @@ crate::counters! {
         "extent_fetches_total", "Extents and pages that reads waited for: requested of the origin, or followed from a peer's request."
             => "how" { requested, followed };
         "extent_fetches_abandoned_total", "Fetches broken off because their readers had left." => abandoned;
+        "blocks_passed_total", "Blocks that were not kept: a fast first read, by many ranges, of an object larger than the ring." => passed;
         "block_parts_total", "Parts of blocks that were kept, by whether they completed their block." => "block" { partial, completed };
         "uploads_kept_total", "Uploads whose bytes were named as blocks, and bodies that there was no room for." => "result" { named, no_room };
         "blocks_served_total", "Blocks sent to peers from memory." => served;

@@ -80,6 +80,11 @@ impl State {
         self.positions.iter().any(|position| position.is_waiting && position.range.start >= self.received)
     }
 
+    /// Whether a cursor is going to read the next byte.
+    pub fn has_reader(&self) -> bool {
+        self.positions.iter().any(|position| position.range.contains(&self.received))
+    }
+
     pub fn is_abandoned(&self) -> bool {
         let is_passed = |position: &Position| position.range.end <= self.received;
         self.positions.iter().all(is_passed) && (self.unattended_until <= self.received || self.room == 0)
@@ -105,8 +110,7 @@ impl State {
         self.finished.pop_front_if(|oldest| oldest.is_placed).is_some()
     }
 
-    fn drop_passed(&mut self) -> bool {
-        let before = self.finished.len();
+    fn drop_passed(&mut self) {
         while let Some(oldest) = self.finished.front()
             && self
                 .positions
@@ -114,7 +118,6 @@ impl State {
                 .all(|it| it.range.is_empty() || it.range.start >= oldest.start + oldest.bytes.len() as u64)
             && self.drop_oldest()
         {}
-        self.finished.len() < before
     }
 
     fn filling_start(&self) -> u64 {
@@ -226,7 +229,16 @@ impl Fetch {
         finished.map(|bytes| (part.start, bytes))
     }
 
-    /// Wakes the cursors after `append`.
+    /// In place of `append`, for all of a block that is not to be kept. Nothing is copied.
+    pub fn pass(&self, bytes: Bytes) {
+        let mut state = self.state.lock();
+        let start = state.received;
+        state.received += bytes.len() as u64;
+        state.finished.push_back(Finished { start, bytes, is_placed: true });
+        state.drop_passed();
+    }
+
+    /// Wakes the cursors after `append` or `pass`.
     pub fn publish(&self) {
         self.arrived.notify_waiters();
     }
@@ -319,12 +331,16 @@ impl Cursor {
                 let mut state = fetch.state.lock();
                 let (read, received) = (state.read(&(at..range.end)), state.received);
                 // The writer need not be woken while it is just waiting for more of a block.
-                let is_mid_block = state.demand() > received && !state.filling.is_empty();
+                let block_size = u64::from(fetch.content.block_size.get());
+                let is_mid_block = state.demand() > received
+                    && received > fetch.range.start
+                    && !received.is_multiple_of(block_size);
                 let position = state.position(*id).ok_or_else(left_behind)?;
                 position.range.start = at;
                 position.until = position.until.max(range.end.min(at.saturating_add(lead)));
                 position.is_waiting = matches!(read, Ok(None));
-                if state.drop_passed() || !is_mid_block {
+                state.drop_passed();
+                if !is_mid_block {
                     fetch.wanted.notify_waiters();
                 }
                 if let Some(bytes) = read? {

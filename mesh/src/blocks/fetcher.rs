@@ -42,6 +42,7 @@ pub(super) struct Fetches {
 struct Version {
     fetches: Vec<Arc<Fetch>>,
     claims_under_way: usize,
+    most_at_once: usize,
 }
 
 /// Marks a claim that the home may have granted, but whose fetch is not in the table yet.
@@ -59,10 +60,16 @@ impl Fetches {
         let mut versions = self.versions.lock();
         let version = versions.entry(id).or_default();
         let result = change(version);
+        version.most_at_once = version.most_at_once.max(version.fetches.len());
         if version.fetches.is_empty() && version.claims_under_way == 0 {
             versions.remove(&id);
         }
         result
+    }
+
+    /// The most fetches of a version that have been under way together, since there last were none.
+    pub fn most_at_once(&self, id: VersionId) -> usize {
+        self.versions.lock().get(&id).map_or(0, |version| version.most_at_once)
     }
 
     pub fn claiming(&self, id: VersionId) -> Claiming<'_> {
@@ -159,11 +166,13 @@ impl Blocks {
         purpose: Purpose,
     ) -> Result<(), OriginError> {
         let (mut rest, mut chunk, mut block_end) = (fetch.range.clone(), Bytes::new(), fetch.range.start);
+        let mut is_passing = false;
         while !rest.is_empty() {
             let until = fetch.when(|state| Some(state.demand()).filter(|&until| until > rest.start)).await;
             if rest.start == block_end {
                 block_end = first_part(&fetch.content, &rest).end;
                 self.make_room(key, fetch, block_end - rest.start).await?;
+                is_passing = purpose.may_pass && self.should_pass(fetch, block_end - rest.start);
             }
             while chunk.is_empty() {
                 chunk = match supply {
@@ -179,10 +188,11 @@ impl Blocks {
                 }
             }
             let before = chunk.len();
-            fetch
-                .append(&mut chunk)
-                .into_iter()
-                .for_each(|(start, bytes)| self.keep(fetch, start, bytes, purpose));
+            if is_passing {
+                fetch.pass(chunk.split_to(before.min((block_end - rest.start) as usize)));
+            } else if let Some((start, bytes)) = fetch.append(&mut chunk) {
+                self.keep(fetch, start, bytes, purpose);
+            }
             rest.start += (before - chunk.len()) as u64;
             fetch.publish();
         }

@@ -22,6 +22,8 @@ pub(super) struct Purpose {
     pub is_read: bool,
     /// They wait for their disks, which would otherwise drop what they cannot keep up with.
     pub is_paced: bool,
+    /// They need not be kept at all. See `passing`.
+    pub may_pass: bool,
 }
 
 impl Blocks {

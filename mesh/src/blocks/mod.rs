@@ -3,7 +3,8 @@
 //! A hit touches only the `index`. Every block has a **manager**, which under most policies is its home,
 //! and which answers from memory or names a holder (`cached`, `serve`). For a miss the reader makes a
 //! `plan`: it fetches an `extent` from the `origin` itself, or `follow`s the member that `claims` to be
-//! doing so. The bytes stream to the app through a `fetch`, and then go to their managers (`keep`).
+//! doing so. The bytes stream to the app through a `fetch`, and then go to their managers (`keep`),
+//! unless they are only `passing`.
 //!
 //! The synchronous `cache` decides what is kept where, under one of the policies in `placement`, and
 //! leaves what peers must be sent in its `outbox`. A manager with a disk keeps its blocks there too (`spill`).
@@ -31,6 +32,7 @@ mod keep;
 mod origin;
 mod outbox;
 mod partial;
+mod passing;
 mod placement;
 mod plan;
 mod prefetch;
@@ -95,6 +97,7 @@ pub struct Blocks {
     /// Numbers the fetches of peers that this member follows.
     last_series: AtomicU64,
     claims: Mutex<claims::Claims>,
+    arrivals: Mutex<passing::Arrivals>,
     uploads: upload::Uploads,
     /// How many requests hits have saved, less those that holes have cost. See `plan`.
     requests_saved: AtomicU64,
@@ -126,6 +129,7 @@ impl Blocks {
             followers: Mutex::default(),
             last_series: AtomicU64::new(0),
             claims: Mutex::default(),
+            arrivals: Mutex::default(),
             uploads: Default::default(),
             requests_saved: AtomicU64::new(plan::FIRST_CREDIT),
             churn: Mutex::default(),

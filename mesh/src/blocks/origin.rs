@@ -108,7 +108,7 @@ impl Blocks {
             key,
             fetch.clone(),
             Supply::Body(body),
-            Purpose { reader, is_read: true, is_paced: false },
+            Purpose { reader, is_read: true, is_paced: false, may_pass: false },
         );
         if range == content.span(0) && is_short {
             first.block =

@@ -17,6 +17,7 @@ use super::extent::{Units, block_part, parts};
 use super::fetch::{Cursor, Fetch};
 use super::fetcher::{Supply, full_room};
 use super::keep::Purpose;
+use super::passing::MANY_FETCHES;
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::memory::{Need, Permit};
 use crate::wire::blocks::{BlockPart, Claim};
@@ -44,6 +45,8 @@ pub struct Hints {
     pub is_guess: bool,
     /// The read is there to fill the disks, so it goes at their pace.
     pub is_paced: bool,
+    /// The app has named its range, so the bytes need not be kept for it. See `passing`.
+    pub may_pass: bool,
     /// The first block has just been looked for.
     pub lacking: Option<Lacking>,
     /// This member was said to be fetching the first byte, and did not deliver it.
@@ -74,6 +77,10 @@ impl Blocks {
 
     /// Gets `range` into the ring before an app asks for it, if there is memory to spare.
     pub(crate) fn prefetch_range(self: &Arc<Self>, key: &ObjectKey, content: &Content, range: Range<u64>) {
+        // An app with that many ranges under way hides the origin's latency by itself.
+        if self.fetches.most_at_once(content.version) >= MANY_FETCHES {
+            return;
+        }
         let (blocks, key, content) = (self.clone(), key.clone(), content.clone());
         self.host.spawn(async move {
             blocks
@@ -187,8 +194,10 @@ impl Blocks {
             range: range.clone(),
             wide: wide.clone(),
             failed: hints.failed,
+            is_too_large: self.is_too_large_to_keep(content),
         };
-        let taken = if hints.is_alone { Vec::new() } else { self.claim(claim).await };
+        let (taken, may_pass) = if hints.is_alone { Default::default() } else { self.claim(claim).await };
+        let hints = Hints { may_pass: hints.may_pass && may_pass, ..hints };
 
         let mut steps = Vec::new();
         for (stretch, fetcher) in divide(&range, &taken) {
@@ -248,7 +257,12 @@ impl Blocks {
             key,
             fetch,
             supply,
-            Purpose { reader: self.me, is_read: !hints.is_guess, is_paced: hints.is_paced },
+            Purpose {
+                reader: self.me,
+                is_read: !hints.is_guess,
+                is_paced: hints.is_paced,
+                may_pass: hints.may_pass && via.is_none(),
+            },
         );
         Some(Step::Fetch(cursor))
     }

@@ -50,7 +50,7 @@ impl Blocks {
             self.catch_up(epoch).await;
         }
         match ask {
-            BlockAsk::Get(get) => self.get_for(from.into(), get).await,
+            BlockAsk::Get(get) => Box::pin(self.get_for(from.into(), get)).await,
             BlockAsk::Read(read) => self.serve_read(from.into(), read).await,
             BlockAsk::Holds(parts) if parts.len() <= MAX_PARTS && parts.iter().all(BlockPart::is_valid) => {
                 bare(BlockAnswer::Held(Box::pin(self.serve_holds(from.into(), &parts)).await))
@@ -132,7 +132,8 @@ impl Blocks {
             | BlockAsk::AwaitDisk => BlockAnswer::Declined,
             BlockAsk::Claim(claim) => {
                 let is_pooled = self.is_pooled();
-                BlockAnswer::Claimed(self.claims.lock().claim(from, &claim, is_pooled, self.host.now()))
+                let (taken, may_pass) = self.claims.lock().claim(from, &claim, is_pooled, self.host.now());
+                BlockAnswer::Claimed { taken, may_pass }
             }
             BlockAsk::Unclaim { key, version, range } => {
                 self.claims.lock().end(key, version, &range, from);

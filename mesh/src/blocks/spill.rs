@@ -55,7 +55,6 @@ impl Blocks {
         part: &BlockPart,
         wide: &Range<u32>,
     ) -> Option<Bytes> {
-        self.disk.as_ref()?;
         self.load_pieces(&part.id).await;
         match self.local_part(part) {
             None => self.read_whole_from_disk(part, wide, self.me).await,
@@ -71,7 +70,7 @@ impl Blocks {
         reader: ShortId,
     ) -> Option<Bytes> {
         let disk = self.disk.as_ref().filter(|disk| disk.len_of(&part.id) == Some(part.block_len))?;
-        let (start, bytes) = Box::pin(disk.read(part.id, wide.clone())).await?;
+        let (start, bytes) = disk.read(part.id, wide.clone()).await?;
         let read = BlockPart { within: start..start + bytes.len() as u32, ..part.clone() };
         if !read.is_valid() || part.within.start < start || part.within.end > read.within.end {
             return None;
@@ -92,7 +91,7 @@ impl Blocks {
         let partial = partial_id(id);
         let is_needed = || !self.holds(id) && !self.holds(&partial);
         if let Some(disk) = self.disk.as_ref().filter(|disk| disk.len_of(&partial).is_some() && is_needed())
-            && let Some((0, bytes)) = Box::pin(disk.read(partial, 0..u32::MAX)).await
+            && let Some((0, bytes)) = disk.read(partial, 0..u32::MAX).await
             && is_needed()
         {
             self.with_cache(|cache| cache.store(Block::new(partial, bytes, Kind::Master), Arrival::Read));

@@ -136,15 +136,21 @@ impl Blocks {
         });
         // The claim comes first, or the fetch could end it before it is made.
         let claiming = self.fetches.claiming(content.version);
-        let claim =
-            Claim { key: content.key, version: content.version, range: 0..size, wide: 0..size, failed: None };
+        let claim = Claim {
+            key: content.key,
+            version: content.version,
+            range: 0..size,
+            wide: 0..size,
+            failed: None,
+            is_too_large: false,
+        };
         self.host.runtime.before(self.host.after(MAX_WAIT), self.claim(claim)).await;
         let body = stream::iter(parts.into_iter().flat_map(Body::drain).map(Ok)).boxed();
         self.start_fetch(
             key,
             fetch,
             Supply::Body(body),
-            Purpose { reader: self.me, is_read: false, is_paced: false },
+            Purpose { reader: self.me, is_read: false, is_paced: false, may_pass: false },
         );
         drop(claiming);
         self.counters.named.bump();

@@ -48,7 +48,10 @@ impl Download {
             current: resolved.current,
             record_source: resolved.source,
             intent: Intent::of(want),
-            hints: Hints::default(),
+            hints: Hints {
+                may_pass: matches!(want, Want::Bytes(_)) && !want.is_open_ended(),
+                ..Hints::default()
+            },
             fetched_first: resolved.fetched_first,
             inline: resolved.inline,
             remaining: 0..0,

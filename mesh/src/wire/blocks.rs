@@ -94,7 +94,11 @@ pub enum BlockAnswer {
     /// To `Holds`: a length for each part.
     Held(Vec<u32>),
     /// To `Claim`: these bytes are being fetched by others, in order. The rest are the asker's.
-    Claimed(Vec<(Range<u64>, ShortId)>),
+    Claimed {
+        taken: Vec<(Range<u64>, ShortId)>,
+        /// The version is too large to keep, and none of it has been wanted twice.
+        may_pass: bool,
+    },
 }
 
 /// Some bytes of one block.
@@ -136,6 +140,8 @@ pub struct Claim {
     pub wide: Range<u64>,
     /// A member that was named for these bytes, and did not have them.
     pub failed: Option<ShortId>,
+    /// The version is larger than the ring.
+    pub is_too_large: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

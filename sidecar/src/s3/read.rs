@@ -125,6 +125,10 @@ impl Exchange {
     /// Gets the record and the first chunk, so that nothing is sent for a version that is gone.
     async fn open(&self, key: &ObjectKey, read: &Read) -> Result<Result<Opened, Reason>, ReadError> {
         let head_only = self.client.mode.head_only;
+        // Stores differ on which checksum a part's HEAD has, and asking would cost as much as passing it on.
+        if head_only && read.part.is_some() && read.wants_checksums {
+            return Ok(Err(Reason::Query));
+        }
         let want = match &read.range {
             _ if head_only || read.part.is_some_and(|number| number > 1) => Want::Record,
             Some(range) => range.want(),

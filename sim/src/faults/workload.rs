@@ -84,6 +84,7 @@ impl Run {
             }
             3 if dice.chance(0.3) => drop(pod.member.invalidate(Scope::Prefix("b/".into())).await),
             4 if dice.chance(0.3) => drop(pod.member.flush(Scope::Prefix(String::new())).await),
+            5 if dice.chance(0.1) => _ = pod.member.ask_home_to_pay(&key).await,
             _ if key.key() == SHARED && dice.chance(0.6) => self.write_outside(&key),
             _ if key.key() == SHARED || dice.chance(0.1) => {
                 self.write_through(pod, vec![(key, self.object())]).await

@@ -2,9 +2,13 @@
 
 use std::ops::Range;
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use coopcache_mesh::origin::{DelayedPut, OriginError};
-use coopcache_mesh::{Delay, Freshness, ObjectKey, Outcome, ReadError, Record, Scope, Source, Want};
+use coopcache_mesh::{
+    Delay, Freshness, ObjectKey, Outcome, ReadError, Record, Scope, Shown, Sighting, Source, Want,
+};
 
 use super::Pod;
 use super::origin::{Version, WriteId};
@@ -115,7 +119,11 @@ impl Pod {
     }
 
     async fn bypass(&self, key: &ObjectKey, want: &Want) -> Result<Response, String> {
-        Ok(Response::direct(self.origin.get(key).await.map_err(|error| error.to_string())?, want))
+        let version = self.origin.get(key).await.map_err(|error| error.to_string())?;
+        let seen = |(etag, _): &(Arc<str>, _)| Shown::Object { etag: Some(Shown::etag(etag)), headers: None };
+        let shown = version.object.as_ref().map_or(Shown::Absence, seen);
+        self.member.report_sightings(vec![Sighting { key: key.clone(), shown }]).await;
+        Ok(Response::direct(version, want))
     }
 
     fn read_at_once(&self, key: &ObjectKey, want: &Want) -> Option<Response> {

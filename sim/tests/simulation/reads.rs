@@ -10,7 +10,7 @@ use coopcache_sim::faults::{BLOCK, TERM, key};
 use coopcache_sim::world::{Pod, PodSpec, Response, Version, World};
 use futures::future::join_all;
 
-use crate::membership::{get, on_ring, plain};
+use crate::membership::{count, get, on_ring, plain};
 
 async fn read_blocks(pod: &Arc<Pod>, blocks: Range<usize>) -> Response {
     read(pod, bytes(blocks.start * BLOCK, blocks.len() * BLOCK)).await
@@ -172,6 +172,27 @@ fn holes_cost_more_requests_than_extents_only_within_a_fixed_credit() {
         let response = get(&pods[1], &key(0)).await;
         assert!(response.is_complete() && response.is_from(&version));
         assert!((EXTENTS + 1..=EXTENTS + 64 + 1).contains(&cost(world).await.0));
+    });
+}
+
+#[test]
+fn a_fast_first_read_by_many_ranges_of_more_than_the_ring_holds_is_not_kept_and_a_second_is() {
+    const MIB: usize = 1 << 20;
+    let mut setting = plain();
+    setting.spec.block_size = None;
+    World::run(setting, async |world| {
+        let pods = world.start_ring(2, 48 * MIB as u64).await;
+        let version = Version::object(1, 128 * MIB + 7);
+        world.write_outside(&key(0), version.clone());
+        let mut passed = Vec::new();
+        for pod in &pods {
+            let responses =
+                join_all((0..64).map(|number| read(pod, bytes(7 + number * 2 * MIB, 2 * MIB)))).await;
+            assert!(responses.iter().all(|response| response.is_complete() && response.is_from(&version)));
+            assert!(cost(world).await.1 <= 128 * MIB);
+            passed.push(count(world, "blocks_passed_total"));
+        }
+        assert!(passed[0] > 32 && passed[1] < passed[0] + 8, "{passed:?}");
     });
 }
 
