@@ -143,8 +143,15 @@ async fn damaged_and_vanished_files_cost_misses_and_show_in_the_status() {
     assert_eq!(pass(&ring, 0, &objects).await, 4.0 / 12.0);
     reports(&ring, "corrupt").await;
 
-    fs::remove_dir_all(ring.path("disk-0")).unwrap();
+    written(&ring, &objects).await;
+    fs::remove_dir_all(own_folder(&ring)).unwrap();
     reports(&ring, "vanished").await;
+    eventually("it starts again", async || ring.sum("disk_blocks").await == 0.0).await;
+    pass(&ring, 0, &objects).await;
+    eventually("it fills again", async || ring.sum("disk_blocks").await >= 8.0).await;
+
+    fs::remove_dir_all(ring.path("disk-0")).unwrap();
+    eventually("it is empty", async || ring.sum("disk_blocks").await == 0.0).await;
     assert!(pass(&ring, 0, &objects).await > 0.5);
 }
 

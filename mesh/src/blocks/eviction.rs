@@ -1,5 +1,7 @@
 //! How the cache makes room.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::block::{Block, BlockInfo, Kind, cost};
 use super::cache::Cache;
 use super::outbox::Route;
@@ -93,12 +95,15 @@ impl Cache {
     }
 
     pub fn evict(&mut self, point: KeyHash, arrival: Arrival) {
+        let is_unsaved = self.state.store.index().peek(point, |entry| entry.is_unsaved.load(Relaxed));
         let Some((info, mut block)) = self.state.store.remove(point) else { return };
         match info.tag.kind {
             Kind::Master => self.state.counters.master.bump(),
             Kind::Copy => self.state.counters.copy.bump(),
         }
-        self.spill(&block);
+        if is_unsaved == Some(true) {
+            self.spill(&block);
+        }
         let route = self.policy.evicted(&mut self.state, &info, &mut block);
         self.state.policy_bytes = self.policy.bytes();
         let mut manager_is_asked = false;

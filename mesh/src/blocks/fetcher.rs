@@ -169,10 +169,10 @@ impl Blocks {
         let mut is_passing = false;
         while !rest.is_empty() {
             let until = fetch.when(|state| Some(state.demand()).filter(|&until| until > rest.start)).await;
-            if rest.start == block_end {
+            let begins_block = rest.start == block_end;
+            if begins_block {
                 block_end = first_part(&fetch.content, &rest).end;
                 self.make_room(key, fetch, block_end - rest.start).await?;
-                is_passing = purpose.may_pass && self.should_pass(fetch, block_end - rest.start);
             }
             while chunk.is_empty() {
                 chunk = match supply {
@@ -187,9 +187,13 @@ impl Blocks {
                     return Err(wrong_length());
                 }
             }
-            let before = chunk.len();
+            let (before, len) = (chunk.len(), chunk.len().min((block_end - rest.start) as usize));
+            if purpose.may_pass {
+                let is_fast = self.arrivals.lock().is_fast_with(len as u64, self.host.now());
+                is_passing = if begins_block { self.should_pass(fetch, is_fast) } else { is_passing };
+            }
             if is_passing {
-                fetch.pass(chunk.split_to(before.min((block_end - rest.start) as usize)));
+                fetch.pass(chunk.split_to(len));
             } else if let Some((start, bytes)) = fetch.append(&mut chunk) {
                 self.keep(fetch, start, bytes, purpose);
             }

@@ -45,6 +45,8 @@ pub(super) struct Entry {
     pub used_at: AtomicU64,
     /// Counts up to [`HITS_TO_MOVE`].
     pub large_hits: AtomicU8,
+    /// It is to be offered to the disk when it is evicted.
+    pub is_unsaved: AtomicBool,
 }
 
 // Half of the overhead is left for the tables and the allocator.
@@ -120,6 +122,10 @@ impl Index {
         self.edit(id.point(), |entry| {
             is_same(entry, &moved).then(|| std::mem::replace(&mut entry.bytes, moved))
         })?
+    }
+
+    pub fn mark_unsaved(&self, id: &BlockId) {
+        self.peek(id.point(), |entry| entry.is_unsaved.fetch_or(entry.id == *id, Relaxed));
     }
 
     /// Looks at whichever version is at a point, without using it.

@@ -126,7 +126,13 @@ impl Cache {
             }
             Merged::Partial(bytes) => {
                 self.state.counters.partial.bump();
-                self.store(Block { uses, ..Block::new(partial_id, bytes, kind) }, Arrival::Read);
+                // On disk the longer of the two forms wins, and the whole must.
+                let is_shorter = bytes.len() < part.block_len as usize;
+                if self.store(Block { uses, ..Block::new(partial_id, bytes, kind) }, Arrival::Read)
+                    && is_shorter
+                {
+                    self.state.store.index().mark_unsaved(&partial_id);
+                }
                 None
             }
         }

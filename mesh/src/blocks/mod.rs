@@ -340,7 +340,7 @@ impl Blocks {
     /// Whether some version of a block is here or in this member's directory.
     fn knows_of(&self, point: KeyHash) -> bool {
         self.holds_first(point)
-            || self.disk.as_ref().is_some_and(|disk| disk.has(point))
+            || self.has_on_disk(point)
             || !self.cache.lock().state.directory.holders(point).is_empty()
     }
 }

@@ -16,8 +16,8 @@ use crate::{Content, Moment, VersionId};
 /// A read has "many ranges" from this many requests to the origin at once.
 pub(super) const MANY_FETCHES: usize = 16;
 /// It is fast while more than this arrives in each window: 400 MiB/s.
-const FAST_BYTES: u64 = 40 << 20;
-const WINDOW: Duration = Duration::from_millis(100);
+const FAST_BYTES: u64 = 20 << 20;
+const WINDOW: Duration = Duration::from_millis(50);
 /// A home remembers this many versions, and this many separate stretches of each.
 const MAX_VERSIONS: usize = 64;
 const MAX_STRETCHES: usize = 64;
@@ -49,7 +49,7 @@ impl FirstReads {
     }
 }
 
-/// The bytes that have begun to arrive in this window, and in the one before.
+/// The bytes that have arrived in this window, and in the one before.
 #[derive(Default)]
 pub(super) struct Arrivals {
     window_ends: Moment,
@@ -57,7 +57,8 @@ pub(super) struct Arrivals {
 }
 
 impl Arrivals {
-    fn is_fast_with(&mut self, bytes: u64, now: Moment) -> bool {
+    /// Counts `bytes`, and says whether they are arriving fast.
+    pub fn is_fast_with(&mut self, bytes: u64, now: Moment) -> bool {
         if now >= self.window_ends {
             self.bytes = [0, if now < self.window_ends + WINDOW { self.bytes[0] } else { 0 }];
             self.window_ends = now + WINDOW;
@@ -74,9 +75,8 @@ impl Blocks {
         !ring.has_disks() && content.size > pooled()
     }
 
-    /// Whether the next `len` bytes of a fetch that may pass should do so.
-    pub(super) fn should_pass(&self, fetch: &Fetch, len: u64) -> bool {
-        let is_fast = self.arrivals.lock().is_fast_with(len, self.host.now());
+    /// Whether a block whose first bytes have just arrived should pass, given that its fetch may.
+    pub(super) fn should_pass(&self, fetch: &Fetch, is_fast: bool) -> bool {
         // A fetch that runs on without its reader is for the cache alone.
         let is_read = fetch.with_state(|state| state.has_reader());
         let passes = is_fast && is_read && self.fetches.most_at_once(fetch.content.version) >= MANY_FETCHES;
@@ -102,10 +102,10 @@ mod tests {
     fn thirty_two_connections_are_fast_at_fifty_mebibytes_a_second_and_not_at_six() {
         for (rate, expected) in [(50, true), (6, false)] {
             let mut arrivals = Arrivals::default();
-            let mut wave =
-                |number: u64| arrivals.is_fast_with(32 << 20, Moment(number * 1_000_000_000 / rate));
-            wave(1);
-            assert!((2..40).all(|number| wave(number) == expected));
+            let mut chunk =
+                |number: u64| arrivals.is_fast_with(1 << 20, Moment(number * 1_000_000_000 / 32 / rate));
+            (0..20).for_each(|number| assert!(!chunk(number)));
+            assert!((20..1000).all(|number| chunk(number) == expected));
         }
     }
 }

@@ -77,10 +77,6 @@ impl Blocks {
 
     /// Gets `range` into the ring before an app asks for it, if there is memory to spare.
     pub(crate) fn prefetch_range(self: &Arc<Self>, key: &ObjectKey, content: &Content, range: Range<u64>) {
-        // An app with that many ranges under way hides the origin's latency by itself.
-        if self.fetches.most_at_once(content.version) >= MANY_FETCHES {
-            return;
-        }
         let (blocks, key, content) = (self.clone(), key.clone(), content.clone());
         self.host.spawn(async move {
             blocks
@@ -178,6 +174,10 @@ impl Blocks {
         range: Range<u64>,
         hints: Hints,
     ) -> Vec<Step> {
+        // An app with that many ranges under way hides the origin's latency by itself.
+        if hints.is_guess && self.fetches.most_at_once(content.version) >= MANY_FETCHES {
+            return vec![Step::Unknown(range)];
+        }
         let cached = hints.lacking.map_or(0, |lacking| lacking.cached.into());
         let wide = Units::new(content.block_size).to_fetch(content, &range, cached);
         let mut room = None;

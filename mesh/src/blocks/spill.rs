@@ -1,7 +1,8 @@
 //! The disk, as the second tier of a block's manager.
 //!
 //! A whole block is written as soon as its manager has it, so that a crash loses little. Part of a block
-//! may yet grow, so it is written when memory gives it up. What is read back enters memory as a miss would.
+//! may yet grow, so it is written when memory gives it up, as is a block that found the queue full. What is
+//! read back enters memory as a miss would.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,8 +14,8 @@ use super::cache::Cache;
 use super::partial::partial_id;
 use super::placement::Arrival;
 use super::{BlockAsk, Blocks};
-use crate::BlockId;
 use crate::wire::blocks::{BlockPart, Fill};
+use crate::{BlockId, KeyHash};
 
 /// A disk has caught up when no more than this is waiting for it.
 pub(super) const CAUGHT_UP: u64 = 4 << 20;
@@ -32,8 +33,20 @@ impl Blocks {
     pub(super) fn write_to_disk(&self, id: BlockId, bytes: Bytes) {
         if let Some(disk) = &self.disk {
             // Pieces do not replace the whole, nor more pieces.
-            disk.put(id, partial_id(&id), bytes);
+            if !disk.put(id, partial_id(&id), bytes) {
+                self.index.mark_unsaved(&id);
+            }
         }
+    }
+
+    /// Whether a block that this member keeps or places may be written to some member's disk.
+    pub(crate) fn may_reach_a_disk(&self) -> bool {
+        self.disk.is_some() || self.ring().has_disks()
+    }
+
+    /// Whether this member's disk has some version of the block at a point.
+    pub(crate) fn has_on_disk(&self, point: KeyHash) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.has(point))
     }
 
     pub(super) fn len_on_disk(&self, id: &BlockId) -> Option<u32> {

@@ -99,7 +99,8 @@ impl Store {
         self.enqueue(point, rank, bytes.len());
         let used_at = self.index.tick().into();
         let (uses, reused, large_hits) = (uses.into(), false.into(), 0.into());
-        let entry = Entry { id, bytes, tag, rank, uses, reused, used_at, large_hits };
+        let entry =
+            Entry { id, bytes, tag, rank, uses, reused, used_at, large_hits, is_unsaved: false.into() };
         self.index.insert(point, entry);
     }
 

@@ -6,7 +6,7 @@ use crate::Moment;
 
 /// A problem is reported for this long after it was last seen.
 const REPORTED_FOR: Duration = Duration::from_secs(60);
-/// How long reads keep away once the last that was overdue has ended.
+/// How long reads keep away once a stuck disk has answered.
 const REST: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -14,6 +14,8 @@ pub struct Health {
     problem: Option<(String, Moment)>,
     overdue_reads: usize,
     rests_until: Moment,
+    /// When a read last succeeded.
+    pub last_read: Moment,
     /// The last write failed, or the one under way is overdue.
     pub cannot_write: bool,
 }
@@ -29,16 +31,21 @@ impl Health {
 
     pub fn problem(&self, now: Moment) -> Option<&str> {
         let (problem, seen) = self.problem.as_ref()?;
-        (self.overdue_reads > 0 || now.since(*seen) < REPORTED_FOR).then_some(problem)
+        (self.overdue_reads > 0 && self.last_read <= *seen || now.since(*seen) < REPORTED_FOR)
+            .then_some(problem)
     }
 
-    pub fn read_is_overdue(&mut self) {
+    /// Reads keep away until it has ended. Returns whether the disk is stuck, rather than just busy.
+    pub fn read_is_overdue(&mut self, started: Moment) -> bool {
         self.overdue_reads += 1;
+        self.last_read <= started
     }
 
-    pub fn overdue_read_has_ended(&mut self, now: Moment) {
+    pub fn overdue_read_has_ended(&mut self, was_stuck: bool, now: Moment) {
         self.overdue_reads -= 1;
-        self.rests_until = now + REST;
+        if was_stuck {
+            self.rests_until = now + REST;
+        }
     }
 
     pub fn takes_reads(&self, now: Moment) -> bool {

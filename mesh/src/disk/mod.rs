@@ -150,8 +150,8 @@ impl Disk {
         state.unwritten.contains_key(&point) || self.locate(&state, point).is_some()
     }
 
-    /// Queues a block, unless the queue is full, or as many bytes are there under its name or its `alias`.
-    pub fn put(&self, id: BlockId, alias: BlockId, bytes: Bytes) {
+    /// Queues a block, unless as many bytes are there under its name or its `alias`. False if the queue is full.
+    pub fn put(&self, id: BlockId, alias: BlockId, bytes: Bytes) -> bool {
         let mut state = self.state.lock();
         let held = match state.unwritten.get(&id.point()) {
             Some((queued, bytes)) => Some((format::tag(queued), bytes.len())),
@@ -160,14 +160,16 @@ impl Disk {
         let is_needless =
             |(tag, len)| [id, alias].iter().any(|id| format::tag(id) == tag) && len >= bytes.len();
         if held.is_some_and(is_needless) || !(1..=format::MAX_LEN as usize).contains(&bytes.len()) {
-            return;
+            return true;
         }
         let Some(share) = self.host.memory.lend_to_disk(bytes.len() as u64 + QUEUE_OVERHEAD) else {
-            return self.writes.dropped.bump();
+            self.writes.dropped.bump();
+            return false;
         };
         state.unwritten.insert(id.point(), (id, bytes.clone()));
         state.queue.push_back(Queued { id, bytes, _share: share });
         self.queued.notify_one();
+        true
     }
 
     /// Waits a little for the queue to be no longer than `bytes`, unless the disk is failing.

@@ -49,20 +49,26 @@ impl Disk {
         let Some(_permit) = self.room_to_read(chunks.len() as u64 + READ_OVERHEAD).await else {
             return drop(take_waiters());
         };
-        let mut read = Box::pin(self.read_spans(at, &chunks));
+        let (started, mut read) = (self.host.now(), Box::pin(self.read_spans(at, &chunks)));
         let Some(outcome) = self.host.runtime.before(self.host.after(READ_TIMEOUT), &mut read).await else {
             self.reads.slow.bump();
-            self.note(format!("it is slow: a read took over {READ_TIMEOUT:?}"));
-            self.state.lock().health.read_is_overdue();
+            let is_stuck = self.state.lock().health.read_is_overdue(started);
+            if is_stuck {
+                self.note(format!("it is slow: it has finished no read for {READ_TIMEOUT:?}"));
+            }
             drop(take_waiters());
             drop(read.await);
-            return self.state.lock().health.overdue_read_has_ended(self.host.now());
+            return self.state.lock().health.overdue_read_has_ended(is_stuck, self.host.now());
         };
         let (counter, problem) = match outcome {
             Ok([checksums, bytes]) if self.format.verify(id, at.len, &chunks, [&checksums, &bytes]) => {
                 self.reads.hit.bump();
                 self.reads.bytes.add(bytes.len() as u64);
-                self.state.lock().slabs.hit(at.slab, bytes.len() as u64);
+                {
+                    let mut state = self.state.lock();
+                    state.slabs.hit(at.slab, bytes.len() as u64);
+                    state.health.last_read = self.host.now();
+                }
                 return take_waiters().into_iter().for_each(|waiter| drop(waiter.send(bytes.clone())));
             }
             Ok(_) => (&self.reads.corrupt, "it is corrupt: a block does not match its checksum".into()),

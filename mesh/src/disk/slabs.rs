@@ -81,6 +81,10 @@ impl Slabs {
         self.used
     }
 
+    pub(super) fn ids(&self) -> impl Iterator<Item = SlabId> {
+        self.all.keys().copied()
+    }
+
     pub(super) fn memory(&self) -> u64 {
         (self.all.len() + self.ghosts[0].len() + self.ghosts[1].len()) as u64 * GHOST_COST
     }

@@ -4,11 +4,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use super::format::{self, Location, RECORD_LEN};
 use super::{Disk, Queued, SlabId, Space};
-use crate::Moment;
 use crate::host::{Append, SECTOR};
 use crate::memory::Share;
+use crate::{Moment, Set};
 
 /// The most that is written at once, unless one block is larger.
 const BATCH: Space = Space { bytes: 2 << 20, blocks: 4096 };
@@ -22,6 +24,7 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 const CHECK_EVERY: Duration = Duration::from_secs(2);
 /// After the file system was full, the disk keeps to the size that it had for this long.
 const SHRUNK_FOR: Duration = Duration::from_secs(30);
+const INDEX_ATTEMPTS: usize = 5;
 /// How many of the index's lists are searched between two pauses.
 const LISTS_AT_ONCE: usize = 256;
 
@@ -63,7 +66,7 @@ impl Writer {
         slabs.sort_unstable_by(|a, b| b.cmp(a));
         let mut useless = Vec::new();
         for (age, (slab, len)) in (0..).zip(slabs) {
-            let index = self.watch(disk.volume.read_index(slab)).await.unwrap_or_default();
+            let index = self.read_index(slab).await;
             let mut found = Vec::from_iter(disk.format.records(slab, len, &index));
             let space = Space {
                 bytes: len + (index.len() as u64).next_multiple_of(SECTOR),
@@ -90,6 +93,34 @@ impl Writer {
             }
         }
         Ok(())
+    }
+
+    /// Empty if it is missing, or has failed several times.
+    async fn read_index(&self, slab: SlabId) -> Bytes {
+        for _ in 0..INDEX_ATTEMPTS {
+            match self.watch(self.disk.volume.read_index(slab)).await {
+                Ok(index) => return index,
+                Err(error) if error.kind() == io::ErrorKind::NotFound => break,
+                Err(error) => {
+                    self.disk.reads.failed.bump();
+                    self.disk.note(format!("an index cannot be read: {error}"));
+                    self.disk.host.runtime.sleep(GATHER).await;
+                }
+            }
+        }
+        Bytes::new()
+    }
+
+    /// Forgets the slabs whose files somebody has removed.
+    async fn forget_vanished(&mut self) {
+        let there = self.watch(self.disk.volume.slabs()).await.unwrap_or_default();
+        let there = Set::from_iter(there.into_iter().map(|(slab, _)| slab));
+        let vanished =
+            Vec::from_iter(self.disk.state.lock().slabs.ids().filter(|slab| !there.contains(slab)));
+        for slab in vanished {
+            self.evict(slab).await.ok();
+        }
+        self.charge();
     }
 
     fn charge(&mut self) {
@@ -144,7 +175,7 @@ impl Writer {
             state.health.cannot_write = outcome.is_err();
             outcome.iter().flatten().for_each(|&at| state.index.insert(at));
             for Queued { id, bytes, .. } in &batch {
-                let is_newest = |(newest, its): &(_, bytes::Bytes)| newest == id && its.len() == bytes.len();
+                let is_newest = |(newest, its): &(_, Bytes)| newest == id && its.len() == bytes.len();
                 if state.unwritten.get(&id.point()).is_some_and(is_newest) {
                     state.unwritten.remove(&id.point());
                 }
@@ -214,6 +245,9 @@ impl Writer {
     }
 
     async fn recover_from(&mut self, error: &io::Error) {
+        if error.kind() == io::ErrorKind::NotFound {
+            self.forget_vanished().await;
+        }
         let disk = &self.disk;
         if !matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) {
             disk.note(format!("it cannot be written: {error}"));

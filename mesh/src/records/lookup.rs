@@ -218,6 +218,7 @@ impl Records {
         match expired.and_then(|expired| expired.current.record.content.as_ref()) {
             Some(content) if self.blocks.holds(&content.block(0)) => FirstBlock::Of(content.version),
             None if self.blocks.holds_first(key.key_hash()) => FirstBlock::OfSomeVersion,
+            _ if self.blocks.has_on_disk(key.key_hash()) => FirstBlock::OfSomeVersion,
             _ => FirstBlock::None,
         }
     }

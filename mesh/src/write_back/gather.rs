@@ -30,7 +30,11 @@ impl WriteBack {
             return Some(Chunk { bytes, source: Source::Local });
         }
         let is_first_block = range == (0..content.block_len(0) as u32);
-        if is_first_block && self.membership.spec().coherence != Coherence::SingleCopy {
+        // A block that is kept goes to disk too, where unflushed data must not.
+        if is_first_block
+            && !self.blocks.may_reach_a_disk()
+            && self.membership.spec().coherence != Coherence::SingleCopy
+        {
             match self.membership.leased().and_then(|state| Some(state.ring.home(content.key)?.id)) {
                 Some(home) if home != self.host.id => {
                     self.blocks.received_with_record(content.block(0), bytes.clone(), Source::Remote, home)

@@ -72,6 +72,8 @@ pub struct Bucket {
     pub pages: u64,
     /// Pages are free and hold three keys, so that a run with a handful of keys lists too.
     pub has_tiny_pages: bool,
+    /// Bodies arrive a hundred times as fast.
+    pub is_fast: bool,
     /// Further objects, which only listings show.
     pub unread: Option<Unread>,
     /// Every write is refused.
@@ -177,7 +179,8 @@ impl OriginClient {
             if client.fails() && dice.chance(0.3) {
                 return Err(OriginError::Failed("the connection broke".into()));
             }
-            let piece = client.send(rest.split_to(dice.within(1..=MAX_PIECE).min(rest.len())));
+            let most = if client.world.bucket.lock().is_fast { 100 * MAX_PIECE } else { MAX_PIECE };
+            let piece = client.send(rest.split_to(dice.within(1..=most).min(rest.len())));
             Ok(Some((piece, (client, rest))))
         };
         stream::try_unfold((client, body), next).boxed()

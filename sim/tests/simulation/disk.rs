@@ -10,7 +10,7 @@ use coopcache_mesh::{Source, Want};
 use coopcache_sim::faults::{BLOCK, TERM, key};
 use coopcache_sim::world::{Condition, Disk, Life, Pod, PodSpec, Setting, Version, World};
 
-use crate::membership::{count, get, plain};
+use crate::membership::{count, get, plain, put, write_back};
 
 const MEMORY: u64 = 32 * BLOCK as u64;
 const OBJECT: usize = 8 * BLOCK;
@@ -80,6 +80,65 @@ fn disks_pool_under_every_placement_and_stay_warm_for_new_pods() {
             assert_eq!(pass(world, &pods[third], 0..72).await, 0.0, "{placement}");
         });
     }
+}
+
+#[test]
+fn small_objects_cost_only_heads_after_a_restart_in_every_placement() {
+    for placement in Placement::ALL {
+        World::run(setting(0, placement), async |world| {
+            let mut pods = ring(world, &[4096; 3]).await;
+            (0..20).for_each(|number| world.write_outside(&key(number), Version::object(500, 100)));
+            for expected in [2000, 0] {
+                let before = world.bucket.lock().bytes_sent;
+                for number in 0..20 {
+                    assert_eq!(get(&pods[1], &key(number)).await.id, 500);
+                }
+                world.sleep(TERM / 4).await;
+                assert_eq!(world.bucket.lock().bytes_sent - before, expected, "{placement}");
+                pods = replace(world, &pods).await;
+            }
+        });
+    }
+}
+
+#[test]
+fn a_scan_spares_the_hot_set_on_disk_and_writes_each_block_once() {
+    World::run(setting(0, Placement::Hash), async |world| {
+        let pods = ring(world, &[400]).await;
+        for objects in [0..12, 0..12, 0..12, 12..120] {
+            pass(world, &pods[0], objects).await;
+        }
+        assert_eq!(count(world, "disk_writes_total{written}"), 120 * 8);
+        assert!(pass(world, &pods[0], 0..12).await <= 0.05);
+    });
+}
+
+#[test]
+fn an_unflushed_write_that_is_read_stays_off_the_disks() {
+    World::run(write_back(), async |world| {
+        let pods = ring(world, &[4096; 3]).await;
+        assert!(put(&pods[0], &key(0), 500).await.is_acknowledged());
+        for pod in &pods {
+            assert_eq!(get(pod, &key(0)).await.id, 500);
+        }
+        world.sleep(TERM).await;
+        assert!(pods.iter().any(|pod| pod.member.report().dirty_bytes > 0));
+        assert_eq!(count(world, "disk_written_bytes_total"), 0);
+    });
+}
+
+#[test]
+fn a_restart_on_a_failing_disk_keeps_most_of_it() {
+    World::run(setting(0, Placement::Adaptive), async |world| {
+        let pods = ring(world, &[4096]).await;
+        pass(world, &pods[0], 0..48).await;
+        let disk = pods[0].disk.clone().unwrap();
+        *disk.condition.lock() = Condition::Failing;
+        let pods = replace(world, &pods).await;
+        world.sleep(TERM * 20).await;
+        *disk.condition.lock() = Condition::Sound;
+        assert!(pass(world, &pods[0], 0..48).await <= 0.2);
+    });
 }
 
 #[test]

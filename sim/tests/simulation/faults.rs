@@ -38,7 +38,19 @@ fn every_mode_is_coherent() {
         &summary,
         &["unseated", "coordinator_departures", "coordinator_views", "coordinator_store"],
     );
-    assert_reached(&summary, &["extent_fetches", "block_parts", "uploads_kept", "block_fetches", "disk_"]);
+    assert_reached(
+        &summary,
+        &[
+            "extent_fetches",
+            "block_parts",
+            "uploads_kept",
+            "block_fetches",
+            "disk_reads_total{hit",
+            "disk_reads_total{corrupt",
+            "disk_writes_total{failed",
+            "disk_evicted",
+        ],
+    );
 }
 
 #[test]

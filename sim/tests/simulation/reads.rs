@@ -184,6 +184,7 @@ fn a_fast_first_read_by_many_ranges_of_more_than_the_ring_holds_is_not_kept_and_
         let pods = world.start_ring(2, 48 * MIB as u64).await;
         let version = Version::object(1, 128 * MIB + 7);
         world.write_outside(&key(0), version.clone());
+        world.bucket.lock().is_fast = true;
         let mut passed = Vec::new();
         for pod in &pods {
             let responses =
