@@ -70,7 +70,7 @@ fn violations(sources: &[Source]) -> Vec<String> {
         let code = Vec::from_iter(text.lines().filter(|line| !line.trim().starts_with("//"))).join("\n");
         let depth = path.trim_end_matches("/mod.rs").split('/').count();
         for name in root_names(&code, depth) {
-            let module = exports.get(name).unwrap_or(&name);
+            let module = exports.get(name).filter(|_| rank(name).is_none()).unwrap_or(&name);
             if rank(module).is_some_and(|other| other < own) {
                 found.push(format!("{path} uses {module}"));
             }

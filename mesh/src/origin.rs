@@ -77,7 +77,7 @@ pub trait Origin: Send + Sync + 'static {
 
     /// `key` has been written through the cache, and is about to be described. An origin that gives
     /// it the ETag that it had before must be sure that the bytes are the same too.
-    fn note_write(&self, _key: &ObjectKey) {}
+    fn note_write(&self, _key: &ObjectKey, _before: Option<&Content>) {}
 
     /// The headers to keep for a version that has been described twice, or `None` if they show a change.
     fn reconcile(&self, known: &Bytes, found: &Bytes) -> Option<Bytes> {

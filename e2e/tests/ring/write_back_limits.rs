@@ -266,3 +266,48 @@ async fn an_operator_lists_saves_and_discards_refused_writes() {
     assert_eq!(ring.members[0].s3.send("GET", "/test?list-type=2", &[], "").await.unwrap().status, 200);
     ring.members[0].process.terminate().await;
 }
+
+#[tokio::test]
+async fn a_key_that_a_store_of_files_may_refuse_is_written_through() {
+    let ring = start(1, "A", "30").await;
+    let s3 = &ring.members[0].s3;
+    eventually("a PUT is delayed", async || s3.put(&"a".repeat(255), "body").await.source() == "local").await;
+    for key in [&*"a".repeat(256), "a//b", "a/%20/b", "a%00b", "a%5C..%5Cb", "folder/"] {
+        assert_eq!(s3.object("PUT", key, "body").await.unwrap().source(), "bypass", "{key}");
+    }
+}
+
+#[tokio::test]
+async fn a_write_with_a_checksum_reaches_a_store_that_refuses_two_digests_or_that_checksum() {
+    const CRC32: &str = "x-amz-checksum-crc32";
+    let ring = start(1, "A", "30").await;
+    let member = &ring.members[0];
+    eventually("a PUT is delayed", async || member.s3.put("first", "body").await.source() == "local").await;
+    for (key, refused) in [("both", &[CRC32, "content-md5"][..]), ("checksum", &[CRC32])] {
+        ring.proxy.inject(move |seen| {
+            refused.iter().all(|name| seen.headers.contains_key(*name)).then_some(Fault::Status(400))
+        });
+        let put = member.s3.send("PUT", &format!("/test/{key}"), &[(CRC32, "y/Q5Jg==")], "123456789").await;
+        assert_eq!(put.unwrap().source(), "local");
+        assert!(member.command(&["flush"]).await.status.success());
+        assert_eq!(ring.origin.get(key).unwrap(), "123456789");
+    }
+}
+
+#[tokio::test]
+async fn no_member_acknowledges_a_write_to_a_bucket_that_another_has_just_deleted() {
+    let ring = start(2, "A", "30").await;
+    let [writer, deleter] = [0, 1].map(|member| &ring.members[member].s3);
+    eventually("a PUT is delayed", async || writer.put("key", "body").await.source() == "local").await;
+    writer.delete("key").await;
+    let mut is_deleted = false;
+    ring.proxy.inject(move |seen| match is_deleted {
+        true => Some(Fault::Status(404)),
+        false => {
+            is_deleted = seen.method == "DELETE";
+            is_deleted.then_some(Fault::Answer(""))
+        }
+    });
+    assert!(deleter.send("DELETE", "/test", &[], "").await.unwrap().status.is_success());
+    assert_eq!(writer.object("PUT", "key", "body").await.unwrap().status, 404);
+}

@@ -133,6 +133,12 @@ impl Member {
         self.layers.write_back.reserve_delay(key, size)
     }
 
+    /// Call before a request that deletes `bucket` or changes its settings. Every member writes through to
+    /// it for that long, and checks it before it delays a write again.
+    pub async fn write_through_for(&self, bucket: &str, lasts: Duration) {
+        self.layers.write_back.write_through_for(bucket, lasts).await;
+    }
+
     /// On an error the outcome is unknown: answer 503.
     pub async fn put_delayed(
         &self,

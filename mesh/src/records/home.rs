@@ -18,7 +18,7 @@ use crate::ring::Ring;
 use crate::spec::Coherence;
 use crate::view::Epoch;
 use crate::wire::records::{Current, Grant, Renewal, Stamp};
-use crate::{Freshness, KeyHash, MemberId, Moment, ObjectKey, Record, Scope};
+use crate::{Content, Freshness, KeyHash, MemberId, Moment, ObjectKey, Record, Scope};
 
 /// How far open writes may take the table past its share before new ones are refused.
 const OPEN_WRITES_OVERDRAFT: u64 = 4 << 20;
@@ -335,6 +335,11 @@ impl Home {
     pub fn valid_record(&self, key: &ObjectKey) -> Option<&Record> {
         let entry = self.entries.peek(key)?;
         entry.valid.and(entry.last.as_ref()).map(|last| &*last.record)
+    }
+
+    /// The version that the key had when it was last described, valid or not.
+    pub fn last_content(&self, key: &ObjectKey) -> Option<Content> {
+        self.entries.peek(key)?.last.as_ref()?.record.content.clone()
     }
 
     /// Ends the check with the origin's answer, if it gave one. Also says whether readers are

@@ -313,7 +313,8 @@ impl Records {
     async fn check(&self, key: &ObjectKey, trigger: &Trigger, hint: Hint) -> Checked {
         let block_size = u64::from(self.membership.spec().block_size().get());
         if matches!(hint, Hint::Written) {
-            self.host.origin.note_write(key);
+            let before = self.home.lock().last_content(key);
+            self.host.origin.note_write(key, before.as_ref());
         }
         let is_likely_cached = match (hint, trigger.want.span()) {
             (_, None) => true,

@@ -18,27 +18,37 @@ const MAX_UNREPORTED: usize = 7168;
 
 /// The sightings that no home could be told of. Each is held against its key's next record instead.
 #[derive(Default)]
-pub struct Unreported(Mutex<Map<KeyHash, Shown>>);
+pub struct Unreported(Mutex<Map<KeyHash, Entry>>);
+
+struct Entry {
+    shown: Shown,
+    /// It was one of many in an answer, so it most likely shows no change at all.
+    is_listed: bool,
+}
 
 impl Unreported {
     pub fn get(&self, key: &ObjectKey) -> Option<Shown> {
-        self.0.lock().get(&key.key_hash()).copied()
+        self.0.lock().get(&key.key_hash()).map(|entry| entry.shown)
     }
 
     /// Forgets `shown`, unless another sighting has taken its place.
     pub fn settle(&self, key: &ObjectKey, shown: Shown) {
         let mut table = self.0.lock();
-        if table.get(&key.key_hash()) == Some(&shown) {
+        if table.get(&key.key_hash()).is_some_and(|entry| entry.shown == shown) {
             table.remove(&key.key_hash());
         }
     }
 
-    fn insert(&self, Sighting { key, shown }: &Sighting) {
+    fn insert(&self, Sighting { key, shown }: &Sighting, is_listed: bool) {
         let mut table = self.0.lock();
         if table.len() == MAX_UNREPORTED {
-            table.clear();
+            table.retain(|_, entry| !entry.is_listed);
+            if table.len() > MAX_UNREPORTED / 2 {
+                table.clear();
+            }
         }
-        table.insert(key.key_hash(), *shown);
+        let is_listed = is_listed && table.get(&key.key_hash()).is_none_or(|entry| entry.is_listed);
+        table.insert(key.key_hash(), Entry { shown: *shown, is_listed });
     }
 }
 
@@ -60,7 +70,7 @@ impl Records {
 
     pub async fn report_sightings(self: &Arc<Self>, sightings: Vec<Sighting>) {
         let state = self.membership.leased().filter(|state| state.ring.view.has(&SIGHTINGS));
-        let now = self.host.now();
+        let (now, is_listed) = (self.host.now(), sightings.len() > 1);
         let mut by_home: Vec<(&MemberInfo, Vec<Sighting>)> = Vec::new();
         for sighting in sightings {
             let key = &sighting.key;
@@ -72,7 +82,7 @@ impl Records {
             self.copies.expire(key);
             let home = state.as_ref().and_then(|state| state.ring.home(key.key_hash()));
             let Some(home) = home.filter(|home| !self.peers.is_silent(home.id)) else {
-                self.keep_unreported(&sighting);
+                self.keep_unreported(&sighting, is_listed);
                 continue;
             };
             match by_home.iter_mut().find(|(member, _)| member.id == home.id) {
@@ -84,7 +94,7 @@ impl Records {
         let deadline = now + self.membership.timing().catch_up();
         join_all(by_home.into_iter().map(|(home, sightings)| async move {
             if self.tell(home, epoch, RecordAsk::Sighted(sightings.clone()), deadline).await.is_err() {
-                sightings.iter().for_each(|sighting| self.keep_unreported(sighting));
+                sightings.iter().for_each(|sighting| self.keep_unreported(sighting, is_listed));
             }
         }))
         .await;
@@ -92,8 +102,8 @@ impl Records {
 
     /// A read may be installing the old record meanwhile. It looks in the table after it has, so either
     /// it finds the sighting there or its copy is expired here.
-    fn keep_unreported(&self, sighting: &Sighting) {
-        self.unreported.insert(sighting);
+    fn keep_unreported(&self, sighting: &Sighting, is_listed: bool) {
+        self.unreported.insert(sighting, is_listed);
         self.copies.expire(&sighting.key);
     }
 

@@ -87,14 +87,21 @@ impl WriteBack {
 
     fn announce_refusal(self: &Arc<Self>, bucket: &str, lasts: Duration) {
         self.avoid_bucket(bucket.to_owned(), lasts);
+        self.host.spawn(self.clone().tell_peers_to_avoid(bucket.to_owned(), lasts));
+    }
+
+    pub(crate) async fn write_through_for(self: &Arc<Self>, bucket: &str, lasts: Duration) {
+        if self.membership.may_be_dirty() {
+            self.avoid_bucket(bucket.to_owned(), lasts);
+            self.clone().tell_peers_to_avoid(bucket.to_owned(), lasts).await;
+        }
+    }
+
+    async fn tell_peers_to_avoid(self: Arc<Self>, bucket: String, lasts: Duration) {
         let Some(state) = self.membership.ring_state() else { return };
-        let (write_back, ask) = (self.clone(), DirtyAsk::Refusing { bucket: bucket.to_owned(), lasts });
-        self.host.spawn(async move {
-            let (ring, deadline) =
-                (&state.ring, write_back.host.after(write_back.membership.timing().exchange()));
-            let peers = ring.view.members.iter().filter(|member| member.id != write_back.host.id);
-            join_all(peers.map(|member| write_back.ask_dirty(member, ring.epoch(), ask.clone(), deadline)))
-                .await;
-        });
+        let (ring, ask) = (&state.ring, DirtyAsk::Refusing { bucket, lasts });
+        let deadline = self.host.after(self.membership.timing().exchange());
+        let peers = ring.view.members.iter().filter(|member| member.id != self.host.id);
+        join_all(peers.map(|member| self.ask_dirty(member, ring.epoch(), ask.clone(), deadline))).await;
     }
 }

@@ -19,7 +19,7 @@ const MAX_BUCKETS: usize = 1024;
 pub(super) struct Bucket {
     /// When the last request that found the bucket was sent.
     pub seen_at: Option<Instant>,
-    /// When [`OriginClient::lacks`](super::OriginClient::lacks) last found it.
+    /// When a check that was made for that purpose last found it.
     pub checked_at: Option<Instant>,
     /// A moving average of the time to an answer's head.
     pub latency: Option<Duration>,

@@ -45,7 +45,11 @@ impl OriginClient {
         object: Option<&ObjectInfo>,
     ) -> Result<(), OriginError> {
         let Some(object) = object else { return Ok(()) };
-        match self.etags(key.bucket(), |etags| etags.judge(object)) {
+        let judge =
+            |etags: &mut Etags| (etags.judge(object), etags.has_survived_a_write(key.key_hash(), object));
+        let (verdict, has_survived) = self.etags(key.bucket(), judge);
+        match verdict {
+            Verdict::Trust if has_survived => Err(refusal()),
             Verdict::Trust => Ok(()),
             Verdict::Refuse => Err(refusal()),
             // A write has left the ETag as it was. Either the bytes are the same too, or it means nothing.

@@ -3,11 +3,14 @@
 //! Blocks are named by key, ETag and size, so on such a store a new version would be answered with an
 //! old one's blocks. Most buckets clear themselves at once, by showing two different ETags.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
 use coopcache_mesh::origin::ObjectInfo;
+use coopcache_mesh::{Content, KeyHash};
 
+const MAX_OVERWRITTEN: usize = 1024;
 pub(super) const MD5_OF_NOTHING: &str = "d41d8cd98f00b204e9800998ecf8427e";
 
 /// What one bucket has shown.
@@ -21,6 +24,8 @@ pub(super) struct Etags {
     is_doubted: bool,
     /// When `first` was last refused. It is never trusted again.
     pub refused_at: Option<Instant>,
+    /// What keys held before they were last written, where the ETag does not look like a digest.
+    overwritten: Arc<HashMap<KeyHash, ObjectInfo>>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -37,6 +42,28 @@ pub(super) fn is_placeholder(etag: &str) -> bool {
 }
 
 impl Etags {
+    pub fn note_overwritten(&mut self, before: &Content) {
+        let digest = before.etag.trim_matches('"').split('-').next().unwrap_or_default();
+        if before.size > 0
+            && (digest.len() < MD5_OF_NOTHING.len() || !digest.bytes().all(|byte| byte.is_ascii_hexdigit()))
+        {
+            let overwritten = Arc::make_mut(&mut self.overwritten);
+            if overwritten.len() == MAX_OVERWRITTEN {
+                overwritten.clear();
+            }
+            overwritten.insert(before.key, ObjectInfo { etag: before.etag.clone(), size: before.size });
+        }
+    }
+
+    /// Whether a write has left such an ETag as it was, as one made of a file's time and size may be.
+    pub fn has_survived_a_write(&mut self, key: KeyHash, object: &ObjectInfo) -> bool {
+        let has_survived = self.overwritten.get(&key).map(|before| before == object);
+        if has_survived == Some(false) {
+            Arc::make_mut(&mut self.overwritten).remove(&key);
+        }
+        has_survived == Some(true)
+    }
+
     /// Notes an ETag, and returns whether it is the first one.
     pub fn see(&mut self, etag: &str) -> bool {
         let etag = etag.trim_matches('"');

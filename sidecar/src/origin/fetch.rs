@@ -59,8 +59,11 @@ impl Origin for OriginClient {
         ANSWER_TIMEOUT
     }
 
-    fn note_write(&self, key: &ObjectKey) {
-        self.target.load().buckets.update(key.bucket(), |bucket| bucket.etags.doubt());
+    fn note_write(&self, key: &ObjectKey, before: Option<&Content>) {
+        self.target.load().buckets.update(key.bucket(), |bucket| {
+            bucket.etags.doubt();
+            before.into_iter().for_each(|before| bucket.etags.note_overwritten(before));
+        });
     }
 
     fn reconcile(&self, known: &Bytes, found: &Bytes) -> Option<Bytes> {
@@ -293,19 +296,30 @@ impl OriginClient {
             .ok_or_else(|| OriginError::Refused("the write was taken by a newer release".to_owned()))?;
         let mut write = Outgoing::new(Method::PUT, key.as_str());
         write.headers = stored.iter().collect();
+        let checksum = write.headers.keys().find(|name| headers::is_checksum(name)).cloned();
         headers::note_spelling(&mut write.headers, headers::names_in(stored.lines));
         write.headers.insert(CONTENT_LENGTH, put.body.len().into());
-        // A bucket that got Object Lock after the write was acknowledged takes no PUT without a digest.
-        if let Some(md5) = hex::decode(put.etag.trim_matches('"')).ok().filter(|md5| md5.len() == 16) {
-            write = write.with(HeaderName::from_static("content-md5"), &STANDARD.encode(md5))?;
-        }
-        let (write, replaces) = match condition {
+        // A bucket that got Object Lock after the write was acknowledged takes no PUT without a digest,
+        // and some stores take none with two.
+        let md5 = hex::decode(put.etag.trim_matches('"')).ok().filter(|md5| md5.len() == 16);
+        let with_md5 = |write: Outgoing| match &md5 {
+            Some(md5) => write.with(HeaderName::from_static("content-md5"), &STANDARD.encode(md5)),
+            None => Ok(write),
+        };
+        let write = if checksum.is_some() { write } else { with_md5(write)? };
+        let (mut write, replaces) = match condition {
             Condition::Matches(etag) => (write.with(IF_MATCH, etag)?, Some(etag)),
             Condition::Absent => (write.with(IF_NONE_MATCH, "*")?, None),
             Condition::None => (write, None),
         };
-        let request = self.sign(&write, Payload::Whole(put.body.clone())).await?;
-        let answer = self.within(BODY_DEADLINE, self.send(Lane::Cache, request)).await??;
+        let mut answer = self.send_put(&write, put).await?;
+        // The write has been acknowledged, so a store that lacks the app's kind of checksum gets it without.
+        if let (Some(name), StatusCode::BAD_REQUEST | StatusCode::NOT_IMPLEMENTED) =
+            (checksum, answer.status())
+        {
+            write.headers.remove(name);
+            answer = self.send_put(&with_md5(write)?, put).await?;
+        }
         if answer.status().is_success() {
             let etag = text(answer.headers(), ETAG).map_or_else(|| put.etag.clone(), Arc::from);
             if replaces == Some(&etag) && etag != put.etag {
@@ -320,6 +334,11 @@ impl OriginClient {
             true => Err(OriginError::Changed),
             false => Err(rejection.into()),
         }
+    }
+
+    async fn send_put(&self, write: &Outgoing, put: &DelayedPut) -> Result<Response<Incoming>, OriginError> {
+        let request = self.sign(write, Payload::Whole(put.body.clone())).await?;
+        Ok(self.within(BODY_DEADLINE, self.send(Lane::Cache, request)).await??)
     }
 
     fn as_it_arrives(&self, body: Incoming) -> Body {

@@ -5,6 +5,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
+use coopcache_mesh::KeyHash;
 use coopcache_mesh::origin::OriginError;
 use http::{Response, StatusCode};
 use hyper::body::Incoming;
@@ -107,17 +108,22 @@ impl OriginClient {
         F: Future<Output = Result<Response<Incoming>, SendError>>,
     {
         let throttle = self.target.load().buckets.update(read.bucket(), |bucket| bucket.throttle.clone());
+        let folder = KeyHash::of(read.path.rsplit_once('/').map_or(&read.path, |(folder, _)| folder));
         let (arrived, mut refusals, mut last) = (tokio::time::Instant::now(), 0, None);
         // Reads that get through keep a throttle from giving up, so each has a limit of its own too.
-        while timeout(ANSWER_TIMEOUT, throttle.turn(arrived, hold)).await == Ok(true) {
+        while throttle.spares(folder)
+            || timeout(ANSWER_TIMEOUT, throttle.turn(arrived, hold)).await == Ok(true)
+        {
             self.counters.retries.add(last.take().is_some().into());
             let sent_at = tokio::time::Instant::now();
             let answer = send().await?;
             if !is_throttling(answer.status()) {
-                throttle.answered();
+                if !throttle.spares(folder) {
+                    throttle.answered();
+                }
                 return Ok(Some(answer));
             }
-            throttle.refused(sent_at, answer.headers());
+            throttle.refused(folder, sent_at, answer.headers());
             if arrived.elapsed() > hold {
                 return Ok(Some(answer));
             }

@@ -6,6 +6,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, SystemTime};
 
+use coopcache_mesh::KeyHash;
 use http::HeaderMap;
 use http::header::RETRY_AFTER;
 use parking_lot::Mutex;
@@ -17,6 +18,9 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(60);
 /// After this many answers in a row, nothing is held back any more.
 const ANSWERS_TO_RECOVER: u32 = 16;
+
+/// Once this many folders have been refused, all of the bucket is taken to be.
+const MAX_FOLDERS: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Throttle {
@@ -35,6 +39,8 @@ struct Spell {
     quiet_until: Instant,
     next_turn: Instant,
     earned_turns: u32,
+    /// The first few folders in which reads were refused.
+    folders: Vec<KeyHash>,
 }
 
 /// The pause after `earlier + 1` refusals.
@@ -52,6 +58,14 @@ fn retry_after(headers: &HeaderMap) -> Option<Duration> {
 impl Throttle {
     pub fn is_on(&self) -> bool {
         self.spell.lock().is_some()
+    }
+
+    /// S3 throttles by prefix, so a folder that has not been refused is left alone, unless many have.
+    pub fn spares(&self, folder: KeyHash) -> bool {
+        let spell = self.spell.lock();
+        spell
+            .as_ref()
+            .is_some_and(|spell| spell.folders.len() < MAX_FOLDERS && !spell.folders.contains(&folder))
     }
 
     /// Waits until a read may be sent. False if it should give up instead, because the bucket has
@@ -82,7 +96,7 @@ impl Throttle {
         }
     }
 
-    pub fn refused(&self, sent_at: Instant, headers: &HeaderMap) {
+    pub fn refused(&self, folder: KeyHash, sent_at: Instant, headers: &HeaderMap) {
         let (mut spell, now) = (self.spell.lock(), Instant::now());
         let fresh = || Spell {
             began: now,
@@ -92,10 +106,14 @@ impl Throttle {
             quiet_until: now,
             next_turn: now,
             earned_turns: 0,
+            folders: Vec::new(),
         };
         // One that nobody has tried for a long time says nothing about now.
         spell.take_if(|spell| now > spell.next_turn.max(spell.quiet_until) + LONGEST_PAUSE * 4);
         let spell = spell.get_or_insert_with(fresh);
+        if spell.folders.len() < MAX_FOLDERS && !spell.folders.contains(&folder) {
+            spell.folders.push(folder);
+        }
         if spell.answers > 0 {
             spell.began = now;
         }
@@ -139,7 +157,7 @@ mod tests {
                     throttle.answered();
                     return true;
                 }
-                throttle.refused(sent_at, headers);
+                throttle.refused(KeyHash(0), sent_at, headers);
             }
             false
         };

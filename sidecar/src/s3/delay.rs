@@ -1,12 +1,12 @@
 //! Write-back: a plain PUT is checked as the origin would check it, and acknowledged from memory.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
-use coopcache_mesh::origin::{DelayedPut, Origin};
+use coopcache_mesh::origin::DelayedPut;
 use coopcache_mesh::{Delay, DelaySlot, ObjectKey};
 use http::header::{ACCEPT_RANGES, CONTENT_TYPE, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
@@ -26,6 +26,9 @@ use crate::origin::{CONTENT_SHA256, Fitness};
 
 /// S3's limit on the names and values of user metadata. Past it, the origin decides.
 const MAX_METADATA: usize = 2 << 10;
+const MAX_FILE_NAME: usize = 255;
+/// Long enough for a change to a bucket to have reached the origin.
+const BUCKET_CHANGE: Duration = Duration::from_secs(2);
 const METADATA: &str = "x-amz-meta-";
 /// A larger body is hashed on another thread, so that hits do not wait for it.
 const MAX_HASHED_INLINE: usize = 256 << 10;
@@ -52,6 +55,12 @@ fn is_plain(name: &HeaderName, value: &HeaderValue) -> bool {
     }
 }
 
+/// Stores that keep objects as files refuse some keys, and only they can say which.
+fn is_plain_key(key: &str) -> bool {
+    let is_file_name = |name: &str| name.len() <= MAX_FILE_NAME && !matches!(name.trim(), "" | "." | "..");
+    key.split(['/', '\\']).all(is_file_name) && !key.contains('\0')
+}
+
 fn is_plain_put(forward: &Forward) -> bool {
     let headers = &forward.outgoing.headers;
     let trailer = forward.aws_chunked.and_then(|framing| framing.trailer);
@@ -61,7 +70,6 @@ fn is_plain_put(forward: &Forward) -> bool {
     forward.outgoing.method == Method::PUT
         && forward.body_length != BodyLength::None
         && forward.has_only(&[])
-        && !forward.outgoing.path.ends_with('/')
         && headers.len() == headers.keys_len()
         && headers.iter().all(|(name, value)| is_plain(name, value))
         && headers.keys().filter(|name| is_checksum(name)).count() + usize::from(trailer.is_some()) <= 1
@@ -98,11 +106,12 @@ impl Exchange {
         if (changes_settings || outgoing.method == Method::DELETE)
             && outgoing.path.trim_end_matches('/') == outgoing.bucket()
         {
-            origin.doubt_bucket(outgoing.bucket());
+            Box::pin(self.door.member.write_through_for(outgoing.bucket(), BUCKET_CHANGE)).await;
         }
         let Changes::Keys(keys) = changes else { return None };
         let ([key], true) = (&keys[..], is_plain_put(forward)) else { return None };
-        let slot = self.door.member.reserve_delay(key, forward.length()?)?;
+        let slot =
+            self.door.member.reserve_delay(key, forward.length().filter(|_| is_plain_key(key.key()))?)?;
         (origin.fitness(key).await != Fitness::Unfit).then_some(slot)
     }
 

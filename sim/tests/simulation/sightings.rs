@@ -47,6 +47,10 @@ fn a_sighting_holds_even_if_the_home_cannot_be_told() {
             let shown = Shown::Object { etag: Some(Shown::etag("2")), headers: None };
             let sightings = vec![Sighting { key: key.clone(), shown }];
             reader.run(|pod| async move { pod.member.report_sightings(sightings).await }).await.unwrap();
+            let listed =
+                |number| Sighting { key: coopcache_sim::faults::key(format!("listed-{number}")), shown };
+            let listing = Vec::from_iter((0..if is_cut_off { 30_000 } else { 0 }).map(listed));
+            reader.run(|pod| async move { pod.member.report_sightings(listing).await }).await.unwrap();
             world.mend(reader.pid(), home.pid());
             for _ in 0..10 {
                 assert_eq!(get(reader, &key).await.id, 2);

@@ -76,6 +76,40 @@ async fn a_store_with_one_etag_for_everything_never_gives_an_old_version() {
 }
 
 #[tokio::test]
+async fn a_store_whose_etags_differ_by_key_and_survive_a_write_never_gives_an_old_version() {
+    let ring = two_members().members(1).start().await;
+    ring.proxy.inject(|seen| {
+        Some(Fault::SameEtag(if seen.target.ends_with('a') { "\"5f-a\"" } else { "\"5f-b\"" }))
+    });
+    let client = &ring.members[0].s3;
+    for (version, key) in (0..).zip(["a", "b", "a", "b", "a"]) {
+        // Directly too, so that the member cannot go by the bytes that it saw pass.
+        client.put(key, content(100 + version, 3 * BLOCK)).await;
+        if version >= 2 {
+            ring.origin.put(key, content(version, 3 * BLOCK));
+        }
+        assert!(client.get(key).await.body == ring.origin.get(key).unwrap(), "version {version}");
+    }
+}
+
+#[tokio::test]
+async fn a_throttled_folder_holds_back_no_other() {
+    let ring = two_members().members(1).start().await;
+    ring.origin.put("cold/k", "body");
+    ring.proxy.inject(|seen| seen.target.contains("/hot/").then_some(Fault::Status(503)));
+    let client = &ring.members[0].s3;
+    let hot = join_all((0..16).map(async |number| client.object("GET", &format!("hot/{number}"), "").await));
+    let cold = async {
+        eventually("the member is throttled", async || ring.sum("origin_retries_total").await >= 1.0).await;
+        client.get("cold/k").await.body
+    };
+    tokio::select! {
+        _ = hot => panic!("the other folder has waited for as long as the throttled one"),
+        body = cold => assert_eq!(body, "body"),
+    }
+}
+
+#[tokio::test]
 async fn the_same_bytes_written_again_are_still_cached() {
     let ring = two_members().start().await;
     let (key, client) = (key_at(&ring, 1).await, &ring.members[0].s3);
