@@ -712,6 +712,8 @@ spec:
           env:
             - name: COOPCACHE_LOG
               value: "info"
+            - name: COOPCACHE_OPERATOR_IMAGE
+              value: "coopcache:0.2.0"
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - name: POD_IP

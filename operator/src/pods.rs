@@ -10,7 +10,7 @@ use kube::ResourceExt;
 use kube::runtime::watcher::Event;
 
 use crate::inject::CONTAINER_NAME;
-use crate::resource::{CACHE_LABEL, CacheId, DEDICATED_LABEL, INJECTED_ANNOTATION};
+use crate::resource::{CACHE_LABEL, CacheId, DEDICATED_LABEL, INJECTED_ANNOTATION, ROLE_ANNOTATION};
 
 /// A pod that is gone from the API may still be running. After this long it counts as dead.
 pub const PRESUMED_DEAD_AFTER: Duration = Duration::from_secs(60);
@@ -23,6 +23,9 @@ pub struct PodFacts {
     /// What its sidecar was made from, if it has one.
     pub digest: Option<String>,
     pub is_dedicated: bool,
+    pub is_client: bool,
+    /// What its sidecar said as it ended, if it is down because it cannot use its disk.
+    pub disk_refusal: Option<String>,
     /// It is neither finished nor being deleted.
     pub is_active: bool,
     /// When its running sidecar started, in Unix seconds.
@@ -46,18 +49,28 @@ impl PodFacts {
             |it: &ContainerStatus| Some(it.state.as_ref()?.running.as_ref()?.started_at.as_ref()?.0);
         // A container whose fate the kubelet does not know is "terminated" too, but has no finishing time.
         let states = sidecar.into_iter().flat_map(|it| [&it.state, &it.last_state]).flatten();
-        let exits =
-            states.filter_map(|state| Some(state.terminated.as_ref()?.finished_at.as_ref()?.0.as_second()));
+        let ends = states.filter_map(|state| state.terminated.as_ref());
+        let exits = ends.clone().filter_map(|end| Some(end.finished_at.as_ref()?.0.as_second()));
+        let last_words = ends.take(1).find_map(|end| end.message.as_deref()?.lines().last());
+        let running_since = sidecar.and_then(started).map(|time| time.as_second());
         Self {
             name: pod.name_any(),
             node: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()).unwrap_or_default(),
             digest: pod.annotations().get(INJECTED_ANNOTATION).cloned(),
             is_dedicated: pod.labels().contains_key(DEDICATED_LABEL),
+            is_client: pod.annotations().get(ROLE_ANNOTATION).is_some_and(|role| role == "client"),
+            disk_refusal: last_words
+                .filter(|words| running_since.is_none() && words.contains(" --disk "))
+                .map(String::from),
             is_active: !is_finished && pod.metadata.deletion_timestamp.is_none(),
-            running_since: sidecar.and_then(started).map(|time| time.as_second()),
+            running_since,
             last_exit: exits.max(),
             gone_since: None,
         }
+    }
+
+    pub fn describe(&self) -> String {
+        format!("{} on {}", self.name, self.node)
     }
 
     /// An incarnation is a start time on the kubelet's own clock. An exit is rounded down to the
@@ -173,6 +186,18 @@ mod tests {
         for state in [unknown, json!({"running": {}})] {
             assert!(!PodFacts::of(&pod(json!({"state": state}))).proves_dead(started_at(9_000)));
         }
+    }
+
+    #[test]
+    fn a_sidecar_that_is_down_for_its_disk_is_noticed() {
+        let refusal = |state: Value, message: &str| {
+            let last = json!({"terminated": {"exitCode": 1, "message": message}});
+            PodFacts::of(&pod(json!({"state": state, "lastState": last}))).disk_refusal
+        };
+        let (waiting, words) = (json!({"waiting": {}}), "error: cannot use --disk /d: read-only");
+        assert_eq!(refusal(waiting.clone(), &format!("starting\n{words}\n")).as_deref(), Some(words));
+        assert_eq!(refusal(waiting, "error: the port is taken"), None);
+        assert_eq!(refusal(json!({"running": {"startedAt": "1970-01-01T00:00:10Z"}}), words), None);
     }
 
     #[test]

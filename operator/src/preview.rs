@@ -41,7 +41,8 @@ impl Preview {
         };
         let cache = &CacheId { namespace: "default".into(), name, uid: "preview".into() };
         let sidecar = Sidecar { installation, cache, spec: &spec };
-        let mut objects = Vec::from_iter(Workload::of(sidecar, ClaimOwner::StatefulSet).map(|it| it.object));
+        let dedicated = Workload::of(sidecar, ClaimOwner::StatefulSet, &installation.image);
+        let mut objects = Vec::from_iter(dedicated.map(|it| it.object));
         for path in &self.workloads {
             for workload in objects_in(&read(path)?).with_context(|| path.display().to_string())? {
                 let pod = pod_of(&workload);

@@ -24,6 +24,9 @@ pub struct Settings {
     /// This pod's address. Its family, IPv4 or IPv6, is taken to be that of every pod.
     #[arg(long)]
     pub pod_ip: IpAddr,
+    /// The operator's own image, which prepares per-node disks. Default: `--sidecar-image`.
+    #[arg(long, env = "COOPCACHE_OPERATOR_IMAGE")]
+    pub image: Option<String>,
     /// The image of sidecars whose cache names none.
     #[arg(long)]
     pub sidecar_image: String,

@@ -60,6 +60,8 @@ spec:
           env:
             - name: COOPCACHE_LOG
               value: {{ .Values.logLevel | quote }}
+            - name: COOPCACHE_OPERATOR_IMAGE
+              value: {{ include "coopcache.image" . | quote }}
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - name: POD_IP

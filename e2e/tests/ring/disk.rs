@@ -124,6 +124,17 @@ async fn a_preload_fills_the_disks() {
 }
 
 #[tokio::test]
+async fn a_preload_makes_up_for_a_disk_that_is_lost() {
+    let mut ring = ring(3, "64Mi", json!({"disk": {"size": "64Mi"}, "blockSize": "1Mi"})).await;
+    let objects = objects(&ring, [MIB; 48]);
+    ring.change_spec(json!({"preload": [{"bucket": "test"}]}));
+    written(&ring, &objects).await;
+    ring.members.pop().unwrap().process.kill();
+    written(&ring, &objects).await;
+    assert_eq!(pass(&ring, 1, &objects).await, 0.0);
+}
+
+#[tokio::test]
 async fn damaged_and_vanished_files_cost_misses_and_show_in_the_status() {
     let mut ring = ring(1, "32Mi", json!({})).await;
     let objects = objects(&ring, [MIB; 12]);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use coopcache_e2e::{BUCKET, Client, Ring};
+use coopcache_e2e::{BUCKET, Client, Ring, eventually};
 use futures::{StreamExt, stream};
 use serde_json::json;
 
@@ -58,4 +58,16 @@ async fn a_second_epoch_costs_a_tenth_and_sees_outside_changes() {
     println!("{traffic:?}");
     assert!(traffic.requests as usize * 10 <= FILES, "{traffic:?}");
     assert!(ring.sum("record_extensions_total").await as usize * 10 >= FILES * 9);
+}
+
+#[tokio::test]
+async fn a_shorter_period_applies_to_copies_that_members_already_hold() {
+    let mut ring =
+        Ring::builder().members(2).spec(json!({"origin": {"revalidateAfter": "Never"}})).start().await;
+    let (key, reader) = (crate::key_at(&ring, 0).await, ring.members[1].s3.clone());
+    ring.origin.put(&key, "old");
+    assert_eq!(reader.get(&key).await.body, "old");
+    ring.origin.put(&key, "new");
+    ring.change_spec(json!({"origin": {"revalidateAfter": "1s"}}));
+    eventually("the overwrite shows", async || reader.get(&key).await.body == "new").await;
 }

@@ -14,6 +14,7 @@ use super::clock_map::{ClockMap, Weigh};
 use crate::host::{Safeguard, Safeguards};
 use crate::memory::Account;
 use crate::ring::Ring;
+use crate::spec::Revalidate;
 use crate::timing::at_most;
 use crate::view::Epoch;
 use crate::wire::records::{Current, Grant, Notice, Renewal, Stamp};
@@ -29,6 +30,8 @@ pub struct Copies {
     leases: Mutex<Map<MemberId, Arc<Lease>>>,
     /// The newest view's epoch, and the view since which this member has had its present role.
     taken: Mutex<(Epoch, Option<Epoch>)>,
+    /// The `revalidateAfter` under which the copies were granted.
+    period: Mutex<Option<Revalidate>>,
     /// That epoch again, for use under a shard's lock. It is set before `take_view` sweeps the shards,
     /// so a grant from the old view is either swept out or refused by `install`.
     epoch: AtomicU64,
@@ -100,6 +103,7 @@ impl Copies {
             shards,
             leases: Mutex::default(),
             taken: Mutex::default(),
+            period: Mutex::default(),
             epoch: AtomicU64::new(0),
             safeguards,
         }
@@ -217,15 +221,17 @@ impl Copies {
     }
 
     /// Drops the copies of keys that have changed home or mode. A member that was out of the ring
-    /// meanwhile drops all, since homes stopped waiting for it.
+    /// meanwhile drops all, since homes stopped waiting for it. So does a change of `revalidateAfter`.
     pub fn take_view(&self, ring: &Ring) {
         let since = ring.view.member(self.id).map(|member| member.since);
         let (before, since_before) = std::mem::replace(&mut *self.taken.lock(), (ring.epoch(), since));
-        let stayed = since.is_some() && since == since_before;
+        let period = ring.view.spec.origin.revalidate_after;
+        let period_before = std::mem::replace(&mut *self.period.lock(), period);
+        let keeps_any = since.is_some() && since == since_before && period == period_before;
         self.epoch.store(ring.epoch(), Release);
         for shard in &self.shards {
             shard.lock().retain(|&key, copy| {
-                stayed && ring.unbroken_since(key, before).is_some_and(|home| home.id == copy.lease.home)
+                keeps_any && ring.unbroken_since(key, before).is_some_and(|home| home.id == copy.lease.home)
             });
         }
         self.leases.lock().retain(|&home, _| ring.view.member(home).is_some());

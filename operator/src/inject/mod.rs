@@ -61,9 +61,11 @@ pub fn inject(pod: &Pod, sidecar: &Sidecar) -> Result<Injection, String> {
     }
     let surroundings = surroundings(pod, spec)?;
     let (mut container, mut volumes) = (sidecar.container(&surroundings), sidecar.volumes());
-    let mut annotations = BTreeMap::from([(INJECTED_ANNOTATION, sidecar.digest())]);
     // Only homes hold blocks on disk.
-    if let Some(disk) = sidecar.spec.disk.as_ref().filter(|_| surroundings.role == "home") {
+    let is_home = surroundings.role == "home";
+    let digest = if is_home { sidecar.digest() } else { sidecar.client_digest() };
+    let mut annotations = BTreeMap::from([(INJECTED_ANNOTATION, digest)]);
+    if let Some(disk) = sidecar.spec.disk.as_ref().filter(|_| is_home) {
         volumes.push(disk::add(disk, spec, &mut container));
         let others = pod.annotations().get(disk::SAFE_TO_EVICT).map(|list| format!("{list},"));
         annotations.insert(disk::SAFE_TO_EVICT, others.unwrap_or_default() + disk::VOLUME);

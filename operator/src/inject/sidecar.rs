@@ -75,6 +75,11 @@ impl Sidecar<'_> {
         format!("{:016x}", xxh3_64(fixed.to_string().as_bytes()))
     }
 
+    /// The digest of a client, which gets no disk.
+    pub(crate) fn client_digest(&self) -> String {
+        Sidecar { spec: &CacheSpec { disk: None, ..self.spec.clone() }, ..*self }.digest()
+    }
+
     fn image(&self) -> &str {
         self.spec.sidecar.image.as_ref().unwrap_or(&self.installation.image)
     }

@@ -93,7 +93,7 @@ fn names(names: impl IntoIterator<Item = String>) -> Option<String> {
 impl Observed<'_> {
     fn describe(&self, member: MemberId) -> String {
         match self.pods.get(&member.pod) {
-            Some(pod) => format!("{} on {}", pod.name, pod.node),
+            Some(pod) => pod.describe(),
             None => format!("the deleted pod {}", member.pod),
         }
     }
@@ -172,8 +172,8 @@ fn pods(seen: &Observed, ring: &Snapshot) -> Finding {
     };
     // Dedicated members are replaced by their workload.
     let is_stale = |pod: &PodFacts| {
-        !pod.is_dedicated
-            && pod.digest.as_ref().zip(seen.digest.as_ref()).is_some_and(|(has, wants)| has != wants)
+        let wanted = if pod.is_client { &seen.client_digest } else { &seen.digest };
+        !pod.is_dedicated && pod.digest.as_ref().zip(wanted.as_ref()).is_some_and(|(has, wants)| has != wants)
     };
     let is_overdue =
         |pod: &PodFacts| pod.running_since.is_some_and(|since| seen.now.as_second() - since > JOIN_SECONDS);
@@ -291,11 +291,14 @@ fn dedicated(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Findi
 fn disks(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
     let spec = &ring.view.spec;
     let is_asked = spec.disk.is_some() || spec.dedicated.as_ref().is_some_and(|it| it.disk.is_some());
-    let problems = ring.reports.iter().filter_map(|(member, report)| {
-        let problem = report.disk.as_ref()?.problem.as_ref()?;
-        // One long complaint must leave room for the others.
-        let problem = &problem[..problem.floor_char_boundary(MAX_PROBLEM_BYTES)];
-        Some(format!("{} ({problem})", seen.describe(*member)))
+    let reported = ring.reports.iter().filter_map(|(member, report)| {
+        Some((seen.describe(*member), report.disk.as_ref()?.problem.as_ref()?))
+    });
+    let active = seen.pods.values().filter(|pod| pod.is_active);
+    let refused = active.filter_map(|pod| Some((pod.describe(), pod.disk_refusal.as_ref()?)));
+    // One long complaint must leave room for the others.
+    let problems = reported.chain(refused).map(|(pod, problem)| {
+        format!("{pod} ({})", &problem[..problem.floor_char_boundary(MAX_PROBLEM_BYTES)])
     });
     Some(match names(problems) {
         Some(pods) => no("DiskProblem", format!("reads may miss the disks of {pods}")),

@@ -67,6 +67,7 @@ pub(crate) struct Observed<'a> {
     pub spec: Result<&'a CacheSpec, &'a SpecError>,
     /// That of a sidecar made now.
     pub digest: Option<String>,
+    pub client_digest: Option<String>,
     pub ring: Result<&'a Snapshot, &'a NoRing>,
     pub pods: &'a Pods,
     pub rollout: &'a Rollout,

@@ -68,6 +68,7 @@ impl Scene {
             generation: Some(4),
             spec: Ok(&self.ring.view.spec),
             digest: Some("now".into()),
+            client_digest: Some("now, with no disk".into()),
             ring: Ok(&self.ring),
             pods: &self.pods,
             rollout: &self.rollout,
@@ -113,6 +114,7 @@ fn trouble_with_the_ring_or_the_origin_is_named() {
 #[test]
 fn pods_that_need_attention_are_named() {
     let mut scene = Scene::new("origin: {}", &["a"; 9]);
+    (scene.pod(0).is_client, scene.pod(0).digest) = (true, Some("now, with no disk".into()));
     scene.expect("PodsCurrent", "True");
     (1..8).for_each(|index| scene.pod(index).digest = Some("earlier".into()));
     scene.pod(1).is_active = false;
@@ -179,6 +181,8 @@ fn disks_add_up_and_each_problem_is_named_with_its_pod() {
     scene.report(0).disk.as_mut().unwrap().problem = Some(format!("full {}", "é".repeat(900)));
     scene.report(1).disk.as_mut().unwrap().problem = Some("read-only".into());
     scene.expect("DisksHealthy", "False DiskProblem…pod-0 on a (full…pod-1 on b (read-only)");
+    scene.pod(2).disk_refusal = Some("cannot use --disk".into());
+    scene.expect("DisksHealthy", "False DiskProblem…pod-2 on c (cannot use --disk)");
     scene.expect("Ready", "True");
 }
 

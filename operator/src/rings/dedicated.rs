@@ -64,15 +64,14 @@ impl Workloads<'_> {
         let (mut members, mut can_take_over) = (Some(0), true);
         if let Some(wanted) = wanted {
             let current = self.apply(wanted, is_applied).await?;
-            let (ready, desired) = counts(wanted.kind, &current);
-            let age = current.creation_timestamp().map(|at| Timestamp::now().as_second() - at.0.as_second());
-            members = desired;
-            can_take_over = desired.is_some_and(|desired| ready >= desired) || age > Some(OVERLAP_SECONDS);
+            members = counts(wanted.kind, &current).1;
+            can_take_over = self::can_take_over(wanted.kind, &current, Timestamp::now());
         }
         for kind in Kind::ALL.into_iter().filter(|&kind| wanted.is_none_or(|it| it.kind != kind)) {
             if let Some(earlier) = self.find(kind).await?.filter(|found| self.owns(found)) {
                 if !can_take_over {
-                    return Ok(Rollout::Starting);
+                    let has_no_nodes = members == Some(0);
+                    return Ok(if has_no_nodes { Rollout::Wants(0) } else { Rollout::Starting });
                 }
                 self.delete(kind, &earlier).await?;
             }
@@ -84,6 +83,7 @@ impl Workloads<'_> {
     async fn apply(&self, wanted: &Workload, is_applied: bool) -> anyhow::Result<DynamicObject> {
         let (kind, name) = (wanted.kind, workload::name(self.cache));
         kind.check_name(&self.cache.name).map_err(anyhow::Error::msg)?;
+        let mut object = wanted.object.clone();
         if let Some(found) = self.find(kind).await? {
             ensure!(
                 self.owns(&found),
@@ -93,10 +93,12 @@ impl Workloads<'_> {
                 self.delete(kind, &found).await?;
             } else if is_applied && found.data["spec"]["replicas"] == wanted.object["spec"]["replicas"] {
                 return Ok(found);
+            } else {
+                workload::keep_claim_owner(&mut object["spec"], &found.data["spec"]);
             }
         }
         let options = PatchParams::apply(api::MANAGER).force();
-        Ok(api::call(self.api(kind).patch(&name, &options, &Patch::Apply(&wanted.object))).await?)
+        Ok(api::call(self.api(kind).patch(&name, &options, &Patch::Apply(&object))).await?)
     }
 
     fn api(&self, kind: Kind) -> Api<DynamicObject> {
@@ -119,6 +121,17 @@ impl Workloads<'_> {
     }
 }
 
+/// Whether the members of an earlier kind may go. Their claims go with them, so a DaemonSet that no
+/// node suits, or whose pods are refused, replaces nothing.
+fn can_take_over(kind: Kind, object: &DynamicObject, now: Timestamp) -> bool {
+    if kind == Kind::DaemonSet && object.data["status"]["currentNumberScheduled"].as_u64().unwrap_or(0) == 0 {
+        return false;
+    }
+    let (ready, desired) = counts(kind, object);
+    let age = object.creation_timestamp().map(|at| now.as_second() - at.0.as_second());
+    desired.is_some_and(|desired| ready >= desired) || age > Some(OVERLAP_SECONDS)
+}
+
 /// How many of a workload's pods are ready, and how many it wants. A DaemonSet knows that only once
 /// its controller has counted the nodes.
 fn counts(kind: Kind, object: &DynamicObject) -> (u64, Option<u64>) {
@@ -131,4 +144,29 @@ fn counts(kind: Kind, object: &DynamicObject) -> (u64, Option<u64>) {
         _ => (&status["readyReplicas"], object.data["spec"]["replicas"].as_u64()),
     };
     (ready.as_u64().unwrap_or(0), desired)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_daemon_set_with_no_pods_never_takes_over() {
+        let takes_over = |desired: u32, scheduled: u32, ready: u32, age| {
+            let status = json!({
+                "observedGeneration": 1,
+                "desiredNumberScheduled": desired,
+                "currentNumberScheduled": scheduled,
+                "numberReady": ready,
+            });
+            let metadata = json!({"generation": 1, "creationTimestamp": "1970-01-01T00:00:00Z"});
+            let object = serde_json::from_value(json!({"metadata": metadata, "status": status})).unwrap();
+            can_take_over(Kind::DaemonSet, &object, Timestamp::from_second(age).unwrap())
+        };
+        assert!(takes_over(3, 3, 3, 1) && takes_over(3, 3, 0, 121));
+        assert!(!takes_over(3, 3, 2, 1));
+        assert!(!takes_over(0, 0, 0, 1) && !takes_over(0, 0, 0, 121) && !takes_over(3, 0, 0, 121));
+    }
 }

@@ -117,7 +117,9 @@ impl Ring {
         let operator = self.leadership.operator.clone();
         let (installation, id) = (&operator.installation(), &self.id.clone());
         if let Ok(spec) = &spec {
-            let wanted = Workload::of(Sidecar { installation, cache: id, spec }, operator.claim_owner);
+            let own_image = operator.settings.image.as_ref().unwrap_or(&installation.image);
+            let wanted =
+                Workload::of(Sidecar { installation, cache: id, spec }, operator.claim_owner, own_image);
             self.dedicated.keep(&operator.client, id, wanted).await;
         }
 
@@ -129,10 +131,12 @@ impl Ring {
         {
             return Ok(());
         }
+        let sidecar = spec.as_ref().ok().map(|spec| Sidecar { installation, cache: id, spec });
         let observed = Observed {
             generation: cache.metadata.generation,
             spec: spec.as_ref(),
-            digest: spec.as_ref().ok().map(|spec| Sidecar { installation, cache: id, spec }.digest()),
+            digest: sidecar.map(|sidecar| sidecar.digest()),
+            client_digest: sidecar.map(|sidecar| sidecar.client_digest()),
             ring: snapshot.as_ref().map_err(|&cause| cause),
             pods: &pods,
             rollout: self.dedicated.rollout(),

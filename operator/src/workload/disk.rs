@@ -26,8 +26,7 @@ pub fn add_claims(set: &mut Value, sidecar: &Sidecar, disk: &DedicatedDisk, clai
         ClaimOwner::Cache => claim["metadata"]["ownerReferences"] = json!([owner(sidecar.cache)]),
     }
     // A StatefulSet takes over any claim that has the right name, whatever its size and whoever made it.
-    let identity =
-        json!([sidecar.cache.uid, disk.size, disk.storage_class_name, claim.get("metadata").is_some()]);
+    let identity = json!([sidecar.cache.uid, disk.size, disk.storage_class_name]);
     let name = format!("disk-{:08x}", xxh3_64(identity.to_string().as_bytes()) >> 32);
     claim["metadata"]["name"] = json!(name);
     set["volumeClaimTemplates"] = json!([claim]);
@@ -42,8 +41,17 @@ pub fn add_claims(set: &mut Value, sidecar: &Sidecar, disk: &DedicatedDisk, clai
     }
 }
 
+/// A StatefulSet's claims cannot change, so one from before Kubernetes 1.27 keeps their owner.
+pub fn keep_claim_owner(wanted: &mut Value, current: &Value) {
+    let path = "/volumeClaimTemplates/0/metadata";
+    let owners = current.pointer(path).and_then(|metadata| metadata.get("ownerReferences"));
+    if let Some((metadata, owners)) = wanted.pointer_mut(path).zip(owners) {
+        metadata["ownerReferences"] = owners.clone();
+    }
+}
+
 /// Gives `pod` a folder of the cache's own under `path` on its node.
-pub fn add_host_folder(pod: &mut Value, sidecar: &Sidecar, path: &str, size: Quantity) {
+pub fn add_host_folder(pod: &mut Value, sidecar: &Sidecar, path: &str, size: Quantity, image: &str) {
     // One step with a prefix, so that no choice of names leads to a folder that the node needs.
     // Neither name can hold a '_'.
     let (cache, parent) = (sidecar.cache, path.trim_end_matches('/'));
@@ -63,7 +71,7 @@ pub fn add_host_folder(pod: &mut Value, sidecar: &Sidecar, path: &str, size: Qua
     security["capabilities"]["add"] = json!(["CHOWN"]);
     pod["initContainers"] = json!([{
         "name": "own-disk",
-        "image": sidecar.installation.image,
+        "image": image,
         "command": ["coopcache", "own-disk", FOLDER, "--user", user.to_string()],
         "resources": member["resources"],
         "volumeMounts": [{"name": VOLUME, "mountPath": FOLDER}],

@@ -9,6 +9,7 @@ use std::fmt;
 use coopcache_mesh::spec::{API_VERSION, CacheSpec, Dedicated, KIND, OriginSpec, Quantity};
 use serde_json::{Value, json};
 
+pub use self::disk::keep_claim_owner;
 use crate::inject::{Sidecar, Surroundings};
 use crate::resource::{CACHE_LABEL, CacheId, DEDICATED_LABEL, INJECTED_ANNOTATION};
 
@@ -77,8 +78,8 @@ fn owner(cache: &CacheId) -> Value {
 }
 
 impl Workload {
-    /// The one that the spec asks for, if any.
-    pub fn of(sidecar: Sidecar, claim_owner: ClaimOwner) -> Option<Self> {
+    /// The one that the spec asks for, if any. `own_image` is the operator's: the sidecars' may be older.
+    pub fn of(sidecar: Sidecar, claim_owner: ClaimOwner, own_image: &str) -> Option<Self> {
         let (cache, dedicated) = (sidecar.cache, sidecar.spec.dedicated.as_ref()?);
         let sidecar = Sidecar { spec: &fixed_at_start(sidecar.spec), ..sidecar };
         let kind = Kind::of(dedicated);
@@ -116,7 +117,9 @@ impl Workload {
         });
         if let Some(disk) = &dedicated.disk {
             match &disk.host_path {
-                Some(path) => disk::add_host_folder(&mut spec["template"]["spec"], &sidecar, path, disk.size),
+                Some(path) => {
+                    disk::add_host_folder(&mut spec["template"]["spec"], &sidecar, path, disk.size, own_image)
+                }
                 None => disk::add_claims(&mut spec, &sidecar, disk, claim_owner),
             }
         }

@@ -2,7 +2,9 @@ use super::*;
 use crate::inject::tests::{value_of, with_sidecar};
 
 fn wanted_with(spec: &str, claim_owner: ClaimOwner) -> Option<Workload> {
-    with_sidecar(&format!("origin: {{}}, {spec}"), true, |sidecar| Workload::of(*sidecar, claim_owner))
+    with_sidecar(&format!("origin: {{}}, {spec}"), true, |sidecar| {
+        Workload::of(*sidecar, claim_owner, "operator:2")
+    })
 }
 
 fn wanted(spec: &str) -> Workload {
@@ -59,11 +61,14 @@ fn only_a_change_of_claims_replaces_a_stateful_set() {
 #[test]
 fn claims_go_with_the_cache_on_every_kubernetes() {
     let spec = "dedicated: {disk: {size: 1Gi}}";
-    let (new, old) = (wanted(spec), wanted_with(spec, ClaimOwner::Cache).unwrap());
+    let (mut new, old) = (wanted(spec), wanted_with(spec, ClaimOwner::Cache).unwrap());
     assert_eq!(new.object["spec"]["persistentVolumeClaimRetentionPolicy"]["whenDeleted"], "Delete");
     assert!(old.object["spec"].get("persistentVolumeClaimRetentionPolicy").is_none());
     assert_eq!(old.object["spec"]["volumeClaimTemplates"][0]["metadata"]["ownerReferences"][0]["uid"], "1");
-    assert!(!new.can_be_applied_over(&old.object["spec"]), "the API would refuse the edit");
+
+    assert!(new.can_be_applied_over(&old.object["spec"]), "an upgrade of Kubernetes keeps the disks");
+    keep_claim_owner(&mut new.object["spec"], &old.object["spec"]);
+    assert_eq!(new.object["spec"]["volumeClaimTemplates"], old.object["spec"]["volumeClaimTemplates"]);
 }
 
 #[test]
@@ -73,7 +78,7 @@ fn root_runs_nothing_of_the_authors_and_sees_only_the_caches_own_folder() {
     );
     let pod = pod_of(&workload);
     let init = &pod["initContainers"][0];
-    assert_eq!((&init["image"], init.get("env")), (&json!("coopcache:1"), None));
+    assert_eq!((&init["image"], init.get("env")), (&json!("operator:2"), None));
     assert_eq!(init["securityContext"]["capabilities"], json!({"drop": ["ALL"], "add": ["CHOWN"]}));
     assert_eq!(pod["volumes"][2]["hostPath"]["path"], "/mnt/coopcache_ml_data");
 }

@@ -5,11 +5,19 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use coopcache_mesh::membership::RingState;
+use coopcache_mesh::spec::CacheSpec;
 use coopcache_mesh::{Member, Moment};
 use parking_lot::Mutex;
 
 /// Long enough for a volume to move to another node.
-const PATIENCE: Duration = Duration::from_secs(120);
+const VOLUME_PATIENCE: Duration = Duration::from_secs(120);
+/// An `emptyDir` comes back only if its container restarts.
+const EMPTY_DIR_PATIENCE: Duration = Duration::from_secs(10);
+
+fn patience(spec: &CacheSpec) -> Duration {
+    let has_volumes = spec.dedicated.as_ref().is_some_and(|dedicated| dedicated.disk.is_some());
+    if spec.disk.is_some() && !has_volumes { EMPTY_DIR_PATIENCE } else { VOLUME_PATIENCE }
+}
 
 pub struct AbsentDisks<'a> {
     member: &'a Member,
@@ -19,28 +27,28 @@ pub struct AbsentDisks<'a> {
 #[derive(Default)]
 struct Table {
     epoch: u64,
-    /// Each disk's id, with the moment at which it left.
+    /// Each disk's id, with the end of the wait for it if it has left.
     disks: BTreeMap<u64, Option<Moment>>,
     /// A disk has stayed away. Where pods take their disks with them, to wait for each would never end.
     has_given_up: bool,
 }
 
 impl Table {
-    fn note(&mut self, present: impl Iterator<Item = u64>, now: Moment) {
-        self.disks.values_mut().for_each(|left| *left = left.or(Some(now)));
+    fn note(&mut self, present: impl Iterator<Item = u64>, now: Moment, patience: Duration) {
+        self.disks.values_mut().for_each(|due| *due = due.or(Some(now + patience)));
         self.disks.extend(present.map(|id| (id, None)));
         self.forget_overdue(now);
     }
 
     fn forget_overdue(&mut self, now: Moment) {
         let known = self.disks.len();
-        self.disks.retain(|_, left| left.is_none_or(|left| now < left + PATIENCE));
+        self.disks.retain(|_, due| due.is_none_or(|due| now < due));
         self.has_given_up |= self.disks.len() < known;
     }
 
     fn wait_until(&mut self, now: Moment) -> Option<Moment> {
         self.forget_overdue(now);
-        self.disks.values().flatten().min().filter(|_| !self.has_given_up).map(|&left| left + PATIENCE)
+        self.disks.values().flatten().min().filter(|_| !self.has_given_up).copied()
     }
 }
 
@@ -74,7 +82,8 @@ impl<'a> AbsentDisks<'a> {
         if let Some(state) = self.member.membership().ring_state().filter(|it| it.ring.epoch() != table.epoch)
         {
             table.epoch = state.ring.epoch();
-            table.note(state.ring.view.disks.values().map(|disk| disk.id), now);
+            let view = &state.ring.view;
+            table.note(view.disks.values().map(|disk| disk.id), now, patience(&view.spec));
         }
         (table.epoch, table.wait_until(now))
     }
@@ -93,7 +102,7 @@ mod tests {
     fn each_disk_of_a_rolling_restart_is_waited_for_until_one_stays_away() {
         let (mut table, at) = (Table::default(), |seconds| Moment::ZERO + Duration::from_secs(seconds));
         let mut wait_under = |present: &[u64], seconds| {
-            table.note(present.iter().copied(), at(seconds));
+            table.note(present.iter().copied(), at(seconds), VOLUME_PATIENCE);
             table.wait_until(at(seconds))
         };
         assert_eq!(wait_under(&[1, 2, 3], 0), None);

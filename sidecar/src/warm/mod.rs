@@ -146,7 +146,8 @@ async fn read_whole(
 /// Keeps this member's share of the spec's `preload` loaded: the objects that it is home to.
 ///
 /// A member that joins loads what it takes over. When a home goes, those that are left list again
-/// and load what they have inherited.
+/// and load what they have inherited. When a disk is lost, all read their whole shares again, since
+/// it held blocks of any object.
 pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
     let absent = AbsentDisks::new(&member);
     tokio::join!(absent.follow(), keep_loaded(&member, &*origin, &absent));
@@ -177,9 +178,9 @@ async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks
         }
         let before = before.filter(|before| is_same_preload(&ring.view, &before.ring.view));
         let progress = Mutex::new(Progress::default());
-        let wanted = |key: &ObjectKey| {
+        let wanted = |key: &ObjectKey, before: Option<&RingState>| {
             let is_mine = |state: &RingState| state.ring.is_home(id, key.key_hash());
-            let is_loaded = before.as_deref().is_some_and(is_mine);
+            let is_loaded = before.is_some_and(is_mine);
             if is_loaded && is_mine(&state) {
                 let mut progress = progress.lock();
                 progress.objects += 1;
@@ -189,8 +190,11 @@ async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks
         };
         absent.be_patient();
         let work = async {
+            absent.wait().await;
+            let now = membership.ring_state().unwrap_or_else(|| state.clone());
+            let before = before.as_deref().filter(|before| has_disks_of(&now.ring.view, &before.ring.view));
             for under in &ring.view.spec.preload {
-                warm(member, origin, under, &wanted, Some(absent), &progress).await?;
+                warm(member, origin, under, |key| wanted(key, before), Some(absent), &progress).await?;
             }
             Ok(())
         };
@@ -215,6 +219,10 @@ async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks
 /// Whether what was preloaded under one view still counts under the other.
 fn is_same_preload(view: &View, other: &View) -> bool {
     view.spec.preload == other.spec.preload && view.reset_at == other.reset_at
+}
+
+fn has_disks_of(view: &View, earlier: &View) -> bool {
+    earlier.disks.values().all(|disk| view.disks.values().any(|present| present.id == disk.id))
 }
 
 async fn keep_publishing<T>(member: &Member, progress: &Mutex<Progress>) -> T {
