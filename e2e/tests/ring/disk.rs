@@ -37,9 +37,27 @@ async fn pass(ring: &Ring, member: usize, objects: &Objects) -> f64 {
         / objects.iter().map(|(_, bytes)| bytes.len()).sum::<usize>() as f64
 }
 
-async fn written(ring: &Ring, objects: &Objects) {
+async fn are_on_disk(ring: &Ring, objects: &Objects) -> bool {
     let blocks: usize = objects.iter().map(|(_, bytes)| bytes.len().div_ceil(MIB)).sum();
-    eventually("the blocks are on disk", async || ring.sum("disk_blocks").await >= blocks as f64).await;
+    ring.sum("disk_blocks").await >= blocks as f64
+}
+
+async fn written(ring: &Ring, objects: &Objects) {
+    eventually("the blocks are on disk", async || are_on_disk(ring, objects).await).await;
+}
+
+/// Reads them until all are on disk. One pass may not do, since a disk that is behind skips blocks.
+async fn fill(ring: &Ring, objects: &Objects) {
+    let is_full = async || {
+        pass(ring, 0, objects).await;
+        are_on_disk(ring, objects).await
+    };
+    eventually("reads have filled the disk", is_full).await;
+}
+
+/// Removes a folder in which the member may be making a file.
+async fn remove(folder: &Path) {
+    eventually("the folder is removed", async || fs::remove_dir_all(folder).is_ok()).await;
 }
 
 async fn kill_and_restart(ring: &mut Ring, meanwhile: impl FnOnce(&Ring)) {
@@ -105,8 +123,7 @@ async fn a_loop_a_quarter_larger_than_the_disks_mostly_hits_and_keeps_to_their_s
 async fn a_hit_from_its_own_disk_is_local_and_a_small_one_reads_one_chunk() {
     let mut ring = ring(1, "64Mi", json!({})).await;
     let objects = objects(&ring, [3 * MIB]);
-    pass(&ring, 0, &objects).await;
-    written(&ring, &objects).await;
+    fill(&ring, &objects).await;
     kill_and_restart(&mut ring, |_| ()).await;
     let answer =
         ring.members[0].s3.send("GET", "/test/k0", &[("range", "bytes=1200000-1200099")], "").await.unwrap();
@@ -138,8 +155,7 @@ async fn a_preload_makes_up_for_a_disk_that_is_lost() {
 async fn damaged_and_vanished_files_cost_misses_and_show_in_the_status() {
     let mut ring = ring(1, "32Mi", json!({})).await;
     let objects = objects(&ring, [MIB; 12]);
-    pass(&ring, 0, &objects).await;
-    written(&ring, &objects).await;
+    fill(&ring, &objects).await;
     kill_and_restart(&mut ring, |ring| {
         let slabs = Vec::from_iter(
             files(&own_folder(ring)).into_iter().filter(|file| file.extension().unwrap() == "slab"),
@@ -154,14 +170,13 @@ async fn damaged_and_vanished_files_cost_misses_and_show_in_the_status() {
     assert_eq!(pass(&ring, 0, &objects).await, 4.0 / 12.0);
     reports(&ring, "corrupt").await;
 
-    written(&ring, &objects).await;
-    fs::remove_dir_all(own_folder(&ring)).unwrap();
+    fill(&ring, &objects).await;
+    remove(&own_folder(&ring)).await;
     reports(&ring, "vanished").await;
     eventually("it starts again", async || ring.sum("disk_blocks").await == 0.0).await;
-    pass(&ring, 0, &objects).await;
-    eventually("it fills again", async || ring.sum("disk_blocks").await >= 8.0).await;
+    fill(&ring, &objects).await;
 
-    fs::remove_dir_all(ring.path("disk-0")).unwrap();
+    remove(&ring.path("disk-0")).await;
     eventually("it is empty", async || ring.sum("disk_blocks").await == 0.0).await;
     assert!(pass(&ring, 0, &objects).await > 0.5);
 }
