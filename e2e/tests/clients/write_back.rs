@@ -13,6 +13,8 @@ const ENABLE: &str = "<VersioningConfiguration><Status>Enabled</Status></Version
 const KMS: &str = "<ServerSideEncryptionConfiguration><Rule><ApplyServerSideEncryptionByDefault>\
     <SSEAlgorithm>aws:kms</SSEAlgorithm><KMSMasterKeyID>test</KMSMasterKeyID>\
     </ApplyServerSideEncryptionByDefault></Rule></ServerSideEncryptionConfiguration>";
+/// Object Lock wants a digest.
+const DIGEST_OF_X: [(&str, &str); 1] = [("content-md5", "ndTkYSaMgDT1yFZOFVxnpg==")];
 
 fn minio() -> Origin {
     let endpoint = env::var("COOPCACHE_TEST_MINIO_ENDPOINT").expect("set COOPCACHE_TEST_MINIO_ENDPOINT");
@@ -34,10 +36,8 @@ async fn start(origin: Origin) -> Ring {
 
 /// Writes one key three times, and returns how many versions of it the bucket then has.
 async fn versions_after_three_puts(client: &Client, bucket: &str) -> usize {
-    // Object Lock wants a digest.
-    let digest = [("content-md5", "ndTkYSaMgDT1yFZOFVxnpg==")];
     for _ in 0..3 {
-        ok(client, "PUT", &format!("/{bucket}/thrice"), &digest, "x").await;
+        ok(client, "PUT", &format!("/{bucket}/thrice"), &DIGEST_OF_X, "x").await;
     }
     let versions = ok(client, "GET", &format!("/{bucket}?versions"), &[], "").await;
     assert!(!versions.contains(SCRATCH_NAME), "{versions}");
@@ -82,8 +82,13 @@ async fn every_put_to_a_versioned_or_locked_bucket_of_minio_becomes_a_version() 
     ok(&member.s3, "PUT", &format!("/{versioned}?versioning"), &[], ENABLE).await;
     ok(&member.s3, "PUT", &format!("/{locked}"), &[("x-amz-bucket-object-lock-enabled", "true")], "").await;
     for (bucket, reason) in [(versioned, "versioned"), (locked, "object_lock")] {
+        // A bucket that has just been changed is written through for a while, and is not checked.
+        let is_known = async || {
+            ok(&member.s3, "PUT", &format!("/{bucket}/first"), &DIGEST_OF_X, "x").await;
+            member.metrics().await.sum_where("buckets_written_through", reason) == 1.0
+        };
+        eventually("the reason is known", is_known).await;
         assert_eq!(versions_after_three_puts(&member.s3, &bucket).await, 3);
-        assert_eq!(member.metrics().await.sum_where("buckets_written_through", reason), 1.0);
         assert!(member.status().await.problems.iter().any(|problem| problem.contains(&bucket)));
     }
 }
@@ -95,11 +100,13 @@ async fn under_default_encryption_with_kms_the_etag_of_a_put_still_matches() {
     let (member, key) = (&ring.members[0], format!("/{bucket}/key"));
     ok(&member.s3, "PUT", &format!("/{bucket}"), &[], "").await;
     ok(&member.s3, "PUT", &format!("/{bucket}?encryption"), &[], KMS).await;
-    let put = member.s3.send("PUT", &key, &[], "encrypted").await.unwrap();
-    assert!(member.command(&["flush"]).await.status.success());
-    let condition = [("if-match", put.header("etag")), ("cache-control", "no-cache")];
-    assert_eq!(ok(&ring.members[1].s3, "GET", &key, &condition, "").await, "encrypted");
-    let is_known = async || member.metrics().await.sum_where("buckets_written_through", "etag") == 1.0;
+    let is_known = async || {
+        let put = member.s3.send("PUT", &key, &[], "encrypted").await.unwrap();
+        assert!(member.command(&["flush"]).await.status.success());
+        let condition = [("if-match", put.header("etag")), ("cache-control", "no-cache")];
+        assert_eq!(ok(&ring.members[1].s3, "GET", &key, &condition, "").await, "encrypted");
+        member.metrics().await.sum_where("buckets_written_through", "etag") == 1.0
+    };
     eventually("the reason is known", is_known).await;
 
     let spec = json!({"origin": {"endpoint": ring.proxy.endpoint()}});
