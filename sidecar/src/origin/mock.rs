@@ -85,5 +85,9 @@ async fn converse(
         socket.read_u8().await.ok()?;
     }
     socket.write_all(answer.as_bytes()).await.ok()?;
+    // An answer that keeps the connection alive is the worst case: it ends as the next request arrives.
+    if answer.contains("Connection: keep-alive") {
+        socket.read_u8().await.ok()?;
+    }
     socket.shutdown().await.ok()
 }

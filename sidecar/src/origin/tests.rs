@@ -144,15 +144,34 @@ async fn a_stalled_read_is_hedged_once_enough_reads_have_earned_it() {
     assert_eq!(mock.requests().len(), 26);
 }
 
-#[tokio::test]
-async fn a_flush_is_conditional_and_is_never_sent_twice() {
+fn delayed_put() -> DelayedPut {
     let headers = store(&Default::default(), Checksums::Known);
-    let put = DelayedPut {
+    DelayedPut {
         request_headers: headers.clone(),
         response_headers: headers,
         etag: "".into(),
         body: "new".into(),
-    };
+    }
+}
+
+#[tokio::test]
+async fn a_write_is_not_sent_on_a_connection_on_which_an_upload_was_refused() {
+    for status in [400, 403, 409, 412, 503] {
+        let refusal = error(status, "No").replace("Connection: close", "Connection: keep-alive");
+        let mock = Mock::answering(&[refusal, answer(200, "ETag: \"v2\"\r\n", "")]).await;
+        let origin = client(&mock.url);
+        assert!(origin.put(&key(), &delayed_put(), None).await.is_err());
+        // The connection goes back to the pool in a task of its own.
+        for _ in 0..10 {
+            tokio::task::yield_now().await;
+        }
+        assert_eq!(origin.put(&key(), &delayed_put(), None).await, Ok("\"v2\"".into()), "after {status}");
+    }
+}
+
+#[tokio::test]
+async fn a_flush_is_conditional_and_is_never_sent_twice() {
+    let put = delayed_put();
     let answers =
         [error(500, "InternalError"), error(412, "PreconditionFailed"), answer(200, "ETag: \"v2\"\r\n", "")];
     let mock = Mock::answering(&answers).await;

@@ -16,6 +16,7 @@ use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::capture_connection;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
@@ -183,10 +184,16 @@ impl Transport {
         let pools = pools.map_err(|error| SendError::NotSent(error.to_string()))?;
         let pool = if lane == Lane::Cache { &pools.cache } else { &pools.app };
         spelling::apply(&mut request).await;
+        let upload = (!request.body().is_end_stream()).then(|| capture_connection(&mut request));
         let mut answer = pool.request(request).await.map_err(|error| {
             let why = causes(error.source().unwrap_or(&error));
             if error.is_connect() { SendError::NotSent(why) } else { SendError::Broken(why) }
         })?;
+        // A store that refuses an upload unread may hang up without saying so, as MinIO does after a 412.
+        // The next write on that connection would fail, and writes are never sent twice.
+        if let Some(upload) = upload.filter(|_| !answer.status().is_success()) {
+            upload.connection_metadata().iter().for_each(|connection| connection.poison());
+        }
         if reader.is_some() && answer.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
             return Err(SendError::NotSent("proxy authorization required".into()));
         }
