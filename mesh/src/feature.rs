@@ -14,11 +14,11 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::spec::CacheSpec;
+use crate::spec::{CacheSpec, Zones};
 
 /// The features of this release.
 pub const CATALOGUE: Catalogue =
-    Catalogue(&[DISK, EXTENTS, REVALIDATION_BY_LISTING, SIGHTINGS, REQUESTER_PAYS, UNFLUSHED]);
+    Catalogue(&[DISK, EXTENTS, REVALIDATION_BY_LISTING, SIGHTINGS, REQUESTER_PAYS, UNFLUSHED, RULES, ZONES]);
 
 /// Blocks are spread by the members' disks. Without it a disk holds just its member's share by memory.
 pub const DISK: Feature = Feature { name: "disk", is_asked: |_| true, remove: |_| {} };
@@ -39,6 +39,17 @@ pub const REQUESTER_PAYS: Feature = Feature { name: "requester-pays", is_asked: 
 /// An operator can list the ring's unflushed writes, and discard one that the origin refuses. A writer
 /// can have a PUT delayed only if it replaces none of them.
 pub const UNFLUSHED: Feature = Feature { name: "unflushed", is_asked: |_| true, remove: |_| {} };
+
+/// The spec's `rules`, and the messages about listings, stale records and what is kept.
+pub const RULES: Feature =
+    Feature { name: "rules", is_asked: |spec| !spec.rules.is_empty(), remove: |spec| spec.rules.clear() };
+
+/// `zones: Separate`, under which blocks hash within the reader's zone.
+pub const ZONES: Feature = Feature {
+    name: "zones",
+    is_asked: |spec| spec.zones != Zones::Shared,
+    remove: |spec| spec.zones = Zones::Shared,
+};
 
 /// Features go by name in reports and views, so that a reader can pass over those that it lacks.
 pub type FeatureNames = BTreeSet<String>;

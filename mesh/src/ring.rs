@@ -8,6 +8,7 @@
 //! disk and weighs its size, so a new pod on the same disk gets its blocks back. Records stay as they are.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use crate::view::{Epoch, MemberInfo, Role, View};
 use crate::{KeyHash, MemberId, PodId};
@@ -66,6 +67,18 @@ impl Ring {
         };
         let block_homes = (!view.disks.is_empty()).then(|| Rendezvous::of(&view, by_disk));
         Self { homes: Rendezvous::of(&view, by_memory), block_homes, view }
+    }
+
+    /// The ring as the blocks of `pod` see it: under `zones: Separate`, only its zone's homes are homes.
+    pub fn for_blocks_of(self: &Arc<Self>, pod: PodId) -> Arc<Self> {
+        let Some(pool) = self.view.pool_of(pod) else { return self.clone() };
+        let mut view = self.view.clone();
+        for member in view.members.iter_mut().filter(|member| !pool.contains(&member.id.pod)) {
+            member.role = Role::Client;
+        }
+        view.former_homes.retain(|former| pool.contains(&former.id.pod));
+        view.disks.retain(|pod, _| pool.contains(pod));
+        Arc::new(Self::new(view))
     }
 
     pub fn epoch(&self) -> Epoch {
@@ -198,8 +211,6 @@ fn negative_log2(draw: u64) -> u64 {
 
 #[cfg(test)]
 pub(crate) mod tests {
-    use std::sync::Arc;
-
     use super::*;
     use crate::view::{DiskInfo, FormerHome};
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::feature::{CATALOGUE, Feature, FeatureNames, Release};
-use crate::spec::{CacheSpec, FaultTolerance};
+use crate::spec::{CacheSpec, FaultTolerance, Zones};
 use crate::{MemberId, PodId};
 
 /// Numbers the views of one cache, from 1.
@@ -54,6 +54,9 @@ pub struct View {
     /// The homes' disks, which decide where blocks belong. Empty without the feature `disk`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub disks: BTreeMap<PodId, DiskInfo>,
+    /// The members' pods in each zone, as far as their zones are known.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub zones: BTreeMap<String, BTreeSet<PodId>>,
 }
 
 /// What a disk's share of the blocks depends on.
@@ -128,6 +131,7 @@ impl View {
             releases: Vec::new(),
             pod_names: BTreeMap::new(),
             disks: BTreeMap::new(),
+            zones: BTreeMap::new(),
             spec,
         }
     }
@@ -156,6 +160,16 @@ impl View {
     pub fn members_without(&self, feature: &str) -> impl Iterator<Item = &MemberInfo> {
         let lacks = move |release: &Release| !release.features.contains(feature);
         self.members.iter().filter(move |member| self.release_of(member.id).is_some_and(lacks))
+    }
+
+    pub fn zone_of(&self, pod: PodId) -> Option<&str> {
+        self.zones.iter().find(|(_, pods)| pods.contains(&pod)).map(|(zone, _)| zone.as_str())
+    }
+
+    /// The pods among which `pod` keeps its blocks, or `None` if those are the whole ring.
+    pub fn pool_of(&self, pod: PodId) -> Option<&BTreeSet<PodId>> {
+        let mut zones = self.zones.values().filter(|_| self.spec.zones == Zones::Separate);
+        zones.find(|pods| pods.contains(&pod)).filter(|pods| self.homes().any(|it| pods.contains(&it.id.pod)))
     }
 
     pub fn homes(&self) -> impl Iterator<Item = &MemberInfo> {

@@ -13,6 +13,7 @@ mod extents;
 mod faults;
 mod history;
 mod idle;
+mod keeping;
 mod lifecycle;
 mod listing;
 mod messages;
@@ -26,6 +27,7 @@ mod upgrade;
 mod uploads;
 mod write_back;
 mod write_back_limits;
+mod zones;
 
 use coopcache_e2e::{BUCKET, Ring};
 use coopcache_mesh::ObjectKey;

@@ -268,6 +268,11 @@ impl Blocks {
         }
     }
 
+    /// See [`crate::membership::Report::pins_too_large`].
+    pub(crate) fn pins_too_large(&self) -> Vec<u8> {
+        Vec::new()
+    }
+
     pub(crate) fn disk_report(&self) -> Option<DiskReport> {
         self.disk.as_deref().map(Disk::report)
     }

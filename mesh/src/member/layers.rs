@@ -92,7 +92,7 @@ impl ViewListener for Layers {
     fn take_view(&self, ring: &Arc<Ring>) {
         self.write_back.take_view(ring);
         self.records.take_view(ring);
-        self.blocks.take_view(ring);
+        self.blocks.take_view(&ring.for_blocks_of(self.host.id.pod));
         self.peers.take_view(&ring.view);
     }
 
@@ -104,6 +104,7 @@ impl ViewListener for Layers {
             dirty_bytes: self.write_back.dirty_bytes(),
             flush_error: self.write_back.flush_error(now),
             disk: self.blocks.disk_report(),
+            pins_too_large: self.blocks.pins_too_large(),
             ..self.annotations.lock().clone()
         }
     }

@@ -1,5 +1,6 @@
 //! One member of the ring, as its front door and its transport see it.
 
+mod keeping;
 mod layers;
 
 use std::ops::Range;

@@ -149,6 +149,9 @@ impl Records {
         if self.peers.is_silent(home.id) {
             return Err(LookupError::Bypass(Bypass::NoHome));
         }
+        // A home in another zone would fetch the bytes into that zone's pool, and send them across.
+        let is_apart = ring.view.pool_of(self.host.id.pod).is_some_and(|pool| !pool.contains(&home.id.pod));
+        let want = if is_apart { &Want::Record } else { want };
         let expired = self.copies.expired(key);
         let (room, permit) = self.room_for_first(ring, want);
         let get = Get {

@@ -72,6 +72,16 @@ choice! {
 }
 
 choice! {
+    /// Whether a rule's objects are cached, and how soon they are evicted.
+    Keep { Normal, Never, Pinned }
+}
+
+choice! {
+    /// Whether blocks are pooled across zones.
+    Zones { Shared, Separate }
+}
+
+choice! {
     /// Where keys for the origin come from, when no Secret is named.
     CredentialSource { Environment, Anonymous, InstanceMetadata }
 }

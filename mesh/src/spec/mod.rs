@@ -7,6 +7,7 @@ mod levels;
 mod manifest;
 mod origin;
 mod pods;
+mod rules;
 #[cfg(test)]
 mod tests;
 mod units;
@@ -17,10 +18,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use levels::{Addressing, Coherence, CredentialSource, FaultTolerance, Placement, Repartition};
+pub use levels::{
+    Addressing, Coherence, CredentialSource, FaultTolerance, Keep, Placement, Repartition, Zones,
+};
 pub use manifest::objects_in;
 pub use origin::{CaBundle, Credentials, OriginSpec};
 pub use pods::{Amounts, Dedicated, DedicatedDisk, Disk, EnvVar, Ports, Resources, SidecarSpec, Verbatim};
+pub use rules::Rule;
 pub use units::{Cpu, Quantity, Revalidate, Span};
 
 pub const API_VERSION: &str = "coopcache.io/v1alpha1";
@@ -63,6 +67,12 @@ pub struct CacheSpec {
     /// with parity, which survives the loss of any one node. B: as C, but it does not survive the
     /// loss of the writer's node. A: once it is in memory, which survives only graceful shutdowns.
     pub fault_tolerance: FaultTolerance,
+    /// Settings for some of the keys, 64 at most. The first rule that matches a key applies, and what it
+    /// leaves out comes from `origin`. A change takes effect at once.
+    pub rules: Vec<Rule>,
+    /// Shared: all members pool their blocks. Separate: each zone has a pool of its own, so that bytes
+    /// do not cross zones. A zone with no home uses the whole ring.
+    pub zones: Zones,
     /// Timing. The defaults suit most clusters.
     pub tuning: Tuning,
     /// Members with no app, which keep the cache warm between Jobs.
@@ -140,13 +150,9 @@ impl CacheSpec {
         self.tuning.repartition_interval.map_or(Duration::from_secs(10), |span| span.0)
     }
 
-    /// How long a record is trusted. `Duration::MAX` for `Never`.
+    /// How long a record is trusted where no rule says. `Duration::MAX` for `Never`.
     pub fn revalidate_after(&self) -> Duration {
-        match self.origin.revalidate_after {
-            None => Duration::from_secs(30),
-            Some(Revalidate::After(age)) => age,
-            Some(Revalidate::Never) => Duration::MAX,
-        }
+        self.origin.revalidate_after.map_or(Duration::from_secs(30), Revalidate::period)
     }
 }
 

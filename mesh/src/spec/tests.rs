@@ -104,6 +104,7 @@ fn a_wrong_spec_is_refused_with_the_field_and_the_fix() {
         ("origin: {buckets: []}", "omit it"),
         ("origin: {buckets: ['s3://a']}", "not a bucket's name"),
         ("origin: {buckets: [a]}, preload: [{bucket: b}]", "not in origin.buckets"),
+        ("origin: {buckets: [a]}, rules: [{bucket: b}]", "rules[0].bucket: \"b\" is not in origin.buckets"),
         ("origin: {credentials: {secretName: a, source: Anonymous}}", "keep one"),
         ("origin: {caBundle: {configmapName: a}}", "did you mean spec.origin.caBundle.configMapName?"),
         ("origin: {revalidateAfter: 30}", "spec.origin.revalidateAfter: \"30\" is not a duration"),
@@ -133,6 +134,19 @@ fn a_wrong_spec_is_refused_with_the_field_and_the_fix() {
         ("dedicated: {perNode: true, disk: {size: 1Gi, storageClassName: a}}", "give a hostPath instead"),
         ("dedicated: {perNode: true, disk: {size: 1Gi, hostPath: mnt}}", "not an absolute path"),
         ("dedicated: {perNode: true, disk: {size: 1Gi, hostPath: /mnt/../etc}}", "without '..'"),
+        ("rule: []", "did you mean spec.rules?"),
+        ("rules: [{prefix: a/}]", "rules[0].bucket: \"\" is not a bucket's name"),
+        ("rules: [{bucket: a, listing: 1m}]", "did you mean spec.rules.0.listings?"),
+        ("rules: [{bucket: a, keep: Always}]", "expected one of `Normal`"),
+        ("rules: [{bucket: a, listings: 0s}]", "rules[0].listings: 0s is out of range: use 10ms to 30days"),
+        ("rules: [{bucket: a, staleIfError: 31d}]", "rules[0].staleIfError: 31days is out of range"),
+        ("rules: [{bucket: a, quota: 40}]", "rules[0].quota: 40 is less than 1Mi"),
+        ("rules: [{bucket: a}, {bucket: b, keep: Never, quota: 1Gi}]", "rules[1].quota: is about cached"),
+        ("rules: [{bucket: a, keep: Never, staleIfError: 1h}]", "keep Never caches none"),
+        ("rules: [{bucket: a, keep: Never, revalidateAfter: 1h}]", "keep Never caches none"),
+        ("rules: [{bucket: a, revalidateAfter: Never, staleIfError: 1h}]", "nothing is ever stale"),
+        ("rules: [{bucket: a, suffix: .jpg, listings: 1m}]", "a rule with no suffix"),
+        ("zones: Apart", "expected `Shared` or `Separate`"),
         ("coherence: Eventual", "expected one of `Invalidate`"),
         ("repartition: Fixed, placement: Hscc", "placement Hscc has none"),
         ("coherence: SingleCopy, placement: NChance", "SingleCopy forbids"),
@@ -149,6 +163,43 @@ fn a_wrong_spec_is_refused_with_the_field_and_the_fix() {
         let error = with_spec(&spec).expect_err(&spec).0;
         assert!(error.contains(expected) && !error.contains("hunter2"), "{spec}: {error}");
     }
+}
+
+#[test]
+fn the_first_rule_that_matches_applies_and_origin_fills_its_gaps() {
+    let spec = with_spec(
+        "origin: {revalidateAfter: 5s}, rules: [
+            {bucket: lake, prefix: events/, suffix: .parquet, revalidateAfter: Never},
+            {bucket: lake, prefix: events/log/},
+            {bucket: lake, prefix: events/, revalidateAfter: 1s, listings: 1m}]",
+    )
+    .unwrap();
+    for (path, index, period) in [
+        ("lake/events/log/a.parquet", Some(0), Duration::MAX),
+        ("lake/events/log/a.json", Some(1), Duration::from_secs(5)),
+        ("lake/events/a.PARQUET", Some(2), Duration::from_secs(1)),
+        ("lake/events", None, Duration::from_secs(5)),
+        ("lakes/events/a.parquet", None, Duration::from_secs(5)),
+    ] {
+        assert_eq!((spec.rule_index(path), spec.revalidate_after_for(path)), (index, period), "{path}");
+    }
+    let listed = |prefix| spec.rule_for_listing("lake", prefix).map(Rule::name);
+    assert_eq!(listed("events/a.parquet").as_deref(), Some("lake/events/"));
+    assert_eq!(listed("events/log/").as_deref(), Some("lake/events/log/"));
+    assert_eq!((listed("event"), spec.warnings()), (None, vec![]));
+}
+
+#[test]
+fn rules_are_limited_and_those_that_cannot_match_get_a_warning() {
+    let many = |count| with_spec(&format!("origin: {{}}, rules: [{}]", "{bucket: a},".repeat(count)));
+    assert_eq!(many(64).unwrap().warnings().len(), 63);
+    assert!(many(65).unwrap_err().0.contains("spec.rules: has 65 entries, and the limit is 64"));
+    let rules = "{bucket: a, prefix: x/, suffix: .gz}, {bucket: a, prefix: x/y/, suffix: .tar.gz}, \
+        {bucket: a, prefix: x/y/}, {bucket: b, prefix: x/y/}, {bucket: b, suffix: '*.gz'}";
+    let warnings = with_spec(&format!("origin: {{}}, rules: [{rules}]")).unwrap().warnings();
+    let [hidden, starred] = &warnings[..] else { panic!("{warnings:?}") };
+    assert!(hidden.starts_with("spec.rules[1]: never applies, since rules[0]"), "{hidden}");
+    assert!(starred.starts_with("spec.rules[4]: a prefix or suffix is plain text"), "{starred}");
 }
 
 #[test]

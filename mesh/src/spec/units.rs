@@ -125,6 +125,16 @@ impl fmt::Display for Span {
     }
 }
 
+impl Revalidate {
+    /// `Duration::MAX` for `Never`.
+    pub fn period(self) -> Duration {
+        match self {
+            Self::After(age) => age,
+            Self::Never => Duration::MAX,
+        }
+    }
+}
+
 impl FromStr for Revalidate {
     type Err = SpecError;
 

@@ -8,8 +8,8 @@ use std::time::Duration;
 use http::Uri;
 
 use super::{
-    Addressing, CacheSpec, Coherence, Disk, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, Placement, Quantity, Span,
-    SpecError,
+    Addressing, CacheSpec, Coherence, Disk, Keep, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, Placement, Quantity,
+    Revalidate, Rule, Span, SpecError,
 };
 use crate::memory::resident_limit;
 
@@ -19,6 +19,10 @@ const MIN_CLAIM: Quantity = Quantity(64 << 20);
 const MAX_PATH_BYTES: usize = 1024;
 const MAX_BUCKETS: usize = 256;
 const MAX_PRELOADS: usize = 64;
+const MAX_RULES: usize = 64;
+const MIN_QUOTA: Quantity = Quantity(1 << 20);
+const RULE_SPANS: RangeInclusive<Span> =
+    Span(Duration::from_millis(10))..=Span(Duration::from_hours(30 * 24));
 const MAX_VARIABLES: usize = 64;
 const MAX_DEDICATED: u32 = 200;
 const MAX_KEY_BYTES: usize = 1024;
@@ -56,11 +60,36 @@ impl Faults {
         }
     }
 
+    fn part_of_key(&mut self, field: &str, text: &str) {
+        if text.len() > MAX_KEY_BYTES {
+            self.add(field, "is longer than any key, which has 1024 bytes at most");
+        }
+    }
+
     fn bucket(&mut self, field: &str, name: &str) {
         if !is_word(name, "-._:") {
             self.add(field, format!("{name:?} is not a bucket's name: give it alone, with no s3:// or '/'"));
         }
     }
+}
+
+/// The fields of a rule that the rest of it makes meaningless, and why.
+fn contradictions(rule: &Rule) -> impl Iterator<Item = (&'static str, &'static str)> {
+    const NOT_KEPT: &str =
+        "is about cached objects, and keep Never caches none: remove one of the two fields";
+    const NEVER_STALE: &str =
+        "nothing is ever stale under revalidateAfter Never: remove one of the two fields";
+    const NO_SUFFIX: &str = "a listing has a prefix and no suffix: give listings a rule with no suffix";
+    let (is_never_kept, may_be_stale) = (rule.keep == Keep::Never, rule.stale_if_error.is_some());
+    [
+        (is_never_kept && rule.revalidate_after.is_some(), "revalidateAfter", NOT_KEPT),
+        (is_never_kept && may_be_stale, "staleIfError", NOT_KEPT),
+        (is_never_kept && rule.quota.is_some(), "quota", NOT_KEPT),
+        (may_be_stale && rule.revalidate_after == Some(Revalidate::Never), "staleIfError", NEVER_STALE),
+        (rule.listings.is_some() && !rule.suffix.is_empty(), "listings", NO_SUFFIX),
+    ]
+    .into_iter()
+    .filter_map(|(applies, field, reason)| applies.then_some((field, reason)))
 }
 
 fn is_word(text: &str, punctuation: &str) -> bool {
@@ -78,6 +107,7 @@ impl CacheSpec {
         self.check_levels(&mut faults);
         self.check_tuning(&mut faults);
         self.check_preload(&mut faults);
+        self.check_rules(&mut faults);
         self.check_sidecar(&mut faults);
         if serde_json::to_vec(self).is_ok_and(|json| json.len() > MAX_SPEC_BYTES) {
             faults.0.push(format!(
@@ -235,16 +265,35 @@ impl CacheSpec {
     fn check_preload(&self, faults: &mut Faults) {
         faults.at_most("preload", self.preload.len(), MAX_PRELOADS);
         for (index, preload) in self.preload.iter().enumerate().take(MAX_PRELOADS) {
-            let field = format!("preload[{index}].bucket");
-            faults.bucket(&field, &preload.bucket);
-            if !self.origin.allows_bucket(&preload.bucket) {
-                faults.add(&field, format!("{:?} is not in origin.buckets: add it there", preload.bucket));
-            }
-            if preload.prefix.len() > MAX_KEY_BYTES {
+            self.check_bucket(faults, &format!("preload[{index}].bucket"), &preload.bucket);
+            faults.part_of_key(&format!("preload[{index}].prefix"), &preload.prefix);
+        }
+    }
+
+    fn check_bucket(&self, faults: &mut Faults, field: &str, bucket: &str) {
+        faults.bucket(field, bucket);
+        if !self.origin.allows_bucket(bucket) {
+            faults.add(field, format!("{bucket:?} is not in origin.buckets: add it there"));
+        }
+    }
+
+    fn check_rules(&self, faults: &mut Faults) {
+        faults.at_most("rules", self.rules.len(), MAX_RULES);
+        for (index, rule) in self.rules.iter().enumerate().take(MAX_RULES) {
+            let field = |name: &str| format!("rules[{index}].{name}");
+            self.check_bucket(faults, &field("bucket"), &rule.bucket);
+            faults.part_of_key(&field("prefix"), &rule.prefix);
+            faults.part_of_key(&field("suffix"), &rule.suffix);
+            faults.within(&field("staleIfError"), rule.stale_if_error, RULE_SPANS);
+            faults.within(&field("listings"), rule.listings, RULE_SPANS);
+            if let Some(quota) = rule.quota.filter(|&quota| quota < MIN_QUOTA) {
                 faults.add(
-                    &format!("preload[{index}].prefix"),
-                    "is longer than any key, which has 1024 bytes at most",
+                    &field("quota"),
+                    format!("{quota} is less than {MIN_QUOTA}: raise it, or use keep Never"),
                 );
+            }
+            for (name, reason) in contradictions(rule) {
+                faults.add(&field(name), reason);
             }
         }
     }

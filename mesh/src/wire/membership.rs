@@ -116,6 +116,12 @@ pub struct Report {
     pub release: Option<Release>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub disk: Option<DiskReport>,
+    /// The zone that it was told it is in.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
+    /// The places in the spec's `rules` of the pinned rules whose objects do not fit here.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub pins_too_large: Vec<u8>,
 }
 
 /// A member's disk tier.

@@ -3,9 +3,11 @@
 mod costs;
 mod disk;
 mod faults;
+mod keeping;
 mod listing;
 mod membership;
 mod reads;
 mod releases;
 mod sightings;
 mod write_back;
+mod zones;

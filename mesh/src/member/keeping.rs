@@ -1,0 +1,1 @@
+//! What a member holds under each rule.
