@@ -224,6 +224,44 @@ spec:
                 - NotLimited
                 - Limited
                 type: string
+              rules:
+                description: Settings for some of the keys, 64 at most. The first rule that matches a key applies, and what it leaves out comes from `origin`. A change takes effect at once.
+                items:
+                  description: How to cache the keys that have this bucket, prefix and suffix.
+                  properties:
+                    bucket:
+                      description: The bucket's name.
+                      type: string
+                    keep:
+                      default: Normal
+                      description: 'Normal: evicted as the placement says. Never: reads pass through to the origin. Pinned: evicted last, and may fill three quarters of the pool.'
+                      enum:
+                      - Normal
+                      - Never
+                      - Pinned
+                      type: string
+                    listings:
+                      description: 'A listing whose prefix lies within the rule''s is cached for this long, up to 30d. A write through the cache shows in it at once. Not with `suffix`. Default: off.'
+                      type: string
+                    prefix:
+                      description: The start of the keys, as plain text. Omit it for the whole bucket.
+                      type: string
+                    quota:
+                      description: 'The most of the pool that the rule''s objects may take, 1Mi or more. Default: no limit.'
+                      x-kubernetes-int-or-string: true
+                    revalidateAfter:
+                      description: 'As in `origin`. Never is about objects that exist: an absence is still checked.'
+                      type: string
+                    staleIfError:
+                      description: 'For this long past `revalidateAfter`, up to 30d, an origin that is down or throttling does not stop reads of what is cached. A 403 or 404 does, and so does a write through the cache. Default: off.'
+                      type: string
+                    suffix:
+                      description: The end of the keys, as plain text.
+                      type: string
+                  required:
+                  - bucket
+                  type: object
+                type: array
               sidecar:
                 description: The container that is injected. A change reaches a pod when it is replaced.
                 properties:
@@ -318,6 +356,13 @@ spec:
                     description: 'How often delayed writes are flushed to the origin, from 10ms to 24h. Default: 30s.'
                     type: string
                 type: object
+              zones:
+                default: Shared
+                description: 'Shared: all members pool their blocks. Separate: each zone has a pool of its own, so that bytes do not cross zones. A zone with no home uses the whole ring.'
+                enum:
+                - Shared
+                - Separate
+                type: string
             required:
             - origin
             type: object

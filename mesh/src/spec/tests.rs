@@ -139,7 +139,7 @@ fn a_wrong_spec_is_refused_with_the_field_and_the_fix() {
         ("rules: [{bucket: a, listing: 1m}]", "did you mean spec.rules.0.listings?"),
         ("rules: [{bucket: a, keep: Always}]", "expected one of `Normal`"),
         ("rules: [{bucket: a, listings: 0s}]", "rules[0].listings: 0s is out of range: use 10ms to 30days"),
-        ("rules: [{bucket: a, staleIfError: 31d}]", "rules[0].staleIfError: 31days is out of range"),
+        ("rules: [{bucket: a, staleIfError: 721h}]", "rules[0].staleIfError: 30days1h is out of range"),
         ("rules: [{bucket: a, quota: 40}]", "rules[0].quota: 40 is less than 1Mi"),
         ("rules: [{bucket: a}, {bucket: b, keep: Never, quota: 1Gi}]", "rules[1].quota: is about cached"),
         ("rules: [{bucket: a, keep: Never, staleIfError: 1h}]", "keep Never caches none"),
