@@ -153,6 +153,7 @@ pub enum Safeguard {
     UncertainState,
     ParityUpdate,
     FlushCondition,
+    ListingRecall,
 }
 
 /// Which safeguards are in force. Only a simulator can switch one off, to show that its checker

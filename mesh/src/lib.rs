@@ -12,6 +12,7 @@
 //! |---|---|---|
 //! | `member` | [`Member`] | builds the layers, and dispatches views and messages |
 //! | `write_back` | `WriteBack` | delayed writes, their parity, and flushing them |
+//! | `listings` | `Listings` | cached pages of listings |
 //! | `read` | `Reader` | a download: the record, then the blocks, in order, with readahead |
 //! | `records` | `Records` | which version is current: homes, groups, leases, write-through |
 //! | `blocks` | [`blocks::Blocks`] | where the bytes are, and the one path by which they come from the origin |
@@ -36,6 +37,7 @@ pub mod disk;
 pub mod feature;
 pub mod host;
 mod id;
+mod listings;
 mod member;
 pub mod membership;
 pub mod memory;
@@ -59,6 +61,7 @@ mod layering;
 pub use blocks::Staged;
 pub use host::Host;
 pub use id::{BlockId, KeyHash, MemberId, ObjectKey, PodId, VersionId};
+pub use listings::{Listed, MAX_PAGE, Page, PageFill};
 pub use member::Member;
 pub use operation::{
     Bypass, Delay, Freshness, Outcome, ReadError, Scope, Shown, Sighting, Unavailable, Want,

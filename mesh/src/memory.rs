@@ -72,6 +72,8 @@ pub struct Memory {
     brief: Account,
     /// Uploads that are kept until the origin says which version they became.
     pub(crate) uploads: Account,
+    /// Cached pages of listings.
+    pub(crate) listings: Account,
     /// Where each block is on disk.
     pub(crate) disk_index: Account,
     /// Blocks that wait to be written to disk. See [`Self::lend_to_disk`].
@@ -100,6 +102,7 @@ impl Memory {
             in_flight: account(u64::MAX),
             brief: account(u64::MAX),
             uploads: account(u64::MAX),
+            listings: account(u64::MAX),
             disk_index: account(u64::MAX),
             disk_queue: Account::new(MIN_DISK_QUEUE + budget / 4),
             fetches_by_bucket: BucketAllowance::new(fetches.clone(), 12 * MIB),
@@ -132,7 +135,8 @@ impl Memory {
     }
 
     fn charged(&self) -> u64 {
-        let kept = [&self.records, &self.dirty, &self.gathered, &self.uploads, &self.disk_index];
+        let kept =
+            [&self.records, &self.dirty, &self.gathered, &self.uploads, &self.listings, &self.disk_index];
         kept.map(Account::used).iter().sum::<u64>() + self.borrowed().saturating_sub(UNBUDGETED_FLIGHT)
     }
 
@@ -194,6 +198,7 @@ impl Memory {
             ("dirty", self.dirty.used()),
             ("in_flight", in_flight),
             ("uploads", self.uploads.used()),
+            ("listings", self.listings.used()),
             ("disk_index", self.disk_index.used()),
         ];
         let used = uses.map(|(name, bytes)| Sample {

@@ -18,6 +18,7 @@
 //! s3 warm               users of the mesh: the S3 front door, and preloading
 //! origin peers          the mesh's ways out: to an S3 store, and to other members
 //! disk memo             its files: the disk tier, and the newest spec
+//! rule_metrics          counts by rule, for the front door and the origin alike
 //! backend               what any kind of store must provide
 //! http logging process  helpers that know nothing of the cache
 //! ```
@@ -37,6 +38,7 @@ mod parts;
 mod peers;
 mod process;
 mod recorder;
+mod rule_metrics;
 pub mod s3;
 mod sidecar;
 mod standalone;

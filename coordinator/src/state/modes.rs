@@ -1,5 +1,6 @@
 //! The steps by which a ring gets from the spec that it has to the spec that it should have.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use coopcache_mesh::spec::{CacheSpec, FaultTolerance, OriginSpec};
@@ -66,8 +67,14 @@ impl Modes {
 
 fn voids_records(old: &CacheSpec, new: &CacheSpec) -> bool {
     let origin = |spec: &CacheSpec| OriginSpec { revalidate_after: None, ..spec.origin.clone() };
-    (old.coherence, old.fault_tolerance, old.block_size(), origin(old))
-        != (new.coherence, new.fault_tolerance, new.block_size(), origin(new))
+    (old.coherence, old.fault_tolerance, old.block_size(), origin(old), listed_prefixes(old))
+        != (new.coherence, new.fault_tolerance, new.block_size(), origin(new), listed_prefixes(new))
+}
+
+/// Writers must announce their writes under these before any reader may cache a listing of them.
+fn listed_prefixes(spec: &CacheSpec) -> BTreeSet<(&str, &str)> {
+    let listed = spec.rules.iter().filter(|rule| rule.listings.is_some());
+    listed.map(|rule| (rule.bucket.as_str(), rule.prefix.as_str())).collect()
 }
 
 /// New credentials apply at once, since they may be just what the dirty data needs in order to drain.

@@ -3,6 +3,7 @@
 //! The slow ones are ignored: `cargo test -p coopcache-e2e --test ring -- --ignored --skip upgrade::`.
 //! So are those that need the first release, which `.ci/upgrade` builds and runs.
 
+mod cached_listings;
 mod check;
 mod churn;
 mod closed;
@@ -21,6 +22,7 @@ mod metrics;
 mod placement;
 mod pooling;
 mod released;
+mod rules;
 mod s3;
 mod scale;
 mod upgrade;

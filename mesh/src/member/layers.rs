@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use crate::blocks::Blocks;
 use crate::disk::{Disk, Volume};
+use crate::listings::Listings;
 use crate::membership::{Membership, Report, ViewListener};
 use crate::peers::{Handler, Peers};
 use crate::read::Reader;
@@ -25,6 +26,7 @@ pub struct Layers {
     pub blocks: Arc<Blocks>,
     pub records: Arc<Records>,
     pub reader: Arc<Reader>,
+    pub listings: Arc<Listings>,
     pub write_back: Arc<WriteBack>,
     /// The parts of the heartbeat's report that the host fills in.
     pub annotations: Mutex<Report>,
@@ -35,6 +37,7 @@ impl Layers {
         let layers = Arc::new_cyclic(|this| Self::new(host, spec, volume, this.clone()));
         layers.host.spawn(layers.membership.clone().run(Arc::<Self>::downgrade(&layers)));
         layers.records.start();
+        layers.host.spawn(layers.listings.clone().keep_tidy());
         // This task also keeps the layers alive, since they point up only weakly.
         let kept = layers.clone();
         layers.host.spawn(async move { kept.write_back.run().await });
@@ -54,7 +57,18 @@ impl Layers {
         let records = write_back.records().clone();
         let dirty = Arc::downgrade(&write_back);
         let reader = Arc::new(Reader::new(&peers, blocks.clone(), records.clone(), dirty));
-        Self { host, membership, peers, blocks, records, reader, write_back, annotations: Mutex::default() }
+        let listings = Arc::new(Listings::new(peers.clone(), records.clone()));
+        Self {
+            host,
+            membership,
+            peers,
+            blocks,
+            records,
+            reader,
+            listings,
+            write_back,
+            annotations: Mutex::default(),
+        }
     }
 
     pub async fn handle(&self, from: MemberId, request: Request) -> Reply {
@@ -74,6 +88,10 @@ impl Layers {
             Ask::Dirty(ask) => {
                 let (answer, payload) = Box::pin(self.write_back.handle(from, epoch, ask, payload)).await;
                 (Answer::Dirty(answer), payload)
+            }
+            Ask::Listing(ask) => {
+                let (answer, payload) = Box::pin(self.listings.handle(ask, payload)).await;
+                (Answer::Listing(answer), payload)
             }
         };
         let epoch = self.membership.ring_state().map_or(0, |state| state.ring.epoch());

@@ -21,7 +21,7 @@ use crate::spec::CacheSpec;
 use crate::wire::write_back::{Discard, Unflushed};
 use crate::wire::{Reply, Request};
 use crate::write_back::DelaySlot;
-use crate::{BlockId, Content, Delay, Download, Freshness, Host, MemberId, Moment, ObjectKey};
+use crate::{BlockId, Content, Delay, Download, Freshness, Host, Listed, MemberId, Moment, ObjectKey};
 use crate::{ReadError, Record, Scope, Sighting, Unavailable, Want};
 
 /// A handle on a running member. Clones share it.
@@ -63,6 +63,11 @@ impl Member {
     /// The record of `bucket/key`, if it may be used with no message. No allocation, no waiting.
     /// `now` is a reading taken after the request arrived.
     pub fn cached_record(&self, path: &str, now: Moment) -> Option<Arc<Record>> {
+        self.cached_record_and_rule(path, now).map(|(record, _)| record)
+    }
+
+    /// As [`Self::cached_record`], with the key's [`CacheSpec::rule_index`] at no further cost.
+    pub fn cached_record_and_rule(&self, path: &str, now: Moment) -> Option<(Arc<Record>, Option<usize>)> {
         self.layers.records.cached_record(path, now)
     }
 
@@ -121,6 +126,11 @@ impl Member {
         freshness: Freshness,
     ) -> Result<Download, ReadError> {
         self.layers.reader.open(key, want, freshness).await
+    }
+
+    /// Looks for a page of a listing of `prefix`. `query` is all else that the origin's answer depends on.
+    pub async fn list(&self, bucket: &str, prefix: &str, query: &[u8]) -> Result<Listed, Unavailable> {
+        self.layers.listings.find(bucket, prefix, query).await
     }
 
     /// Call just before the last byte of a request that changes `keys` goes to the origin, or before
@@ -252,6 +262,7 @@ impl Member {
             layers.membership.samples(),
             layers.records.samples(),
             layers.blocks.samples(),
+            layers.listings.samples(),
             layers.write_back.samples(),
         ]
         .concat()

@@ -27,6 +27,7 @@ pub struct Download {
     key: ObjectKey,
     current: Current,
     record_source: Source,
+    is_stale: bool,
     intent: Intent,
     hints: Hints,
     /// The next chunk was asked of the origin along with the record, wherever it is found.
@@ -47,6 +48,7 @@ impl Download {
             key,
             current: resolved.current,
             record_source: resolved.source,
+            is_stale: resolved.is_stale,
             intent: Intent::of(want),
             hints: Hints {
                 may_pass: matches!(want, Want::Bytes(_)) && !want.is_open_ended(),
@@ -67,6 +69,11 @@ impl Download {
     /// Where the record came from: the `x-coopcache` of an answer that has no body.
     pub fn record_source(&self) -> Source {
         self.record_source
+    }
+
+    /// Whether the record is past `revalidateAfter`, and is served under `staleIfError`.
+    pub fn is_stale(&self) -> bool {
+        self.is_stale
     }
 
     /// Whether the app may yet turn out to want only a little. Until then the caller should let few

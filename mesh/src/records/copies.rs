@@ -14,7 +14,7 @@ use super::clock_map::{ClockMap, Weigh};
 use crate::host::{Safeguard, Safeguards};
 use crate::memory::Account;
 use crate::ring::Ring;
-use crate::spec::Revalidate;
+use crate::spec::CacheSpec;
 use crate::timing::at_most;
 use crate::view::Epoch;
 use crate::wire::records::{Current, Grant, Notice, Renewal, Stamp};
@@ -30,8 +30,8 @@ pub struct Copies {
     leases: Mutex<Map<MemberId, Arc<Lease>>>,
     /// The newest view's epoch, and the view since which this member has had its present role.
     taken: Mutex<(Epoch, Option<Epoch>)>,
-    /// The `revalidateAfter` under which the copies were granted.
-    period: Mutex<Option<Revalidate>>,
+    /// The spec under which the copies were granted.
+    spec: Mutex<Arc<CacheSpec>>,
     /// That epoch again, for use under a shard's lock. It is set before `take_view` sweeps the shards,
     /// so a grant from the old view is either swept out or refused by `install`.
     epoch: AtomicU64,
@@ -46,6 +46,8 @@ struct RecordCopy {
     /// When the home granted it. `None` if it is recalled, or was never leased.
     granted: Option<Stamp>,
     fresh_until: Moment,
+    /// Its rule's place in the spec, so that a hit need not look for it.
+    rule: Option<u8>,
 }
 
 impl Weigh for RecordCopy {
@@ -103,7 +105,7 @@ impl Copies {
             shards,
             leases: Mutex::default(),
             taken: Mutex::default(),
-            period: Mutex::default(),
+            spec: Mutex::default(),
             epoch: AtomicU64::new(0),
             safeguards,
         }
@@ -117,13 +119,13 @@ impl Copies {
         &self.shards[(key.0 >> 32) as usize % self.shards.len()]
     }
 
-    /// Shows `take` the copy of `path`, if it may be used with no message.
+    /// Shows `take` the copy of `path` and the place of its rule, if it may be used with no message.
     pub fn usable<T>(
         &self,
         path: &str,
         now: Moment,
         ring_lease: impl FnOnce() -> Moment,
-        take: impl FnOnce(&Current) -> T,
+        take: impl FnOnce(&Current, Option<usize>) -> T,
     ) -> Option<T> {
         let key = KeyHash::of(path);
         let mut shard = self.shard(key).lock();
@@ -137,7 +139,7 @@ impl Copies {
         if !copy.lease.used.load(Relaxed) {
             copy.lease.used.store(true, Relaxed);
         }
-        Some(take(&copy.current))
+        Some(take(&copy.current, copy.rule.map(usize::from)))
     }
 
     pub fn expired(&self, key: &ObjectKey) -> Option<Expired> {
@@ -200,6 +202,7 @@ impl Copies {
             self.renew(&lease, renewal, asked.at);
         }
         let granted = grant.renewal.as_ref().map(|renewal| renewal.notice.stamp);
+        let rule = self.spec.lock().rule_index(key.as_str()).and_then(|index| index.try_into().ok());
         let progress = lease.progress.lock();
         let hash = key.key_hash();
         let mut shard = self.shard(hash).lock();
@@ -214,6 +217,7 @@ impl Copies {
             version: grant.version,
             granted,
             fresh_until: asked.at + at_most(grant.fresh_for),
+            rule,
         };
         shard.insert(hash, copy);
         while shard.evict(|_, _| true).is_some() {}
@@ -221,13 +225,16 @@ impl Copies {
     }
 
     /// Drops the copies of keys that have changed home or mode. A member that was out of the ring
-    /// meanwhile drops all, since homes stopped waiting for it. So does a change of `revalidateAfter`.
+    /// meanwhile drops all, since homes stopped waiting for it. So does a change of `revalidateAfter`
+    /// or of the rules.
     pub fn take_view(&self, ring: &Ring) {
         let since = ring.view.member(self.id).map(|member| member.since);
         let (before, since_before) = std::mem::replace(&mut *self.taken.lock(), (ring.epoch(), since));
-        let period = ring.view.spec.origin.revalidate_after;
-        let period_before = std::mem::replace(&mut *self.period.lock(), period);
-        let keeps_any = since.is_some() && since == since_before && period == period_before;
+        let spec = &ring.view.spec;
+        let old = std::mem::replace(&mut *self.spec.lock(), spec.clone());
+        let has_same_terms =
+            (old.origin.revalidate_after, &old.rules) == (spec.origin.revalidate_after, &spec.rules);
+        let keeps_any = since.is_some() && since == since_before && has_same_terms;
         self.epoch.store(ring.epoch(), Release);
         for shard in &self.shards {
             shard.lock().retain(|&key, copy| {

@@ -10,12 +10,14 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use super::clock_map::{ClockMap, Weigh};
+use super::generations::{is_generation, lists_any_of};
 use super::groups::{Groups, HolderId, PendingRecall};
 use crate::host::{Safeguard, Safeguards};
 use crate::memory::Share;
 use crate::origin::{Fingerprint, OriginError};
 use crate::ring::Ring;
 use crate::spec::Coherence;
+use crate::timing::at_most;
 use crate::view::Epoch;
 use crate::wire::records::{Current, Grant, Renewal, Stamp};
 use crate::{Content, Freshness, KeyHash, MemberId, Moment, ObjectKey, Record, Scope};
@@ -149,12 +151,29 @@ pub struct CheckOutcome {
     pub waiters: Vec<Waiter>,
 }
 
+/// How long the origin's word about `key` is taken. A generation lasts until a write voids it.
+fn period(ring: &Ring, key: &ObjectKey) -> Duration {
+    if is_generation(key) { Duration::MAX } else { ring.view.spec.revalidate_after_for(key.as_str()) }
+}
+
 /// `Never` says that objects do not change, not that no more will be made.
-fn trusted_for(ring: &Ring, current: &Current) -> Duration {
-    match ring.view.spec.revalidate_after() {
-        Duration::MAX if current.record.content.is_none() => ABSENCE_TRUSTED_FOR,
+fn trusted_for(ring: &Ring, key: &ObjectKey, current: &Current) -> Duration {
+    match period(ring, key) {
+        Duration::MAX if current.record.content.is_none() && !is_generation(key) => {
+            Some(ring.view.spec.revalidate_after())
+                .filter(|&it| it != Duration::MAX)
+                .unwrap_or(ABSENCE_TRUSTED_FOR)
+        }
         period => period,
     }
+}
+
+/// A check can hang for minutes, while its readers come and go.
+fn enqueue(waiters: &mut Vec<Waiter>, waiter: Waiter) {
+    if waiters.len() == waiters.capacity() {
+        waiters.retain(|waiter| !waiter.is_closed());
+    }
+    waiters.push(waiter);
 }
 
 impl Weigh for Entry {
@@ -249,8 +268,9 @@ impl Home {
             self.entries.remove(key);
         }
         // An evicted record's group is not told at once: the recall rides on its next message.
+        // A generation stays, since all its pages would go with it.
         while let Some((evicted, entry)) =
-            self.entries.evict(|other, entry| other != key && entry.is_idle(now))
+            self.entries.evict(|other, entry| other != key && entry.is_idle(now) && !is_generation(other))
         {
             self.groups.recall(evicted.key_hash(), &entry.group);
         }
@@ -263,7 +283,7 @@ impl Home {
         let Some(ring) = self.ring_at(epoch) else { return Lookup::ViewChanged };
         if let Some(entry) = self.entries.get(key) {
             let is_fresh = |last: &Current, valid: Validity| {
-                freshness == Freshness::Cached && now < valid.checked_at + trusted_for(&ring, last)
+                freshness == Freshness::Cached && now < valid.checked_at + trusted_for(&ring, key, last)
             };
             match (entry.hold, &entry.last) {
                 (Some(Hold::Owned), _) => return Lookup::Owned,
@@ -284,11 +304,11 @@ impl Home {
                 Some(check)
                     if check.undisturbed
                         && freshness == Freshness::Cached
-                        && now < check.sent_at + ring.view.spec.revalidate_after() =>
+                        && now < check.sent_at + period(&ring, key) =>
                 {
-                    check.waiters.push(waiter);
+                    enqueue(&mut check.waiters, waiter);
                 }
-                _ => activity.queued.push(waiter),
+                _ => enqueue(&mut activity.queued, waiter),
             }
             start
         });
@@ -322,7 +342,7 @@ impl Home {
     /// A page that was requested at `listed_at` shows the record of a [`Hint::Aged`]. Returns that
     /// record as the check's answer, unless it has been voided or the page is too old for a reader now.
     pub fn backdate_check(&mut self, key: &ObjectKey, listed_at: Moment, now: Moment) -> Option<Current> {
-        let period = self.ring.as_ref()?.view.spec.revalidate_after();
+        let period = period(self.ring.as_ref()?, key);
         self.entries.edit(key, |entry| {
             let known_at = listed_at.max(entry.valid?.checked_at);
             let check = entry.activity.as_mut()?.check.as_mut().filter(|_| now < known_at + period)?;
@@ -335,6 +355,16 @@ impl Home {
     pub fn valid_record(&self, key: &ObjectKey) -> Option<&Record> {
         let entry = self.entries.peek(key)?;
         entry.valid.and(entry.last.as_ref()).map(|last| &*last.record)
+    }
+
+    /// The record of an object, if it has aged and its rule's `staleIfError` still lets it be served.
+    pub fn stale(&self, key: &ObjectKey, now: Moment) -> Option<Current> {
+        let ring = self.ring.as_ref()?;
+        let allowed = ring.view.spec.rule_for(key.as_str())?.stale_if_error?.0;
+        let entry = self.entries.peek(key).filter(|entry| entry.hold.is_none())?;
+        let aged_at = entry.valid?.checked_at + period(ring, key);
+        let is_stale = (aged_at..aged_at + at_most(allowed)).contains(&now);
+        entry.last.clone().filter(|last| is_stale && last.record.content.is_some())
     }
 
     /// The version that the key had when it was last described, valid or not.
@@ -410,7 +440,7 @@ impl Home {
                 })
             }
         };
-        let fresh_for = (checked_at + trusted_for(&ring, current)).since(now);
+        let fresh_for = (checked_at + trusted_for(&ring, key, current)).since(now);
         Some(Grant { epoch: ring.epoch(), version: valid.version, fresh_for, renewal })
     }
 
@@ -455,7 +485,7 @@ impl Home {
         }
         for key in keys {
             self.edit(key, now, |entry, groups| {
-                if ring.view.spec.coherence == Coherence::Update {
+                if ring.view.spec.coherence == Coherence::Update && !is_generation(key) {
                     let group = entry.group.clone();
                     entry.activity().to_update.extend(group);
                 }
@@ -484,7 +514,8 @@ impl Home {
 
     /// Forgets what the origin has said about `scope`. Returns every pending recall.
     pub fn invalidate(&mut self, scope: &Scope, now: Moment) -> Vec<PendingRecall> {
-        let keys: Vec<ObjectKey> = self.entries.keys().filter(|key| scope.covers(key)).cloned().collect();
+        let is_affected = |key: &&ObjectKey| scope.covers(key) || lists_any_of(key, scope);
+        let keys: Vec<ObjectKey> = self.entries.keys().filter(is_affected).cloned().collect();
         for key in keys {
             self.edit(&key, now, |entry, groups| {
                 if entry.hold != Some(Hold::Dirty) {

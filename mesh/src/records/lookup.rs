@@ -31,6 +31,7 @@ pub struct Resolved {
     /// The first bytes were asked of the origin along with the record.
     pub fetched_first: bool,
     pub inline: Option<Inline>,
+    pub is_stale: bool,
 }
 
 /// Bytes of block 0 that came with the record.
@@ -57,8 +58,18 @@ enum LookupError {
 }
 
 impl Records {
-    pub fn cached_record(&self, path: &str, now: Moment) -> Option<Arc<Record>> {
-        self.copies.usable(path, now, || self.membership.lease_until(), |current| current.record.clone())
+    /// The record, and the place of its rule.
+    pub fn cached_record(&self, path: &str, now: Moment) -> Option<(Arc<Record>, Option<usize>)> {
+        self.copies.usable(
+            path,
+            now,
+            || self.membership.lease_until(),
+            |copy, rule| (copy.record.clone(), rule),
+        )
+    }
+
+    pub(super) fn usable_copy(&self, key: &ObjectKey, now: Moment) -> Option<Current> {
+        self.copies.usable(key.as_str(), now, || self.membership.lease_until(), |copy, _| copy.clone())
     }
 
     /// Finds the current version of `key`, with block 0 if the read wants it and it is to hand.
@@ -89,10 +100,15 @@ impl Records {
         mut freshness: Freshness,
     ) -> Result<Resolved, ReadError> {
         let now = self.host.now();
-        let copy = || self.copies.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone);
-        let here = || copy().or_else(|| self.delayed().ok()?.owned_version(key));
+        let here = || self.usable_copy(key, now).or_else(|| self.delayed().ok()?.owned_version(key));
         if let Some(current) = (freshness == Freshness::Cached).then(here).flatten() {
-            return Ok(Resolved { current, source: Source::Local, fetched_first: false, inline: None });
+            return Ok(Resolved {
+                current,
+                source: Source::Local,
+                fetched_first: false,
+                inline: None,
+                is_stale: false,
+            });
         }
         let timing = self.membership.timing();
         let mut attempt = 0;
@@ -176,9 +192,11 @@ impl Records {
                 () = self.await_silence(home, &lease, deadline) => Err(CallError::TimedOut),
             }
         };
+        let is_stale = matches!(answered, Ok((RecordAnswer::Stale(_), ..)));
         match answered {
-            Ok((RecordAnswer::Found(found), _, payload)) => self
+            Ok((RecordAnswer::Found(found) | RecordAnswer::Stale(found), _, payload)) => self
                 .accept(key, found, (payload, permit), expired, &asked)
+                .map(|resolved| Resolved { is_stale, ..resolved })
                 .ok_or(LookupError::Bypass(Bypass::NoHome)),
             Ok((RecordAnswer::OriginFailed(error), ..)) => Err(LookupError::Bypass(Bypass::Origin(error))),
             Ok((_, epoch, _)) => Err(LookupError::NotNow(epoch)),
@@ -276,7 +294,7 @@ impl Records {
             _ if is_home => Source::Local,
             _ => Source::Remote,
         };
-        Some(Resolved { current, source, fetched_first: found.fetched_first, inline })
+        Some(Resolved { current, source, fetched_first: found.fetched_first, inline, is_stale: false })
     }
 
     /// The origin has shown that `key`'s record is out of date. Has the home check and recall it.

@@ -4,11 +4,13 @@
 //! their `groups`), `copies` (its copies of records, under leases) and `pending_writes` (its writes that
 //! may still commit). `lookup` and `write` carry an app's requests to a home, and `serve` and
 //! `recall` are the home's side of them. `listing` spares a home most HEADs for aged records, and
-//! `sightings` voids the records that apps have seen to be out of date.
+//! `sightings` voids the records that apps have seen to be out of date. Rules add two things: the
+//! `generations` of cached listings, and `stale` answers while the origin is down.
 
 mod clock_map;
 mod copies;
 mod delayed;
+mod generations;
 mod groups;
 mod home;
 mod listing;
@@ -17,10 +19,12 @@ mod pending_writes;
 mod recall;
 mod serve;
 mod sightings;
+mod stale;
 #[cfg(test)]
 mod tests;
 mod write;
 
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -35,6 +39,7 @@ pub use self::lookup::{Inline, Resolved};
 use self::pending_writes::PendingWrites;
 pub use self::serve::Need;
 use self::sightings::Unreported;
+use self::stale::Outages;
 pub use self::write::Write;
 use crate::blocks::Blocks;
 use crate::counters::Sample;
@@ -54,6 +59,7 @@ crate::counters! {
         "record_listings_total", "Pages asked of the origin to revalidate records, by result."
             => "result" { listed, not_listed };
         "record_extensions_total", "Aged records that a listing revalidated, each in place of a HEAD." => extended;
+        "record_stale_answers_total", "Aged records that a home served because the origin was failing." => stale;
         "record_outside_changes_total", "Cached records that the origin showed to be out of date." => outside_changes;
         "record_recalls_total", "Recalls that a write waited for, by how the wait ended."
             => "result" { answered, expired, departed };
@@ -77,6 +83,9 @@ pub struct Records {
     lister: Mutex<Lister>,
     pending_writes: Mutex<PendingWrites>,
     unreported: Unreported,
+    /// How many generations this member has named.
+    generations: AtomicU64,
+    outages: Mutex<Outages>,
     counters: RecordCounters,
 }
 
@@ -90,6 +99,8 @@ impl Records {
             lister: Mutex::new(Lister::new(&host.memory.records, share / 4)),
             pending_writes: Mutex::default(),
             unreported: Unreported::default(),
+            generations: AtomicU64::new(0),
+            outages: Mutex::default(),
             counters: RecordCounters::default(),
             host,
             membership,

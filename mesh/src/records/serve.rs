@@ -5,7 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Records;
+use super::generations::is_generation;
 use super::home::{Checked, Fetched, Hint, Lookup};
+use super::stale::{Course, Verdict};
 use crate::blocks::{First, block_part};
 use crate::host::Safeguard;
 use crate::membership::RingState;
@@ -138,15 +140,18 @@ impl Records {
         epoch: Epoch,
         get: Get,
     ) -> (RecordAnswer, Bytes) {
-        let (checked, source) = match self.find_current(reader, epoch, &get).await {
+        let (verdict, source) = match self.find_current(reader, epoch, &get).await {
             Ok(found) => found,
             Err(Unavailable(reason)) => return (RecordAnswer::NotNow(reason), Bytes::new()),
         };
-        let (current, fetched) = match checked {
-            Ok(checked) => checked,
-            Err(error) => return (RecordAnswer::OriginFailed(error), Bytes::new()),
+        let (current, fetched, is_stale) = match verdict {
+            Verdict::Checked(Ok((current, fetched))) => (current, fetched, false),
+            Verdict::Checked(Err(error)) => return (RecordAnswer::OriginFailed(error), Bytes::new()),
+            Verdict::Stale(current) => (current, Fetched::default(), true),
         };
-        let grant = self.membership.leased().and_then(|state| {
+        self.counters.stale.add(is_stale.into());
+        let source = if is_stale { Source::Local } else { source };
+        let grant = self.membership.leased().filter(|_| !is_stale).and_then(|state| {
             let now = self.host.now();
             self.home.lock().grant(&get.key, &current, reader, self.lease_end(&state, now), now)
         });
@@ -155,7 +160,8 @@ impl Records {
         let is_unchanged = grant.as_ref().is_some_and(|grant| Some(grant.version) == get.have);
         let found =
             Found { current: (!is_unchanged).then_some(current), grant, source, fetched_first, inline_at };
-        (RecordAnswer::Found(found), payload.unwrap_or_default())
+        let answer = if is_stale { RecordAnswer::Stale(found) } else { RecordAnswer::Found(found) };
+        (answer, payload.unwrap_or_default())
     }
 
     async fn find_current(
@@ -163,23 +169,30 @@ impl Records {
         reader: MemberId,
         epoch: Epoch,
         get: &Get,
-    ) -> Result<(Checked, Source), Unavailable> {
+    ) -> Result<(Verdict, Source), Unavailable> {
         let key = &get.key;
         let state = self.await_authority(&[key.key_hash()], epoch, Need::Read).await?;
+        let cached = |current| Ok((Verdict::Checked(Ok((current, Fetched::default()))), Source::Local));
         let mut reclaimed = false;
         loop {
-            let lookup = {
-                let mut home = self.home.lock();
+            let (lookup, stale) = {
+                let (mut home, now) = (self.home.lock(), self.host.now());
                 home.acknowledge(reader, get.applied);
-                home.look_up(key, get.freshness, state.ring.epoch(), self.host.now())
+                let stale = (get.freshness == Freshness::Cached).then(|| home.stale(key, now)).flatten();
+                let stale = stale.map(|stale| (stale, self.outages.lock().course(key.bucket(), now)));
+                if let Some((stale, Course::Serve)) = stale {
+                    return Ok((Verdict::Stale(stale), Source::Local));
+                }
+                (home.look_up(key, get.freshness, state.ring.epoch(), now), stale)
             };
             match lookup {
-                Lookup::Cached(current) => return Ok((Ok((current, Fetched::default())), Source::Local)),
+                Lookup::Cached(current) => return cached(current),
                 Lookup::Checking { answer, start } => {
                     if start {
+                        let is_probe = matches!(stale, Some((_, Course::Probe)));
                         let trigger = Trigger {
                             reader,
-                            want: get.want.clone(),
+                            want: if is_probe { Want::Record } else { get.want.clone() },
                             has_first: get.first != FirstBlock::None,
                             freshness: get.freshness,
                             room: get.room,
@@ -188,12 +201,20 @@ impl Records {
                     } else {
                         self.counters.joined.bump();
                     }
-                    return Ok((answer.await.map_err(|_| "the home is stopping")?, Source::Miss));
+                    let verdict = match stale {
+                        None => answer.await.ok().map(Verdict::Checked),
+                        Some((stale, Course::Probe)) => {
+                            self.probe(key, answer);
+                            Some(Verdict::Stale(stale))
+                        }
+                        Some(_) => Box::pin(self.check_or_stale(key, answer)).await,
+                    };
+                    return Ok((verdict.ok_or("the home is stopping")?, Source::Miss));
                 }
                 Lookup::Owned if !reclaimed => {
                     // The version is used as it was at the transfer: the next writer may own the key already.
                     if let Some(current) = self.delayed()?.take_from_owner(key, state.ring.epoch()).await? {
-                        return Ok((Ok((current, Fetched::default())), Source::Local));
+                        return cached(current);
                     }
                     reclaimed = true;
                 }
@@ -258,6 +279,9 @@ impl Records {
             let was_listed = listed.is_some();
             let (mut checked, fingerprint) = match listed {
                 Some((current, fingerprint)) => (Ok((current, Fetched::default())), Some(fingerprint)),
+                None if is_generation(&key) => {
+                    (Ok((self.new_generation(was_certain), Fetched::default())), None)
+                }
                 None => {
                     let sent_at = self.host.now();
                     let checked = self.check(&key, &trigger, hint).await;
@@ -266,6 +290,16 @@ impl Records {
                     (checked, fingerprint)
                 }
             };
+            // Whatever it says next, an origin that has refused a key does not want it served stale.
+            let is_refused = matches!(checked, Err(OriginError::Refused(_)))
+                && self
+                    .membership
+                    .spec()
+                    .rule_for(key.as_str())
+                    .is_some_and(|it| it.stale_if_error.is_some());
+            if is_refused {
+                self.home.lock().void_unless(&key, self.host.now(), |_| false);
+            }
             let mut found = checked.as_mut().ok().map(|(current, _)| current);
             let (is_unchanged, (outcome, more)) = {
                 let mut home = self.home.lock();
@@ -274,6 +308,7 @@ impl Records {
                 (is_unchanged, home.end_check(&key, found, fingerprint, self.host.now()))
             };
             match &checked {
+                _ if is_generation(&key) => {}
                 Err(_) => counters.failed.bump(),
                 Ok(_) if was_listed => counters.extended.bump(),
                 Ok(_) if outcome.cached => counters.cached.bump(),
@@ -287,8 +322,11 @@ impl Records {
                 self.blocks.forget(old);
             }
             if outcome.outside_change {
-                counters.outside_changes.add((!is_unchanged).into());
                 self.recall_in_background(&key);
+            }
+            if outcome.outside_change && !is_unchanged {
+                counters.outside_changes.bump();
+                self.void_listings_in_background(&key);
             }
             for waiter in outcome.waiters {
                 drop(waiter.send(checked.clone()));

@@ -74,8 +74,7 @@ impl Records {
         let mut by_home: Vec<(&MemberInfo, Vec<Sighting>)> = Vec::new();
         for sighting in sightings {
             let key = &sighting.key;
-            let copy =
-                self.copies.usable(key.as_str(), now, || self.membership.lease_until(), Current::clone);
+            let copy = self.usable_copy(key, now);
             if copy.is_some_and(|copy| self.agrees(&copy, sighting.shown)) {
                 continue;
             }

@@ -77,7 +77,7 @@ impl Pair {
     }
 
     fn is_usable(&self, key: &ObjectKey) -> bool {
-        self.copies.usable(key.as_str(), self.now, || Moment::NEVER, |_| ()).is_some()
+        self.copies.usable(key.as_str(), self.now, || Moment::NEVER, |_, _| ()).is_some()
     }
 }
 

@@ -42,17 +42,13 @@ impl Drop for Write {
 
 impl Records {
     pub async fn open_write(self: &Arc<Self>, keys: Vec<ObjectKey>) -> Result<Write, Unavailable> {
-        let keys: Arc<[ObjectKey]> = keys.into();
         let opened = self.membership.retry(|ring| self.try_open(&keys, ring)).await;
         let write = opened.inspect_err(|_| self.counters.refused.bump())?;
         Ok(write.unwrap_or_else(|| Write { records: self.clone(), id: None }))
     }
 
-    async fn try_open(
-        self: &Arc<Self>,
-        keys: &Arc<[ObjectKey]>,
-        ring: Arc<Ring>,
-    ) -> Result<Write, Unavailable> {
+    async fn try_open(self: &Arc<Self>, keys: &[ObjectKey], ring: Arc<Ring>) -> Result<Write, Unavailable> {
+        let keys = &self.with_generations(keys, &ring);
         // Each attempt is a write of its own, so that a late close of one cannot end the next.
         let id = self.pending_writes.lock().enter(keys, ring.epoch());
         let write = Write { records: self.clone(), id: Some(id) };
@@ -130,7 +126,7 @@ impl Records {
     }
 
     async fn announce_again(self: &Arc<Self>, id: u64, keys: &[ObjectKey], ring: &Ring) {
-        let homes = by_home(ring, keys);
+        let homes = by_home(ring, &self.with_generations(keys, ring));
         if self.pending_writes.lock().announced(id, &homes) {
             self.counters.reannounced.bump();
             drop(self.open_at(&homes, id, ring, self.host.after(self.membership.timing().at_home())).await);

@@ -75,9 +75,14 @@ impl CacheSpec {
         own.map_or_else(|| self.revalidate_after(), Revalidate::period)
     }
 
-    /// The first rule that matches every key that starts with `prefix`, which decides about its listings.
+    /// The place of the first rule that matches every key that starts with `prefix`, and so decides
+    /// about its listings.
+    pub fn rule_index_for_listing(&self, bucket: &str, prefix: &str) -> Option<usize> {
+        self.rules.iter().position(|rule| rule.suffix.is_empty() && rule.matches(bucket, prefix))
+    }
+
     pub fn rule_for_listing(&self, bucket: &str, prefix: &str) -> Option<&Rule> {
-        self.rules.iter().find(|rule| rule.suffix.is_empty() && rule.matches(bucket, prefix))
+        self.rules.get(self.rule_index_for_listing(bucket, prefix)?)
     }
 
     /// What is allowed, but is unlikely to be meant.

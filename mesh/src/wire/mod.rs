@@ -5,6 +5,7 @@
 //! [`Answer::NotUnderstood`] to what it cannot decode.
 
 pub(crate) mod blocks;
+pub(crate) mod listings;
 pub(crate) mod membership;
 pub(crate) mod records;
 pub(crate) mod stripe;
@@ -14,6 +15,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::blocks::{BlockAnswer, BlockAsk};
+pub use self::listings::{ListingAnswer, ListingAsk};
 pub use self::membership::{RingAnswer, RingAsk};
 pub use self::records::{RecordAnswer, RecordAsk};
 pub use self::write_back::{DirtyAnswer, DirtyAsk};
@@ -51,6 +53,7 @@ impl Request {
             Ask::Block(BlockAsk::Follow(follow)) => {
                 follow.range.end.saturating_sub(follow.range.start) as usize
             }
+            Ask::Listing(ListingAsk::Get { .. }) => return true,
             _ => 0,
         };
         wanted.max(self.payload.len()) > BULK
@@ -73,6 +76,7 @@ pub enum Ask {
     Block(BlockAsk),
     Record(RecordAsk),
     Dirty(DirtyAsk),
+    Listing(ListingAsk),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -82,4 +86,5 @@ pub enum Answer {
     Block(BlockAnswer),
     Record(RecordAnswer),
     Dirty(DirtyAnswer),
+    Listing(ListingAnswer),
 }

@@ -49,6 +49,8 @@ pub enum RecordAnswer {
     Renewed(Renewal),
     /// How long before the question a page that shows the version was requested, if there is one.
     Listed(Option<Duration>),
+    /// As `Found`, but the record has aged and the origin is failing. It needs the feature `rules`.
+    Stale(Found),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -181,6 +181,7 @@ impl WriteBack {
                 }
             }
         }
+        self.records.void_listings(key, &ring).await?;
         // Start the job, then check the claim. If a new view drops the claim before the check, the write
         // stops here. If it does so after, the new home's census waits for the job and finds its pieces.
         let job = self.start_job(Moment::NEVER)?;

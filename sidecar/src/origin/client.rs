@@ -1,7 +1,7 @@
 //! Signs one request and sends it once, and keeps the counters and the last error.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
@@ -27,6 +27,7 @@ use super::signature::{self, Signed};
 use super::transport::{Lane, Payload, SendError, Transport, causes};
 use super::verdicts::Verdicts;
 use crate::logging::{Stopwatch, escaped};
+use crate::rule_metrics::RuleMetrics;
 
 coopcache_mesh::counters! {
     pub(super) struct Counters {
@@ -59,6 +60,7 @@ pub struct OriginClient {
     pub(super) hedge_budget: HedgeBudget,
     last_error: ArcSwapOption<String>,
     pub(super) counters: Counters,
+    pub(super) by_rule: OnceLock<Arc<RuleMetrics>>,
     is_seaweedfs: AtomicBool,
 }
 
@@ -98,6 +100,7 @@ impl OriginClient {
             hedge_budget: HedgeBudget::default(),
             last_error: ArcSwapOption::empty(),
             counters: Counters::default(),
+            by_rule: OnceLock::new(),
             is_seaweedfs: AtomicBool::new(false),
         }))
     }
@@ -116,6 +119,11 @@ impl OriginClient {
             Ok(target) => self.target.store(Arc::new(target)),
             Err(error) => tracing::error!(%error, "keeping the origin that is in use"),
         }
+    }
+
+    /// Counts its requests there too, from now on.
+    pub(crate) fn count_by_rule(&self, metrics: Arc<RuleMetrics>) {
+        self.by_rule.get_or_init(|| metrics);
     }
 
     /// Whether the spec lets apps use `bucket`.

@@ -18,6 +18,7 @@ use super::outgoing::{Outgoing, listing_of};
 use super::rejection::{ErrorResponse, MAX_ERROR_BODY, is_transient, text};
 use super::signature::Signed;
 use super::transport::{Lane, Payload, SendError};
+use crate::rule_metrics::Event;
 
 /// One for the region and one for the keys.
 const MAX_CORRECTIONS: u32 = 2;
@@ -54,6 +55,9 @@ impl OriginClient {
         loop {
             let (signed, body) =
                 (request.extensions_mut().remove::<Signed>(), request.body().whole().cloned());
+            if let Some(by_rule) = self.by_rule.get() {
+                by_rule.count(Event::OriginRequest, |spec| signed.as_ref()?.outgoing.rule_index(spec));
+            }
             let answer = self.transmit(lane, request).await?;
             let Some(signed) = signed else { return Ok(answer) };
             let (status, outgoing) = (answer.status(), &signed.outgoing);

@@ -1,8 +1,10 @@
 //! A request for the origin, before it is addressed and signed.
 
 use coopcache_mesh::origin::OriginError;
+use coopcache_mesh::spec::CacheSpec;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use percent_encoding::percent_decode_str;
 
 use super::endpoint::push_parameter;
 
@@ -37,6 +39,15 @@ impl Outgoing {
         self.method == Method::POST
             && !self.path.contains('/')
             && kind.is_some_and(|kind| kind.eq_ignore_ascii_case(FORM))
+    }
+
+    /// The place of the rule for its key, or for the prefix that it lists.
+    pub(crate) fn rule_index(&self, spec: &CacheSpec) -> Option<usize> {
+        if self.path.contains('/') {
+            return spec.rule_index(&self.path);
+        }
+        let prefix = self.query.split('&').find_map(|pair| pair.strip_prefix("prefix=")).unwrap_or_default();
+        spec.rule_index_for_listing(&self.path, &percent_decode_str(prefix).decode_utf8_lossy())
     }
 
     pub fn bucket(&self) -> &str {

@@ -30,6 +30,7 @@ pub struct CachedResponse<'a> {
     stored: Stored<'a>,
     with_checksums: bool,
     head_only: bool,
+    pub is_stale: bool,
     /// The bytes that the head describes.
     range: Range<u64>,
     /// What a numbered part adds to the head.
@@ -62,7 +63,17 @@ impl<'a> CachedResponse<'a> {
         };
         let with_checksums = read.wants_checksums && kind == Kind::Whole;
         let body = if head_only { 0..0 } else { range.clone() };
-        Ok(Self { kind, stored, with_checksums, head_only, range, part_lines: &[], content, body })
+        Ok(Self {
+            kind,
+            stored,
+            with_checksums,
+            head_only,
+            is_stale: false,
+            range,
+            part_lines: &[],
+            content,
+            body,
+        })
     }
 
     /// Narrows an answer with the whole object to one part of it.
@@ -146,6 +157,9 @@ impl<'a> CachedResponse<'a> {
                     [("Code", "NoSuchKey"), ("Message", "The specified key does not exist."), ("Key", key)];
                 return push_error(out, &fields, served, mode);
             }
+        }
+        if self.is_stale {
+            out.extend_from_slice(b"x-coopcache-stale: true\r\n");
         }
         response::push_date(out);
         response::push_end(out, served, mode);

@@ -183,7 +183,7 @@ fn cacheable_read(head: &Head) -> Result<Read, Reason> {
     Ok(read)
 }
 
-fn demands_revalidation(value: &[u8]) -> bool {
+pub fn demands_revalidation(value: &[u8]) -> bool {
     let mut directives = value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
     directives.any(|one| one.eq_ignore_ascii_case(b"no-cache") || one.eq_ignore_ascii_case(b"max-age=0"))
 }

@@ -24,7 +24,7 @@ use crate::logging::escaped;
 pub async fn serve(door: Arc<FrontDoor>, socket: TcpStream, activity: Arc<Activity>) {
     let (client, path, log) = (Client::new(socket), String::new(), RequestLog::default());
     let mut exchange =
-        Exchange { door, client, path, operation: Operation::Other, arrived: Moment::ZERO, log };
+        Exchange { door, client, path, operation: Operation::Other, rule: None, arrived: Moment::ZERO, log };
     loop {
         let class = loop {
             if let Some(class) = exchange.classify_input().transpose() {

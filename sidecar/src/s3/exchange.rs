@@ -17,6 +17,7 @@ use super::refusal::Refusal;
 use super::request_log::RequestLog;
 use super::staging::Uploads;
 use crate::origin::OriginClient;
+use crate::rule_metrics::Event;
 
 const MAX_WAIT_FOR_ROOM: Duration = Duration::from_secs(20);
 /// With more requests than this in flight, large responses get a small send buffer.
@@ -43,6 +44,8 @@ pub struct Exchange {
     /// The decoded `bucket/key`. The buffer is reused.
     pub path: String,
     pub operation: Operation,
+    /// The place in the spec of the rule for a read or a listing.
+    pub rule: Option<usize>,
     /// When the request's head had been read. Leases are checked against this time: one that was
     /// valid then was valid at some point during the request, which is what linearizability needs.
     pub arrived: Moment,
@@ -72,6 +75,18 @@ impl Exchange {
         let waited = self.door.member.host().now().since(self.arrived);
         self.door.metrics.answered(self.operation, served, waited);
         self.log.answered(status, served);
+        match (self.operation, served) {
+            (_, Served::Refused) => {}
+            (Operation::Get | Operation::Head | Operation::List, Served::Local | Served::Remote) => {
+                self.count_for_rule(Event::Hit);
+            }
+            (Operation::Get | Operation::Head | Operation::List, _) => self.count_for_rule(Event::Miss),
+            _ => {}
+        }
+    }
+
+    pub fn count_for_rule(&self, event: Event) {
+        self.door.metrics.by_rule.count(event, |_| self.rule);
     }
 
     /// Counts bytes of a body that the app's socket has taken.

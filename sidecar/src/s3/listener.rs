@@ -12,6 +12,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{AbortHandle, Id, JoinSet};
 use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::activity::Activity;
 use super::connection;
@@ -71,6 +72,9 @@ pub async fn serve(
     }
     let uploads = Uploads::default();
     tokio::spawn(uploads.expire());
+    origin.count_by_rule(metrics.by_rule.clone());
+    let (by_rule, followed) = (metrics.by_rule.clone(), member.clone());
+    let _following = AbortOnDropHandle::new(tokio::spawn(async move { by_rule.follow(&followed).await }));
     let door = Arc::new(FrontDoor {
         member,
         origin,

@@ -10,6 +10,8 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
 };
 
+use crate::rule_metrics::RuleMetrics;
+
 /// Declares the values of one label.
 macro_rules! label {
     ($(#[$meta:meta])* $type:ident { $($variant:ident = $text:literal,)+ }) => {
@@ -64,6 +66,7 @@ label! {
         SameEtag = "same_etag",
         Overwritten = "overwritten",
         RecordFormat = "record_format",
+        Rule = "rule",
     }
 }
 
@@ -147,6 +150,7 @@ pub struct Metrics {
     begun: AtomicU64,
     ended: AtomicU64,
     hook: Option<AccessHook>,
+    pub(super) by_rule: Arc<RuleMetrics>,
 }
 
 fn registered<C: Collector + Clone + 'static>(
@@ -202,6 +206,7 @@ impl Metrics {
             begun: AtomicU64::new(0),
             ended: AtomicU64::new(0),
             hook,
+            by_rule: RuleMetrics::new(registry)?,
         }))
     }
 

@@ -13,6 +13,7 @@
 //! read                         answers a read from the cache
 //! relay                        passes a request to the origin
 //! delay denial write           write-back of a PUT; a known refusal; coherence around other writes
+//! listing                      answers a listing from the ring, or copies the origin's answer
 //! exchange                     the state that a request's handlers share
 //! answer upload request_log    a cached response; a request's body; the debug log
 //! part sighting                where a numbered part lies; what a relayed answer shows of keys
@@ -47,6 +48,7 @@ mod head;
 #[doc(hidden)]
 pub mod invariants;
 mod listener;
+mod listing;
 mod metrics;
 #[cfg_attr(not(target_os = "linux"), path = "no_pages.rs")]
 mod pages;

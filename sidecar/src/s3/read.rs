@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use coopcache_mesh::origin::OriginError;
+use coopcache_mesh::spec::Keep;
 use coopcache_mesh::{
     Bypass, Chunk, Content, Download, Freshness, ObjectKey, ReadError, Record, Source, Want,
 };
@@ -21,6 +22,7 @@ use super::{pages, path, relay};
 use crate::backend::headers::is_charged;
 use crate::logging::escaped;
 use crate::origin::SAME_ETAG;
+use crate::rule_metrics::Event;
 
 /// How often a read starts again because its key was overwritten, before the origin answers it.
 const MAX_RESTARTS: u32 = 3;
@@ -56,8 +58,9 @@ impl Exchange {
     pub fn try_hit(&mut self, read: &Read) -> Result<FastPath, Abort> {
         let member = &self.door.member;
         let is_plain = read.freshness == Freshness::Cached && read.part.is_none() && read.owner.is_none();
-        let cached = is_plain.then(|| member.cached_record(&self.path, self.arrived));
-        let Some(record) = cached.flatten() else { return Ok(FastPath::NotCached) };
+        let cached = is_plain.then(|| member.cached_record_and_rule(&self.path, self.arrived));
+        let Some((record, rule)) = cached.flatten() else { return Ok(FastPath::NotCached) };
+        self.rule = rule;
         let answer = match CachedResponse::new(read, &record, self.client.mode.head_only) {
             Ok(answer) if !answer.awaits_checksums() => answer,
             _ => return Ok(FastPath::NotCached),
@@ -84,6 +87,11 @@ impl Exchange {
     pub async fn read(&mut self, read: &Read, fast_path: FastPath) -> Result<Option<Reason>, Abort> {
         if let FastPath::Unfinished { record, unsent, end } = fast_path {
             return self.finish_hit(&record, unsent, end).await.map(|()| None);
+        }
+        let spec = self.door.member.spec();
+        self.rule = spec.rule_index(&self.path);
+        if self.rule.is_some_and(|index| spec.rules[index].keep == Keep::Never) {
+            return Ok(Some(Reason::Rule));
         }
         let key = ObjectKey::from_path(&self.path);
         let FrontDoor { member, origin, access, .. } = &*self.door;
@@ -112,9 +120,13 @@ impl Exchange {
                 Err(ReadError::Changed) => continue,
             };
             let record = download.record().clone();
-            let answer = CachedResponse::new(read, &record, self.client.mode.head_only)
+            let mut answer = CachedResponse::new(read, &record, self.client.mode.head_only)
                 .map_err(|reason| Abort::reset(reason.label()))?
                 .of_part(part.as_deref());
+            answer.is_stale = download.is_stale();
+            if answer.is_stale {
+                self.count_for_rule(Event::Stale);
+            }
             self.begin(&answer, source.into(), &[]);
             self.count(answer.status(), source.into());
             return self.download(&key, download, first, answer.body).await.map(|()| None);
@@ -137,6 +149,7 @@ impl Exchange {
         let mut download = self.door.member.read(key, want.clone(), read.freshness).await?;
         let mut first_source = Source::Local;
         if read.part.is_none()
+            && !download.is_stale()
             && CachedResponse::new(read, download.record(), head_only)
                 .is_ok_and(|answer| answer.awaits_checksums())
         {

@@ -19,6 +19,7 @@ use super::classify::{Changes, Relay};
 use super::client::BODY_BUFFER;
 use super::exchange::Exchange;
 use super::forward::{AWS_CHUNKED, AwsChunked, DECODED_LENGTH, Forward, TRAILER};
+use super::listing::{Course, PageCopy};
 use super::metrics::{Operation, Reason, Served};
 use super::refusal::Abort;
 use super::sighting::{self, Listing};
@@ -58,10 +59,13 @@ enum Framing {
 }
 
 impl Exchange {
-    pub async fn relay(&mut self, relay: Relay) -> Result<(), Abort> {
-        let Relay { mut forward, operation, reason, flush_first, changes } = relay;
-        self.operation = operation;
+    pub async fn relay(&mut self, mut relay: Relay) -> Result<(), Abort> {
+        self.operation = relay.operation;
+        self.rule = relay.forward.outgoing.rule_index(&self.door.member.spec());
         self.client.drop_head();
+        // Before the flush, which must follow the choice of the page's generation.
+        let Course::Relay(copy) = self.try_listing(&mut relay).await? else { return Ok(()) };
+        let Relay { mut forward, operation, reason, flush_first, changes } = relay;
         for scope in flush_first {
             self.door.member.flush(scope).await?;
         }
@@ -87,7 +91,10 @@ impl Exchange {
         if let (None, Some(limit)) = (&body, held_limit) {
             body = Some(upload.collect(&mut self.client, &mut forward, limit).await?);
         }
-        self.count_bypass(reason);
+        let served = if copy.is_some() { Served::Miss } else { Served::Bypass };
+        if served == Served::Bypass {
+            self.count_bypass(reason);
+        }
         let mut guard = WriteGuard::new(&self.door, changes, &forward, body.as_deref())?;
         // An upload that the origin answers early must stay open until that answer has been read.
         let (sender, pieces) = mpsc::channel(1);
@@ -107,13 +114,16 @@ impl Exchange {
         }
         let is_listing = operation == Operation::List && head.status == StatusCode::OK;
         let mut listing = is_listing.then(|| Listing::new(&forward));
-        let framing = self.begin_relayed(&head);
+        let mut copy = copy.and_then(|copy| copy.begin(&head));
+        let framing = self.begin_relayed(&head, served);
         while let Some(data) = self.next_relayed(&mut body).await? {
             if let Some(sightings) = listing.as_mut().and_then(|listing| listing.read(&data)) {
                 self.door.member.report_sightings(sightings).await;
             }
-            self.send_relayed(framing, &data).await?;
+            copy = copy.and_then(|copy| copy.push(&data));
+            self.send_relayed(framing, &data, served).await?;
         }
+        copy.into_iter().for_each(PageCopy::end);
         self.end_relayed(framing).await
     }
 
@@ -240,10 +250,10 @@ impl Exchange {
             let is_slow = Instant::now() >= hold_until;
             let holds_nothing = is_slow && guard.is_open();
             if holds_nothing || held.len() > if is_slow { HELD_TAIL } else { MAX_HELD } {
-                let framing = *framing.get_or_insert_with(|| self.begin_relayed(&head));
+                let framing = *framing.get_or_insert_with(|| self.begin_relayed(&head, Served::Bypass));
                 let ready = held.len() - if holds_nothing { 0 } else { HELD_TAIL };
                 let pass_on = async {
-                    self.send_relayed(framing, &held[sent..ready]).await?;
+                    self.send_relayed(framing, &held[sent..ready], Served::Bypass).await?;
                     self.client.send(&[]).await
                 };
                 if let Err(abort) = pass_on.await {
@@ -286,13 +296,13 @@ impl Exchange {
             .close(&door, Some(head.status), if certain { Outcome::Finished } else { Outcome::Unknown })
             .await?;
         read?;
-        let framing = framing.unwrap_or_else(|| self.begin_relayed(&head));
-        self.send_relayed(framing, &held[sent..]).await?;
+        let framing = framing.unwrap_or_else(|| self.begin_relayed(&head, Served::Bypass));
+        self.send_relayed(framing, &held[sent..], Served::Bypass).await?;
         self.end_relayed(framing).await
     }
 
     /// Puts the head of the origin's answer in the output.
-    fn begin_relayed(&mut self, answer: &Parts) -> Framing {
+    fn begin_relayed(&mut self, answer: &Parts, served: Served) -> Framing {
         let has_body = !self.client.mode.head_only
             && !matches!(answer.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         let has_length =
@@ -312,12 +322,12 @@ impl Exchange {
         if framing == Framing::Chunked {
             out.extend_from_slice(b"Transfer-Encoding: chunked\r\n");
         }
-        response::push_end(out, Served::Bypass, mode);
-        self.count(answer.status, Served::Bypass);
+        response::push_end(out, served, mode);
+        self.count(answer.status, served);
         framing
     }
 
-    async fn send_relayed(&mut self, framing: Framing, data: &[u8]) -> Result<(), Abort> {
+    async fn send_relayed(&mut self, framing: Framing, data: &[u8], served: Served) -> Result<(), Abort> {
         let is_chunk = framing == Framing::Chunked && !data.is_empty();
         if is_chunk {
             _ = write!(self.client.output, "{:x}\r\n", data.len());
@@ -326,7 +336,7 @@ impl Exchange {
         if is_chunk {
             self.client.output.extend_from_slice(b"\r\n");
         }
-        self.count_sent(Served::Bypass, data.len());
+        self.count_sent(served, data.len());
         Ok(())
     }
 

@@ -55,6 +55,7 @@ enum Omission {
     UncertainState,
     ParityUpdate,
     FlushCondition,
+    ListingRecall,
 }
 
 impl From<Omission> for Safeguard {
@@ -66,6 +67,7 @@ impl From<Omission> for Safeguard {
             Omission::UncertainState => Self::UncertainState,
             Omission::ParityUpdate => Self::ParityUpdate,
             Omission::FlushCondition => Self::FlushCondition,
+            Omission::ListingRecall => Self::ListingRecall,
         }
     }
 }

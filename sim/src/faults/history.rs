@@ -9,6 +9,7 @@ use coopcache_mesh::spec::FaultTolerance;
 
 use super::losses::Losses;
 use super::register::{Fallback, NEVER, Op, Operation, Value, is_linearizable, operation};
+use super::rules::Via;
 use crate::world::{Pid, Version, WriteId};
 
 pub struct Read {
@@ -16,12 +17,13 @@ pub struct Read {
     pub called: Duration,
     pub returned: Duration,
     pub saw: WriteId,
+    pub via: Via,
 }
 
 impl fmt::Display for Read {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { pid, called, returned, saw } = self;
-        write!(f, "process {pid} read write {saw} between {called:?} and {returned:?}")
+        let Self { pid, called, returned, saw, via } = self;
+        write!(f, "process {pid} read write {saw} by a {via:?} between {called:?} and {returned:?}")
     }
 }
 
@@ -134,18 +136,18 @@ impl History {
         text
     }
 
-    /// For a key that is also written at the origin: such a write shows within `staleness`, and
+    /// For a key that is also written at the origin: such a write shows within its read's `max_age`, and
     /// one through the ring at once.
     pub fn check_staleness(
         &self,
         key: &ObjectKey,
         commits: &Commits,
-        staleness: Duration,
+        max_age: impl Fn(Via) -> Duration,
     ) -> Result<(), String> {
         for read in &self.reads {
             let should_show = |(committed, version): &&(Duration, Version)| {
                 let acknowledged = self.writes.get(&version.id).and_then(|write| write.acknowledged);
-                acknowledged.unwrap_or(NEVER).min(committed.saturating_add(staleness)) < read.called
+                acknowledged.unwrap_or(NEVER).min(committed.saturating_add(max_age(read.via))) < read.called
             };
             if commits.stored(read.saw) > read.returned {
                 return Err(format!("{} showed a write that the origin lacked: {read}", key.as_str()));
@@ -185,8 +187,13 @@ mod tests {
                 },
             )
         };
-        let read =
-            |(time, &saw): (u64, _)| Read { pid: 2, called: at(2 * time), returned: at(2 * time + 1), saw };
+        let read = |(time, &saw): (u64, _)| Read {
+            pid: 2,
+            called: at(2 * time),
+            returned: at(2 * time + 1),
+            saw,
+            via: Via::Record,
+        };
         let history =
             History { writes: [write(1, 1), write(2, 3)].into(), reads: (3..).zip(seen).map(read).collect() };
         let mut losses = Losses::default();

@@ -6,6 +6,7 @@ mod losses;
 mod nemesis;
 mod plan;
 mod register;
+mod rules;
 mod run;
 mod workload;
 

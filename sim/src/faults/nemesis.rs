@@ -195,13 +195,14 @@ impl Run {
         let (dice, all) = (&self.world.dice, self.processes());
         let Some(one) = self.any_process() else { return };
         let leader = self.world.leader().map_or(OUTSIDE, |leader| leader.pid());
-        let (these, those): (Vec<Pid>, Vec<Pid>) = match dice.below(10) {
+        let (these, those): (Vec<Pid>, Vec<Pid>) = match dice.below(11) {
             0 | 1 => (vec![one], all),
             2 => (vec![one], vec![dice.pick(&all)]),
             3 => (vec![one], vec![leader]),
             4 => (vec![one], all.into_iter().filter(|&pid| pid != leader).collect()),
             5 => (vec![leader], all),
             6 => (vec![one], vec![OUTSIDE]),
+            7 => (all, vec![OUTSIDE]),
             _ => all.iter().partition(|_| dice.chance(0.5)),
         };
         let (outward, inward) = dice.pick(&[(true, true), (true, true), (true, false), (false, true)]);

@@ -8,6 +8,7 @@ use coopcache_mesh::spec::{
 };
 use coopcache_mesh::view::Role;
 
+use super::rules;
 use crate::world::{Dice, PodSpec, Setting};
 
 pub const TERM: Duration = Duration::from_secs(1);
@@ -61,6 +62,9 @@ impl Plan {
         spec.origin.revalidate_after = Some(dice.pick(&revalidate));
         spec.tuning.sync_interval = Some(Span(dice.pick(&[TERM / 4, TERM, TERM * 3, TERM * 30])));
 
+        if dice.chance(0.5) {
+            spec.rules = rules::choose(&dice);
+        }
         let count =
             dice.pick(if family.write_back { &[2, 3, 3, 4, 4, 5, 5, 6] } else { &[1, 2, 3, 3, 3, 4, 5, 6] });
         let nodes = if dice.chance(0.7) { count + 2 } else { dice.within(1..=count) };
@@ -106,11 +110,12 @@ pub fn base_spec() -> CacheSpec {
 /// The spec with one thing changed, as its owner might on a live ring.
 pub fn vary(spec: &CacheSpec, write_back: bool, dice: &Dice) -> CacheSpec {
     let mut spec = spec.clone();
-    match dice.below(6) {
+    match dice.below(7) {
         0 | 1 => spec.coherence = dice.pick(&Coherence::ALL),
         2 if write_back => spec.fault_tolerance = dice.pick(&FaultTolerance::ALL),
         2 | 3 => choose_placement(&mut spec, dice),
         4 => spec.block_size = Some(Quantity(dice.pick(&[1, 2]) * BLOCK as u64)),
+        5 => spec.rules = rules::choose(dice),
         _ => {
             spec.tuning.lease_term = Some(Span(dice.pick(&[TERM / 2, TERM, TERM * 2])));
             spec.tuning.settling_time = Some(Span(dice.pick(&[TERM * 2, TERM * 3])));

@@ -10,6 +10,7 @@ use coopcache_mesh::{ObjectKey, Scope, Want};
 
 use super::history::{Commits, History, Read, Write};
 use super::plan::BLOCK;
+use super::rules::{PREFIXES, Via};
 use super::run::Run;
 use crate::world::{OUTSIDE, Pod, Response, Version, WriteId, Written};
 
@@ -63,6 +64,9 @@ impl Run {
         let dice = &self.world.dice;
         let any_key = || if dice.chance(0.1) { key(SHARED) } else { key(dice.below(self.plan.keys)) };
         let key = any_key();
+        if !self.world.spec().rules.is_empty() && dice.chance(0.15) {
+            return self.list(pod, dice.pick(&PREFIXES)).await;
+        }
         if !dice.chance(self.plan.writes) {
             let start = dice.below(2 * BLOCK) as u64;
             let range = Want::Bytes(start..start + dice.within(1..=2 * BLOCK) as u64);
@@ -149,7 +153,11 @@ impl Run {
         let response = if past_cache { pod.read_origin(key, &want).await } else { pod.read(key, want).await };
         tracing::debug!("has read {}: {:?}", key.as_str(), response.as_ref().map(|it| (it.id, it.source)));
         let response = response?;
-        let read = Read { pid: pod.pid(), called, returned: self.world.now(), saw: response.id };
+        let via = if response.is_stale { Via::StaleRecord } else { Via::Record };
+        let read = Read { pid: pod.pid(), called, returned: self.world.now(), saw: response.id, via };
+        let since = called.saturating_sub(via.max_age(&self.plan.setting.spec));
+        let is_overdue = response.is_stale && self.world.bucket.lock().last_shown(key) < since;
+        assert!(!is_overdue, "{} is stale past its time: {read}", key.as_str());
         self.with_history(key, |history| {
             let write = history.writes.get(&response.id);
             let intact = response.is_from(&write.map(|write| write.version.clone()).unwrap_or_default());
@@ -159,6 +167,21 @@ impl Run {
             }
         });
         Ok(response)
+    }
+
+    /// A listing counts as a read of every key under its prefix.
+    async fn list(&self, pod: &Pod, prefix: &str) {
+        let (called, unaware) = (self.world.now(), self.is_unaware_of_write_back(pod));
+        let listing = pod.list(&key(prefix)).await;
+        tracing::debug!("has listed {prefix:?}, from {called:?}: {listing:?}");
+        let Some(listing) = listing.ok().filter(|_| !unaware) else { return };
+        let via = if listing.is_hit { Via::Page } else { Via::Record };
+        let keys = (0..self.plan.keys).map(key).chain([key(SHARED)]);
+        for key in keys.filter(|key| key.key().starts_with(prefix)) {
+            let saw = listing.ids.get(&key).copied().unwrap_or_default();
+            let read = Read { pid: pod.pid(), called, returned: self.world.now(), saw, via };
+            self.with_history(&key, |history| history.reads.push(read));
+        }
     }
 
     /// The one exception to coherence: a member that has been cut off since before the ring began
@@ -216,6 +239,7 @@ impl Run {
                         called: write.called,
                         returned: now,
                         saw: replaced,
+                        via: Via::Record,
                     });
                 }
                 Written::Delayed => write.level = level,
@@ -227,7 +251,6 @@ impl Run {
     /// Checks every key's history, ended by a read of what the origin holds.
     pub fn check(&self) -> Result<(), String> {
         let (bucket, losses, now) = (self.world.bucket.lock(), self.losses.lock(), self.world.now());
-        let age = self.plan.setting.spec.revalidate_after();
         for (key, history) in &mut self.journal.lock().keys {
             let commits = Commits(bucket.commits.get(key).map_or(&[], Vec::as_slice));
             for (_, stored) in commits.0 {
@@ -244,9 +267,12 @@ impl Run {
                 called: now,
                 returned: now,
                 saw: bucket.current(key).id,
+                via: Via::Record,
             });
             match key.key() {
-                SHARED => history.check_staleness(key, &commits, age.saturating_add(age / 16))?,
+                SHARED => {
+                    history.check_staleness(key, &commits, |via| via.max_age(&self.plan.setting.spec))?
+                }
                 _ => history.check(key, &commits, &losses)?,
             }
         }

@@ -1,13 +1,15 @@
 //! Uses a member as the S3 front door does.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use coopcache_mesh::origin::{DelayedPut, OriginError};
+use coopcache_mesh::spec::Keep;
 use coopcache_mesh::{
-    Delay, Freshness, ObjectKey, Outcome, ReadError, Record, Scope, Shown, Sighting, Source, Want,
+    Delay, Freshness, Listed, ObjectKey, Outcome, ReadError, Record, Scope, Shown, Sighting, Source, Want,
 };
 
 use super::Pod;
@@ -30,6 +32,15 @@ pub struct Response {
     pub length: usize,
     /// `None` for a bypass.
     pub source: Option<Source>,
+    pub is_stale: bool,
+}
+
+/// The response to a listing.
+#[derive(Clone, Debug)]
+pub struct Listing {
+    /// The last write to each key that has had any.
+    pub ids: BTreeMap<ObjectKey, WriteId>,
+    pub is_hit: bool,
 }
 
 impl Response {
@@ -37,7 +48,14 @@ impl Response {
         let size = record.content.as_ref().map_or(0, |content| content.size);
         let range = clip(want, size as usize);
         let id = Version::id_in(&record.headers);
-        Self { id, offset: range.start, body: Vec::new(), length: range.len(), source: Some(source) }
+        Self {
+            id,
+            offset: range.start,
+            body: Vec::new(),
+            length: range.len(),
+            source: Some(source),
+            is_stale: false,
+        }
     }
 
     fn direct(version: Version, want: &Want) -> Self {
@@ -49,6 +67,7 @@ impl Response {
             length: range.len(),
             body: vec![body.slice(range)],
             source: None,
+            is_stale: false,
         }
     }
 
@@ -66,6 +85,11 @@ impl Response {
             .try_fold(promised.unwrap_or_default(), |rest, chunk| rest.strip_prefix(&**chunk));
         promised.is_some() && rest.is_some()
     }
+}
+
+fn sighting(key: &ObjectKey, version: &Version) -> Sighting {
+    let seen = |(etag, _): &(Arc<str>, _)| Shown::Object { etag: Some(Shown::etag(etag)), headers: None };
+    Sighting { key: key.clone(), shown: version.object.as_ref().map_or(Shown::Absence, seen) }
 }
 
 fn clip(want: &Want, size: usize) -> Range<usize> {
@@ -101,6 +125,9 @@ impl Pod {
         if let Some(response) = self.read_at_once(key, &want) {
             return Ok(response);
         }
+        if self.member.spec().keep_for(key.as_str()) == Keep::Never {
+            return self.read_origin(key, &want).await;
+        }
         for _ in 0..ATTEMPTS {
             match self.download(key, &want).await {
                 Ok(response) => return Ok(response),
@@ -112,7 +139,7 @@ impl Pod {
         self.read_origin(key, &want).await
     }
 
-    /// What a listing or any other request that passes through would see.
+    /// What a request that passes through would see.
     pub async fn read_origin(&self, key: &ObjectKey, want: &Want) -> Result<Response, String> {
         self.member.flush(Scope::Key(key.clone())).await.map_err(|reason| reason.0)?;
         self.bypass(key, want).await
@@ -120,10 +147,31 @@ impl Pod {
 
     async fn bypass(&self, key: &ObjectKey, want: &Want) -> Result<Response, String> {
         let version = self.origin.get(key).await.map_err(|error| error.to_string())?;
-        let seen = |(etag, _): &(Arc<str>, _)| Shown::Object { etag: Some(Shown::etag(etag)), headers: None };
-        let shown = version.object.as_ref().map_or(Shown::Absence, seen);
-        self.member.report_sightings(vec![Sighting { key: key.clone(), shown }]).await;
+        self.member.report_sightings(vec![sighting(key, &version)]).await;
         Ok(Response::direct(version, want))
+    }
+
+    /// A listing of one page.
+    pub async fn list(&self, prefix: &ObjectKey) -> Result<Listing, String> {
+        let listed = self.member.list(prefix.bucket(), prefix.key(), prefix.key().as_bytes()).await;
+        let fill = match listed.map_err(|reason| reason.0)? {
+            Listed::Hit(page) => {
+                let ids = postcard::from_bytes(&page.bytes).expect("a page comes back as it was given");
+                return Ok(Listing { ids, is_hit: true });
+            }
+            Listed::Miss(fill) => Some(fill),
+            Listed::Pass => None,
+        };
+        self.member.flush(Scope::Prefix(prefix.as_str().into())).await.map_err(|reason| reason.0)?;
+        let versions = self.origin.list(prefix).await.map_err(|error| error.to_string())?;
+        self.member
+            .report_sightings(versions.iter().map(|(key, version)| sighting(key, version)).collect())
+            .await;
+        let ids = versions.into_iter().map(|(key, version)| (key, version.id)).collect();
+        if let Some(fill) = fill {
+            fill.keep(postcard::to_stdvec(&ids).expect("a page can be encoded").into());
+        }
+        Ok(Listing { ids, is_hit: false })
     }
 
     fn read_at_once(&self, key: &ObjectKey, want: &Want) -> Option<Response> {
@@ -139,6 +187,7 @@ impl Pod {
     async fn download(&self, key: &ObjectKey, want: &Want) -> Result<Response, ReadError> {
         let mut download = self.member.read(key, want.clone(), Freshness::Cached).await?;
         let mut response = Response::new(download.record(), want, download.record_source());
+        response.is_stale = download.is_stale();
         if response.length == 0 {
             return Ok(response);
         }

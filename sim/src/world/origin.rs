@@ -78,6 +78,8 @@ pub struct Bucket {
     pub unread: Option<Unread>,
     /// Every write is refused.
     pub is_read_only: bool,
+    /// When a member was last given an answer about each key, and a page to revalidate by.
+    answered: BTreeMap<Option<ObjectKey>, Duration>,
 }
 
 /// How many keys there are, and the key of each number. They ascend, and need not be stored.
@@ -89,6 +91,15 @@ impl Bucket {
             .get(key)
             .and_then(|log| log.last())
             .map(|(_, version)| version.clone())
+            .unwrap_or_default()
+    }
+
+    /// No member has learned anything about `key` from the origin since then.
+    pub fn last_shown(&self, key: &ObjectKey) -> Duration {
+        [Some(key.clone()), None]
+            .iter()
+            .filter_map(|it| self.answered.get(it).copied())
+            .max()
             .unwrap_or_default()
     }
 
@@ -158,8 +169,30 @@ impl OriginClient {
             bucket.reads += 1;
             bucket.current(key)
         };
+        self.answer(Some(key), version).await
+    }
+
+    /// Each key under `prefix` and its version, as they were at one time during the call.
+    pub async fn list(&self, prefix: &ObjectKey) -> Result<BTreeMap<ObjectKey, Version>, OriginError> {
         self.travel().await;
-        if self.fails() { Err(OriginError::Failed("500".into())) } else { Ok(version) }
+        let versions = {
+            let mut bucket = self.world.bucket.lock();
+            bucket.pages += 1;
+            let keys = bucket.commits.keys().filter(|key| key.as_str().starts_with(prefix.as_str()));
+            keys.map(|key| (key.clone(), bucket.current(key))).collect()
+        };
+        self.travel().await;
+        if self.fails() { Err(OriginError::Failed("500".into())) } else { Ok(versions) }
+    }
+
+    /// Brings back what the origin has said about one key, or about any.
+    async fn answer<T>(&self, key: Option<&ObjectKey>, answer: T) -> Result<T, OriginError> {
+        self.travel().await;
+        if self.fails() {
+            return Err(OriginError::Failed("500".into()));
+        }
+        self.world.bucket.lock().answered.insert(key.cloned(), self.world.now());
+        Ok(answer)
     }
 
     fn send(&self, body: Bytes) -> Bytes {
@@ -287,8 +320,7 @@ impl Origin for OriginClient {
         Box::pin(async move {
             self.travel().await;
             let page = self.world.bucket.lock().list(after);
-            self.travel().await;
-            if self.fails() { Err(OriginError::Failed("500".into())) } else { Ok(page) }
+            self.answer(None, page).await
         })
     }
 

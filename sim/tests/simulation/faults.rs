@@ -41,6 +41,7 @@ fn every_mode_is_coherent() {
     assert_reached(
         &summary,
         &[
+            "listing_pages",
             "extent_fetches",
             "block_parts",
             "uploads_kept",
@@ -59,7 +60,14 @@ fn write_back_loses_only_what_its_level_permits() {
     assert_eq!(summary.combinations.len(), 75);
     assert_reached(
         &summary,
-        &["lost_writes", "parity_rebuilds", "ownership_transfers", "owner_repeat", "coordinator_drains"],
+        &[
+            "lost_writes",
+            "listing_pages_total{hit",
+            "parity_rebuilds",
+            "ownership_transfers",
+            "owner_repeat",
+            "coordinator_drains",
+        ],
     );
 }
 
@@ -90,6 +98,13 @@ fn assert_noticed(family: Family, without: Safeguard) {
 #[test]
 fn the_recall_is_needed() {
     assert_noticed(Family::default(), Safeguard::Recall);
+}
+
+#[test]
+fn the_recall_of_listings_is_needed() {
+    for family in [Family::default(), WRITE_BACK] {
+        assert_noticed(family, Safeguard::ListingRecall);
+    }
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod listing;
 mod membership;
 mod reads;
 mod releases;
+mod rules;
 mod sightings;
 mod write_back;
 mod zones;

@@ -30,6 +30,8 @@ const ADDED_SINCE: &[&str] = &[
     "OwnIfClean",
     "Unflushed",
     "Discarded",
+    "Listing",
+    "Stale",
 ];
 
 /// The name and the JSON pointer of every string, and of every object with a single key.

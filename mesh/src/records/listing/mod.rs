@@ -60,7 +60,9 @@ impl Records {
         fingerprint: Fingerprint,
     ) -> Option<Current> {
         let ring = self.membership.leased()?.ring.clone();
-        let terms = self.listing_terms(&ring, key)?;
+        // Pages are kept for the origin's period, which is too long for a key whose rule has a shorter one.
+        let period = ring.view.spec.revalidate_after_for(key.as_str());
+        let terms = self.listing_terms(&ring, key).filter(|terms| terms.period <= period)?;
         let lister = ring.home(KeyHash::of(key.bucket())).filter(|it| !self.peers.is_silent(it.id))?;
 
         // Keys fall on homes in proportion to memory, so the other records here are a sample of the ring's.
