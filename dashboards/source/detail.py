@@ -1,6 +1,7 @@
 """Which member or mechanism is at fault?"""
 
 from grafana import CACHE, CACHE_VARIABLES, Scope, dashboard, graph, table, variable
+from rules import outcome_panels, rule_panels
 
 pods = Scope(f'{CACHE}, pod=~"$pod"')
 
@@ -370,7 +371,7 @@ FLUSH_LIMITS = [
 
 DETAIL = dashboard(
     "detail",
-    "Inside one cache: its ring, recalls and leases, repartition, and dirty data.",
+    "Inside one cache: its ring, recalls and leases, repartition, rules, zones and dirty data.",
     [*CACHE_VARIABLES, variable("pod", CACHE, many=True)],
     [
         "Ring",
@@ -383,6 +384,9 @@ DETAIL = dashboard(
         RECORDS,
         "Placement and repartition",
         PLACEMENT,
+        "Rules and zones",
+        rule_panels(pods),
+        outcome_panels(pods),
         "Disk",
         DISK_TRAFFIC,
         DISK_HEALTH,

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 Json = dict[str, Any]
 # Grafana's names. `percentunit` runs from 0 to 1, `binBps` is bytes a second, and `opm` events a minute.
-Unit = Literal["none", "short", "percentunit", "s", "bytes", "binBps", "reqps", "ops", "opm"]
+Unit = Literal["none", "short", "percentunit", "s", "bytes", "binBps", "reqps", "ops", "opm", "currencyUSD"]
 
 DATASOURCE = {"type": "prometheus", "uid": "${datasource}"}
 GRID_WIDTH = 24
@@ -177,6 +177,12 @@ def variable(name: str, matchers: str = "", *, many: bool = False) -> Json:
         everything = {"text": "All", "value": "$__all"}
         model |= {"multi": True, "includeAll": True, "allValue": ".*", "current": everything}
     return model
+
+
+def number(name: str, label: str, default: str) -> Json:
+    """A box that the viewer types a number into."""
+    current = {"text": default, "value": default}
+    return {"type": "textbox", "name": name, "label": label, "query": default, "current": current}
 
 
 CACHE = 'namespace="$namespace", cache="$cache"'

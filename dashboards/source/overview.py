@@ -1,6 +1,6 @@
 """Is the cache healthy, and what does it save?"""
 
-from grafana import CACHE, CACHE_VARIABLES, Json, Scope, dashboard, graph, stat
+from grafana import CACHE, CACHE_VARIABLES, Json, Scope, dashboard, graph, number, stat
 
 cache = Scope(CACHE)
 READS = 'operation=~"get|head"'
@@ -16,7 +16,7 @@ def latency(title: str, quantile: float) -> Json:
     return graph(
         title,
         "From a request's head to its answer's, on a logarithmic scale. Delayed writes count as local, "
-        "and other writes and listings as bypass. A gap means no such requests.",
+        "and other writes and uncached listings as bypass. A gap means no such requests.",
         "s",
         {"{{served}}": f"histogram_quantile({quantile}, {buckets})"},
         logarithmic=True,
@@ -73,6 +73,51 @@ HEADLINES = [
     ),
 ]
 
+# Those of Amazon S3 Standard, read from within its region.
+PRICES = [
+    number("get_price", "$ per 1,000 GETs", "0.0004"),
+    number("list_price", "$ per 1,000 LISTs", "0.005"),
+    number("egress_price", "$ per GB from the origin", "0"),
+    number("crossing_price", "$ per GB across zones, each way", "0.01"),
+]
+LIST_HITS = cache.increase("listing_pages_total", 'result="hit"')
+OTHERS_SAVED = (
+    f"{cache.increase('s3_requests_total', ANSWERED)} - {cache.increase('origin_requests_total')}"
+    f" - {LIST_HITS}"
+)
+BYTES_SAVED = f"{cache.increase('s3_sent_bytes_total')} - {cache.increase('origin_bytes_total', RECEIVED)}"
+CROSSED = cache.increase("peer_zone_bytes_total", 'zone="other"')
+REQUESTS_WORTH = f"(({OTHERS_SAVED}) * $get_price + {LIST_HITS} * $list_price) / 1000"
+BYTES_WORTH = f"({BYTES_SAVED}) / 2^30 * $egress_price"
+CROSSING_COST = f"{CROSSED} / 2^30 * $crossing_price"
+
+WORTH = [
+    stat(
+        "Worth of requests saved",
+        "Over the time range, at the prices above. Cached pages count as LISTs, and all else as GETs.",
+        "currencyUSD",
+        REQUESTS_WORTH,
+    ),
+    stat(
+        "Worth of bytes saved",
+        "Over the time range. Set the price if the origin charges for what it sends, as across regions.",
+        "currencyUSD",
+        BYTES_WORTH,
+    ),
+    stat(
+        "Cost of crossing zones",
+        "What members exchanged with other zones, over the time range. `zones: Separate` lowers it.",
+        "currencyUSD",
+        CROSSING_COST,
+    ),
+    stat(
+        "Net saving",
+        "The first two less the third. It can be negative, and leaves out the pods' memory and disks.",
+        "currencyUSD",
+        f"{REQUESTS_WORTH} + {BYTES_WORTH} - {CROSSING_COST}",
+    ),
+]
+
 HIT_SHARES = [
     graph(
         "Reads, by where served",
@@ -96,7 +141,7 @@ HIT_SHARES = [
     ),
     graph(
         "Requests, by operation",
-        "All that apps ask of their sidecars. Only get and head can be hits.",
+        "All that apps ask of their sidecars. Get and head can be hits, and so can list under a rule.",
         "reqps",
         {"{{operation}}": cache.rate("s3_requests_total", by="operation")},
         stacked=True,
@@ -190,7 +235,7 @@ ERRORS = [
 OVERVIEW = dashboard(
     "overview",
     "Whether a cache is healthy, how fast it answers, and what it saves the origin.",
-    CACHE_VARIABLES,
+    [*CACHE_VARIABLES, *PRICES],
     [
         HEADLINES,
         "Hits",
@@ -198,6 +243,7 @@ OVERVIEW = dashboard(
         "Time to first byte",
         [latency("Median, by where served", 0.5), latency("99th percentile, by where served", 0.99)],
         "What the origin is spared",
+        WORTH,
         ORIGIN,
         "Memory",
         MEMORY,

@@ -39,6 +39,20 @@ def send_checksum_as_trailer(context: dict[str, dict[str, dict[str, str]]], **_:
     context["checksum"]["request_algorithm"]["in"] = "trailer"
 
 
+def with_listings(writing: bool) -> None:
+    """Lists five keys in pages of two, with each version of the call."""
+    import boto3
+
+    s3, keys = boto3.client("s3"), ["a b", "a&b", "a+b", "q3 (final).csv", "é"]
+    if writing:
+        for key in keys:
+            s3.put_object(Bucket=BUCKET, Key=key, Body=b"1")
+        return
+    for version in ("list_objects", "list_objects_v2"):
+        pages = s3.get_paginator(version).paginate(Bucket=BUCKET, PaginationConfig={"PageSize": 2})
+        assert [entry["Key"] for page in pages for entry in page["Contents"]] == keys
+
+
 def with_pyarrow(writing: bool) -> None:
     import pyarrow
     import pyarrow.fs
@@ -74,4 +88,4 @@ def with_duckdb(writing: bool) -> None:
 
 if __name__ == "__main__":
     library, action = sys.argv[1:]
-    {"boto3": with_boto3, "pyarrow": with_pyarrow, "duckdb": with_duckdb}[library](action == "write")
+    globals()[f"with_{library}"](action == "write")

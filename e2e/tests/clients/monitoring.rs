@@ -16,7 +16,8 @@ use self::prometheus::{CACHE, NAMESPACE, Prometheus, rendered};
 const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 const DASHBOARDS: [&str; 2] = ["overview.json", "detail.json"];
 /// Panels about faults that the load does not cause. Every other one must rise above zero.
-const MAY_STAY_AT_ZERO: [&str; 6] = [
+const MAY_STAY_AT_ZERO: [&str; 7] = [
+    "Pins that do not fit",
     "Buckets written through",
     "Disks with a problem",
     "Without a lease",
@@ -81,6 +82,13 @@ impl Choices {
             let value = variable["allValue"].as_str().unwrap_or(first);
             choices.0.push((text(&variable["name"]).into(), value.into()));
         }
+        let prices = items(&dashboard["templating"]["list"]).filter(|variable| variable["type"] == "textbox");
+        for price in prices {
+            assert!(text(&price["query"]).parse::<f64>().is_ok(), "{price} is not a number");
+            // As if typed in: some are zero by default, and the load crosses zones more than it saves.
+            let typed = if price["name"] == "crossing_price" { "0.000001" } else { "1" };
+            choices.0.push((text(&price["name"]).into(), typed.into()));
+        }
         choices
     }
 
@@ -128,6 +136,8 @@ async fn apply_load(ring: &mut Ring, round: usize) {
             }
         }
         assert_eq!(s3.send("GET", &format!("/{BUCKET}?list-type=2"), &[], "").await.unwrap().status, 200);
+        s3.send("GET", &format!("/{BUCKET}?list-type=2&prefix=small/&max-keys=9"), &[], "").await.unwrap();
+        s3.get("models/a").await;
         assert_eq!(s3.send("GET", "/not-allowed/key", &[], "").await.unwrap().status, 403);
     }))
     .await;
@@ -150,20 +160,27 @@ async fn apply_load(ring: &mut Ring, round: usize) {
 async fn every_query_of_every_panel_returns_data_about_the_chosen_cache() {
     let spec = json!({
         "origin": {"buckets": [BUCKET], "revalidateAfter": "3s"},
+        "rules": [
+            {"bucket": BUCKET, "prefix": "models/", "keep": "Pinned", "revalidateAfter": "0s", "staleIfError": "1h"},
+            {"bucket": BUCKET, "prefix": "small/", "listings": "1m"},
+            {"bucket": BUCKET, "prefix": "sparse-", "quota": "1Mi"},
+        ],
         "memory": "1Mi",
         "blockSize": "64Ki",
         "faultTolerance": "C",
         "repartition": "LazyLimited",
         "tuning": {"syncInterval": "3s", "repartitionInterval": "500ms"},
     });
-    let mut ring = Ring::builder().members(4).disks(Some("16Mi")).spec(spec).start().await;
+    let mut ring = Ring::builder().zones(&["a", "b", "a", "b"]).disks(Some("16Mi")).spec(spec).start().await;
     (0..OBJECTS).for_each(|number| ring.origin.put(&number.to_string(), content(number as u64, OBJECT_SIZE)));
     let small: Vec<_> = (0..400).map(|number| format!("small/{number}")).collect();
     small.iter().for_each(|key| ring.origin.put(key, "small"));
+    ring.origin.put("models/a", "weights");
     let mut requests = 0;
     ring.proxy.inject(move |seen| {
         requests += 1;
-        (seen.method == "GET" && requests % 20 == 0).then_some(Fault::Status(500))
+        let is_down = seen.method == "HEAD" && seen.target.ends_with("/models/a");
+        (is_down || seen.method == "GET" && requests % 20 == 0).then_some(Fault::Status(500))
     });
     let prometheus = Prometheus::watch(&ring).await;
     eventually("aged records are revalidated by listing", async || {

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use aws_lc_rs::digest::{SHA256, digest};
 use coopcache_e2e::{Origin, Ring, content};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::process::Command;
 
 use crate::fresh_bucket;
@@ -24,9 +24,13 @@ struct Workbench {
 impl Workbench {
     /// A ring of three, a new bucket, and some files in the folder `up`.
     async fn start() -> Self {
-        let spec = json!({"origin": {"revalidateAfter": "Never"}});
-        let ring = Ring::builder().origin(Origin::from_env()).spec(spec).start().await;
+        Self::with_spec(|_| json!({"origin": {"revalidateAfter": "Never"}})).await
+    }
+
+    /// `spec` is given the bucket's name.
+    async fn with_spec(spec: impl FnOnce(&str) -> Value) -> Self {
         let bucket = fresh_bucket("tools");
+        let ring = Ring::builder().origin(Origin::from_env()).spec(spec(&bucket)).start().await;
         assert_eq!(ring.members[0].s3.send("PUT", &format!("/{bucket}"), &[], "").await.unwrap().status, 200);
         fs::create_dir_all(ring.path("up/日本語")).unwrap();
         let files =
@@ -117,6 +121,19 @@ async fn aws_cli_with_the_rust_toolchains_libraries() {
     bench.run(0, &format!("aws s3 sync --only-show-errors '{}' s3://$BUCKET/", folder.display())).await;
     bench.run(1, "aws s3 sync --only-show-errors s3://$BUCKET/ down").await;
     bench.expect_copy_of(&folder);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs an S3 store and python with boto3"]
+async fn both_versions_of_a_listing_are_cached_as_the_store_pages_them() {
+    let bench = Workbench::with_spec(|bucket| json!({"rules": [{"bucket": bucket, "listings": "1h"}]})).await;
+    bench.run(0, "python \"$APPS\" listings write").await;
+    for (member, pages) in [(1, 6), (2, 0)] {
+        bench.ring.proxy.reset();
+        bench.run(member, "python \"$APPS\" listings read").await;
+        let seen = bench.ring.proxy.seen();
+        assert_eq!(seen.iter().filter(|seen| seen.target.contains("max-keys=2")).count(), pages, "{seen:#?}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use coopcache_e2e::{Answer, BUCKET, Fault, Ring, content, eventually};
+use coopcache_mesh::spec::CacheSpec;
 use serde_json::json;
 
 const STALE: &str = "x-coopcache-stale";
@@ -48,6 +49,15 @@ async fn each_key_is_revalidated_as_its_first_rule_says_and_rules_change_live() 
     ring.change_spec(json!({"rules": [hot]}));
     eventually("the rule has gone", async || s3.get("t/a.parquet").await.body == "new").await;
     eventually("its series have gone", async || !ring.members[0].metrics().await.0.contains(name)).await;
+}
+
+#[test]
+fn the_examples_are_valid_and_each_of_their_rules_can_apply() {
+    for name in ["lakehouse", "training-set", "model-store"] {
+        let manifest = std::fs::read(format!("{}/../examples/{name}.yaml", env!("CARGO_MANIFEST_DIR")));
+        let (_, spec) = CacheSpec::from_manifest(&manifest.unwrap()).unwrap();
+        assert!(!spec.rules.is_empty() && spec.warnings().is_empty(), "{name}");
+    }
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use coopcache_e2e::{Client, Proxy, Ring};
+use coopcache_e2e::{BUCKET, Client, Proxy, Ring};
 use futures::{StreamExt, stream};
 use serde_json::json;
 
@@ -209,6 +209,16 @@ pub async fn scale(rig: &Rig) -> Table {
     let mut table = race(rig, title, &[(names[0], &rings[0], &few), (names[1], &rings[1], &many)]).await;
     table.judge("CPU with many over CPU with few", table.ratio(names[1], names[0], CPU), Goal::AtMost(1.3));
     table
+}
+
+/// The worst case for matching: the rules all share the key's bucket and prefix, and only the last applies.
+pub async fn rules(rig: &Rig) -> Table {
+    let _pinned = Pinned::to(rig.cores.servers);
+    let rule = |suffix| json!({"bucket": BUCKET, "prefix": "ruled/", "suffix": suffix, "keep": "Pinned"});
+    let rules = Vec::from_iter((1..64).map(|number| format!(".{number}")).chain([String::new()]).map(rule));
+    let ruled = rig.ring(2).spec(json!({"memory": "512Mi", "rules": rules})).start().await;
+    let rings = [Contender::Ring(ruled.into(), "local"), Contender::local_ring(rig).await];
+    duel(rig, "With 64 rules and with none: local", &rings, &rig.objects("ruled", 64, 4 * KIB)).await
 }
 
 /// This tree's hits beside those of another build.

@@ -11,6 +11,7 @@ mod disk;
 mod hits;
 mod idle;
 mod jobs;
+mod listings;
 mod machine;
 mod peers;
 mod readers;
@@ -78,6 +79,10 @@ enum Scenario {
     Mixed,
     /// Hits with ten times the objects
     Scale,
+    /// Local hits with 64 rules, beside none
+    Rules,
+    /// Eight members list 100,000 keys
+    Listings,
     /// Cold reads of large objects: whole, in order and at random
     Readahead,
     /// What a cold small read costs
@@ -103,7 +108,8 @@ impl Scenario {
         match self {
             Self::Local => &["wrk", "nginx", "varnishd"],
             Self::Remote | Self::Mixed => &["wrk", "nginx"],
-            Self::Scale | Self::Baseline => &["wrk"],
+            Self::Scale | Self::Rules | Self::Baseline => &["wrk"],
+            Self::Listings => &["s5cmd", "python"],
             Self::Jobs | Self::DiskJobs => &["python"],
             Self::DiskHits => &["wrk", "nginx", "fio"],
             Self::Epochs => &["nginx"],
@@ -132,6 +138,8 @@ impl Scenario {
             Self::Remote => hits::remote(rig).await,
             Self::Mixed => vec![hits::mixed(rig).await],
             Self::Scale => vec![hits::scale(rig).await],
+            Self::Rules => vec![hits::rules(rig).await],
+            Self::Listings => listings::listings(rig).await,
             Self::Readahead => cold::readahead(rig).await,
             Self::Miss => vec![cold::miss(rig).await],
             Self::Hedging => vec![cold::hedging(rig).await],

@@ -18,7 +18,7 @@ pub const MIB: usize = 1 << 20;
 /// The name of the contender with no cache.
 pub const DIRECT: &str = "direct";
 /// An object store in the same region.
-const SLOW_LATENCY: Duration = Duration::from_millis(30);
+pub const SLOW_LATENCY: Duration = Duration::from_millis(30);
 const SLOW_BANDWIDTH: u64 = 25 << 20;
 
 pub struct Rig {

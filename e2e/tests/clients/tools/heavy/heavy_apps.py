@@ -82,6 +82,22 @@ def with_deltalake(writing: bool) -> None:
     assert deltalake.DeltaTable(url).to_pyarrow_table().sort_by("n").equals(table)
 
 
+def with_lakehouse(writing: bool) -> None:
+    """Each WRITER appends ten commits, racing the others. A reader expects those of two."""
+    import deltalake
+    import pyarrow
+
+    url, commits = f"s3://{BUCKET}/events", 10
+    if not writing:
+        table = deltalake.DeltaTable(url)
+        assert sorted(table.to_pyarrow_table()["n"].to_pylist()) == list(range(-1, 2 * commits))
+        assert table.version() == 2 * commits
+        return
+    writer = int(os.environ["WRITER"])
+    for row in range(writer * commits, (writer + 1) * commits) if writer >= 0 else [-1]:
+        deltalake.write_deltalake(url, pyarrow.table({"n": [row]}), mode="append")
+
+
 def with_lance(writing: bool) -> None:
     import lance
     import pyarrow
