@@ -133,6 +133,12 @@ impl Coordinator {
         self.change(|state| state.pod_names = names);
     }
 
+    /// The zones of pods' nodes, which count for more than what members report. `None` is a node in no
+    /// zone. A member whose pod is left out keeps the zone that it has.
+    pub fn set_pod_zones(&self, zones: BTreeMap<PodId, Option<String>>) {
+        self.change(|state| state.pod_zones = zones);
+    }
+
     /// Proof that this very process has ended.
     pub fn report_dead(&self, member: MemberId) {
         self.change(|state| state.mark_gone(member, &self.counters.reported_dead, self.runtime.now()));

@@ -59,6 +59,15 @@ pub struct View {
     pub zones: BTreeMap<String, BTreeSet<PodId>>,
 }
 
+/// The most bytes in a zone's name.
+pub const MAX_ZONE_NAME: usize = 63;
+
+/// Whether `name` may name a zone. Every value of a Kubernetes label may, but the empty one.
+pub fn is_zone_name(name: &str) -> bool {
+    (1..=MAX_ZONE_NAME).contains(&name.len())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+}
+
 /// What a disk's share of the blocks depends on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DiskInfo {

@@ -17,27 +17,30 @@ use super::State;
 
 /// The most bytes of a member's version that go into a view.
 const MAX_VERSION: usize = 64;
-/// The most pods that a view names, which keeps the stored state within a ConfigMap.
+/// The most pods that a view names, which keeps the stored state within a ConfigMap. A name
+/// takes the room of two pods in `zones`, and makes way for them.
 const MAX_POD_NAMES: usize = 1024;
 
-/// What a view says about features and releases, and what only a feature lets it say.
+/// What a view says about features, releases and zones, and what only a feature lets it say.
 pub(super) struct Compatibility {
     features: FeatureNames,
     held_back: FeatureNames,
     releases: Vec<ReleaseInUse>,
     pod_names: BTreeMap<PodId, String>,
     disks: BTreeMap<PodId, DiskInfo>,
+    zones: BTreeMap<String, BTreeSet<PodId>>,
 }
 
 impl Compatibility {
     pub fn differs_from(&self, view: &View) -> bool {
-        (&self.features, &self.held_back, &self.releases, &self.pod_names, &self.disks)
-            != (&view.features, &view.held_back, &view.releases, &view.pod_names, &view.disks)
+        (&self.features, &self.held_back, &self.releases, &self.pod_names, &self.disks, &self.zones)
+            != (&view.features, &view.held_back, &view.releases, &view.pod_names, &view.disks, &view.zones)
     }
 
     pub fn write_to(self, view: &mut View) {
         (view.features, view.held_back) = (self.features, self.held_back);
         (view.releases, view.pod_names, view.disks) = (self.releases, self.pod_names, self.disks);
+        view.zones = self.zones;
     }
 }
 
@@ -130,12 +133,15 @@ impl State {
         // A pod that has left the API keeps its name for as long as it is a member.
         let name = |pod| self.pod_names.get(&pod).or_else(|| self.stored.view.pod_names.get(&pod));
         let named = members.iter().filter_map(|info| Some((info.id.pod, name(info.id.pod)?.clone())));
+        let zones = self.zones_of(members);
+        let in_zones: usize = zones.values().map(BTreeSet::len).sum();
         Compatibility {
             disks: if features.contains(DISK.name) { self.disks_of(members) } else { BTreeMap::new() },
             features,
             held_back,
             releases: releases.collect(),
-            pod_names: named.take(MAX_POD_NAMES).collect(),
+            pod_names: named.take(MAX_POD_NAMES.saturating_sub(in_zones / 2)).collect(),
+            zones,
         }
     }
 }

@@ -12,6 +12,7 @@ mod stored;
 #[cfg(test)]
 mod tests;
 mod watermarks;
+mod zones;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -39,6 +40,7 @@ const MAX_REPORT: usize = 16 << 10;
 pub(crate) struct State {
     pub desired: Desired,
     pub pod_names: BTreeMap<PodId, String>,
+    pub pod_zones: BTreeMap<PodId, Option<String>>,
     pub counters: Arc<Counters>,
     catalogue: Catalogue,
     one_machine: bool,
@@ -70,6 +72,7 @@ impl State {
         let mut state = Self {
             desired,
             pod_names: BTreeMap::new(),
+            pod_zones: BTreeMap::new(),
             counters: Arc::default(),
             catalogue,
             one_machine,

@@ -181,6 +181,7 @@ impl StoredState {
         let view = &mut self.view;
         view.releases.clear();
         view.pod_names.clear();
+        view.zones.clear();
         view.longest_lease = view.longest_lease.max(lost.longest_lease);
         view.longest_settling = view.longest_settling.max(lost.longest_settling);
         view.former_homes.clear();

@@ -17,6 +17,7 @@ struct Harness {
     sequence: u64,
     /// What the pods report. The rest report nothing.
     releases: BTreeMap<u128, Release>,
+    zones: BTreeMap<u128, String>,
 }
 
 fn member(pod: u128) -> MemberId {
@@ -55,7 +56,7 @@ impl Harness {
             false,
             now,
         );
-        Self { state, now, sequence: 0, releases: BTreeMap::new() }
+        Self { state, now, sequence: 0, releases: BTreeMap::new(), zones: BTreeMap::new() }
     }
 
     /// The heartbeat of a home that has taken the newest view.
@@ -82,7 +83,8 @@ impl Harness {
     ) -> Result<bool, CoordinatorAnswer> {
         let mut heartbeat = self.heartbeat();
         let release = self.releases.get(&from.pod.0).cloned();
-        let report = Report { release, ..serde_json::from_str(&heartbeat.report).unwrap() };
+        let zone = self.zones.get(&from.pod.0).cloned();
+        let report = Report { release, zone, ..serde_json::from_str(&heartbeat.report).unwrap() };
         heartbeat.report = serde_json::to_string(&report).unwrap();
         edit(&mut heartbeat);
         self.state.handle_heartbeat(from, heartbeat, self.now)
@@ -104,6 +106,10 @@ impl Harness {
 
     fn members(&self) -> Vec<u128> {
         self.state.stored.view.members.iter().map(|info| info.id.pod.0).collect()
+    }
+
+    fn zones<const N: usize>(&self, pods: [u128; N]) -> [Option<&str>; N] {
+        pods.map(|pod| self.state.stored.view.zone_of(PodId(pod)))
     }
 
     fn is_settled(&self) -> bool {
@@ -271,4 +277,53 @@ fn a_view_names_its_members_even_after_their_pods_are_deleted() {
     harness.state.pod_names.clear();
     harness.run(TERM, &[1, 2]);
     assert_eq!(harness.state.stored.view.pod_names, [(PodId(1), "app-a".into())].into());
+}
+
+#[test]
+fn members_have_their_zones_from_their_first_view_and_under_a_new_leader() {
+    let mut harness = Harness::new(CacheSpec::default(), &[]);
+    harness.zones = [(1, "a".into()), (2, "a".into()), (4, "no\nname".into())].into();
+    harness.state.pod_zones = [(PodId(2), Some("b".into())), (PodId(9), Some("c".into()))].into();
+    harness.run(TERM, &[1, 2, 3, 4]);
+    assert_eq!(harness.zones([1, 2, 3, 4, 9]), [Some("a"), Some("b"), None, None, None]);
+
+    harness.restart(&harness.state.stored.encode().unwrap(), Catalogue(&[]));
+    harness.run(TERM / 2, &[2, 3, 4]);
+    harness.run(TERM, &[1, 2, 3, 4]);
+    assert_eq!(harness.state.position().epoch, 2);
+}
+
+#[test]
+fn a_zone_follows_a_nodes_label_and_a_restarted_members_word() {
+    let mut harness = Harness::new(CacheSpec::default(), &[]);
+    harness.zones = [1, 2].map(|pod| (pod, "a".into())).into();
+    harness.run(TERM, &[1, 2, 3]);
+    for label in [Some("b"), Some("c"), None] {
+        harness.state.pod_zones = [(PodId(3), label.map(String::from))].into();
+        harness.run(TERM / 2, &[1, 2, 3]);
+        assert_eq!(harness.zones([3]), [label]);
+    }
+    harness.zones = [(1, "b".into())].into();
+    for pod in [1, 2] {
+        harness.handle_heartbeat(MemberId { incarnation: 2, ..member(pod) }, |_| {}).unwrap();
+    }
+    harness.run(TERM / 6, &[3]);
+    assert_eq!(harness.zones([1, 2]), [Some("b"), None]);
+}
+
+#[test]
+fn zones_do_not_enlarge_the_stored_state_of_a_full_ring() {
+    let (mut harness, full) =
+        (Harness::new(CacheSpec::default(), &[]), Vec::from_iter(0..MAX_MEMBERS as u128));
+    harness.state.pod_names = full.iter().map(|&pod| (PodId(pod), "n".repeat(48))).collect();
+    let mut size_with = |zones: u128| {
+        let zone = |pod: u128| Some(format!("{:063}", pod.checked_rem(zones)?));
+        harness.state.pod_zones = full.iter().map(|&pod| (PodId(pod), zone(pod))).collect();
+        harness.run(TERM / 6, &full);
+        (harness.state.stored.encode().unwrap().len(), harness.state.stored.view.zones.len())
+    };
+    let [(without, _), (with, 3), (_, zones::MAX_ZONES)] = [0, 3, 1000].map(&mut size_with) else {
+        panic!("a view has the wrong number of zones")
+    };
+    assert!(with <= without, "{with} bytes against {without}");
 }

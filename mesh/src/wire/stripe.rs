@@ -91,6 +91,20 @@ impl Layout {
         })
     }
 
+    /// As [`Self::protected`], one to a zone as well. `None` with fewer than two zones.
+    ///
+    /// Parity makes up for one piece, so a line cannot be longer than there are zones. A home whose
+    /// zone is not known might share any other's, and gets no piece.
+    pub(crate) fn across_zones(homes: &[&MemberInfo], view: &View) -> Option<Self> {
+        let mut line: Vec<(&MemberInfo, &str)> = Vec::new();
+        for (member, zone) in homes.iter().filter_map(|&home| Some((home, view.zone_of(home.id.pod)?))) {
+            if line.iter().all(|&(taken, its_zone)| its_zone != zone && taken.node != member.node) {
+                line.push((member, zone));
+            }
+        }
+        Self::protected(&Vec::from_iter(line.into_iter().map(|(member, _)| member)))
+    }
+
     /// The whole body at `holder`, and a witness on another node if `homes` has one.
     pub fn unprotected(holder: &MemberInfo, homes: &[&MemberInfo]) -> Self {
         let witness = homes.iter().find(|member| member.node != holder.node).map(|member| member.id);
@@ -209,5 +223,17 @@ mod tests {
         let line: Vec<u128> = Layout::protected(&homes).unwrap().line().map(|holder| holder.pod.0).collect();
         assert_eq!(line, [0, 2, 3]);
         assert_eq!(Layout::protected(&homes[..2]), None);
+    }
+
+    #[test]
+    fn a_line_across_zones_takes_one_member_from_each() {
+        let mut view = view(&[1; 6]);
+        for (zone, pods) in [("a", [1, 2].as_slice()), ("b", &[3, 4]), ("c", &[5])] {
+            view.zones.insert(zone.into(), pods.iter().copied().map(crate::PodId).collect());
+        }
+        let homes = Vec::from_iter(view.homes());
+        let line = Layout::across_zones(&homes, &view).unwrap();
+        assert!(line.holders().map(|holder| holder.pod.0).eq([1, 3, 5]));
+        assert_eq!(Layout::across_zones(&homes[..3], &view), None);
     }
 }

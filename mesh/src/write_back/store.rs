@@ -83,7 +83,12 @@ impl WriteBack {
         homes.retain(|member| !failed.contains(&member.id));
         let others: Vec<&MemberInfo> =
             homes.iter().copied().filter(|member| Some(member.id) != spared).collect();
-        let protected = || Layout::protected(&others).or_else(|| Layout::protected(&homes));
+        let protected = || {
+            Layout::across_zones(&others, &ring.view)
+                .or_else(|| Layout::across_zones(&homes, &ring.view))
+                .or_else(|| Layout::protected(&others))
+                .or_else(|| Layout::protected(&homes))
+        };
 
         // A writer keeps its own bytes while it has plenty of room, and then uses the ring's.
         let dirty = &self.host.memory.dirty;

@@ -60,9 +60,13 @@ pub struct World {
     pub dice: Dice,
     pub bucket: Mutex<Bucket>,
     pub traffic: Mutex<Traffic>,
+    /// The part of `traffic` that went from a member in one zone to a member in another.
+    pub across_zones: Mutex<Traffic>,
     setting: Setting,
     catalogue: Catalogue,
     spec: Mutex<Arc<CacheSpec>>,
+    /// The zone of each node that has one.
+    zones: Mutex<BTreeMap<usize, String>>,
     weather: Mutex<Weather>,
     /// Nothing gets from the first process of a pair to the second.
     cuts: Mutex<BTreeSet<(Pid, Pid)>>,
@@ -105,6 +109,8 @@ impl World {
             dice,
             bucket: Mutex::default(),
             traffic: Mutex::default(),
+            across_zones: Mutex::default(),
+            zones: Mutex::default(),
             spec: Mutex::new(Arc::new(setting.spec.clone())),
             setting,
             catalogue,
@@ -150,6 +156,17 @@ impl World {
     pub fn set_spec(&self, spec: CacheSpec) {
         tracing::debug!("the spec becomes {spec:?}");
         *self.spec.lock() = Arc::new(spec);
+    }
+
+    /// Puts a node in a zone. Members that start on it have that from their first view, and those that
+    /// are running follow soon.
+    pub fn set_zone(&self, node: usize, zone: &str) {
+        tracing::debug!("node {node} is in the zone {zone}");
+        self.zones.lock().insert(node, zone.into());
+    }
+
+    pub fn zone_of(&self, node: usize) -> Option<String> {
+        self.zones.lock().get(&node).cloned()
     }
 
     pub fn term(&self) -> Duration {

@@ -26,6 +26,7 @@ pub(super) struct Socket {
     pub world: Arc<World>,
     pub process: Arc<Process>,
     pub id: MemberId,
+    pub node: usize,
     /// Takes the place of the release in the member's heartbeats.
     pub release: Option<Release>,
 }
@@ -39,13 +40,24 @@ impl Network for Socket {
             let Some(pod) = self.world.pod(peer.id) else { return Err(CallError::Refused) };
             let (from, to) = (self.id, pod.process.pid);
             tracing::trace!("to {to}: {request:?}");
+            let zones = self.world.zone_of(self.node).zip(self.world.zone_of(pod.spec.node));
+            let crosses_zones = zones.is_some_and(|(here, there)| here != there);
             let serve = move |(message, payload): Packet| async move {
                 let reply = pod.member.handle(from, Request { payload, ..decode(&message) }).await;
                 tracing::trace!("answers {from:?}: {reply:?}");
                 (encode(&reply), reply.payload)
             };
             let packet = (encode(&request), request.payload);
-            let (message, payload) = self.exchange(to, kind_of(&request.ask), packet, serve).await?;
+            let kind = kind_of(&request.ask);
+            let count = |requests, packet: &Packet| {
+                if crosses_zones {
+                    self.world.across_zones.lock().count(&kind, requests, packet);
+                }
+            };
+            count(1, &packet);
+            let answer = self.exchange(to, kind.clone(), packet, serve).await?;
+            count(0, &answer);
+            let (message, payload) = answer;
             Ok(Reply { payload, ..decode(&message) })
         })
     }

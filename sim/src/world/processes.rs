@@ -1,5 +1,6 @@
 //! Starts and ends members and coordinators, as Kubernetes would.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -164,6 +165,7 @@ impl World {
                 world: self.clone(),
                 process: process.clone(),
                 id,
+                node: spec.node,
                 release: release.clone(),
             }),
             origin: origin.clone(),
@@ -175,6 +177,7 @@ impl World {
         let volume =
             disk.clone().map(|disk| Arc::new(Mount { world: self.clone(), disk }) as Arc<dyn Volume>);
         let member = Member::start_with_disk(host, first_spec.clone(), volume);
+        member.annotate(|report| report.zone = self.zone_of(spec.node));
         let pod = Arc::new(Pod { id, spec, member, disk, first_spec, process, origin, release });
         self.pods.lock().insert(id, pod.clone());
         pod
@@ -271,10 +274,15 @@ impl World {
             }
         };
         self.leaders.lock().all.push(Leader { coordinator: coordinator.clone(), process });
+        let mut zones = BTreeMap::new();
         while is_leader() {
             if !Arc::ptr_eq(&spec, &self.spec()) {
                 spec = self.spec();
                 coordinator.set_spec((*spec).clone());
+            }
+            if zones != self.pod_zones() {
+                zones = self.pod_zones();
+                coordinator.set_pod_zones(zones.clone());
             }
             let known = coordinator.known_members();
             for &member in known.iter().filter(|member| self.obituaries.lock().contains(member)) {
@@ -284,6 +292,13 @@ impl World {
         }
         self.sleep(self.term() * 2).await;
         coordinator.stop();
+    }
+
+    /// Of the pods whose nodes have zones.
+    fn pod_zones(&self) -> BTreeMap<PodId, Option<String>> {
+        let pods = self.pods.lock();
+        let zones = pods.values().map(|pod| (pod.id.pod, self.zone_of(pod.spec.node)));
+        zones.filter(|(_, zone)| zone.is_some()).collect()
     }
 
     /// The leader's view, if there is a leader.
