@@ -8,12 +8,12 @@ use coopcache_coordinator::Refusal;
 use coopcache_coordinator::authority::{member_in, member_name};
 use coopcache_coordinator::client::{Client, ClientError};
 use coopcache_coordinator::link::{self, Caller, Intake, Line, Message, Slot, tls};
-use coopcache_mesh::counters::Sample;
+use coopcache_mesh::counters::{Counter, Sample};
 use coopcache_mesh::host::{CallError, Network};
 use coopcache_mesh::membership::{CoordinatorAnswer, CoordinatorAsk, Membership};
 use coopcache_mesh::view::MemberInfo;
 use coopcache_mesh::wire::{Answer, Ask, Reply, Request};
-use coopcache_mesh::{Map, Member, MemberId, counters};
+use coopcache_mesh::{Map, Member, MemberId, PodId, counters};
 use futures::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
@@ -33,6 +33,7 @@ counters! {
         "peer_call_errors_total", "Requests to peers that found no connection or lost it." => call_errors;
         "peer_requests_total", "Requests received from peers." => requests;
         "peer_bytes_total", "Bytes of messages and payloads exchanged with peers." => "direction" { sent, received };
+        "peer_zone_bytes_total", "Bytes sent to and received from peers, by whether the peer is in this member's zone." => "zone" { same, other, unknown };
         "peer_dials_total", "Connections dialled to peers." => dials;
         "peer_rejections_total", "Connections to the peer port that showed no certificate of this cache." => rejections;
         "coordinator_errors_total", "Requests that did not reach the coordinator, or that it refused." => coordinator_errors;
@@ -44,6 +45,7 @@ counters! {
 type Route = (MemberId, bool);
 
 pub struct Peers {
+    pod: PodId,
     coordinator: Arc<Client>,
     connections: RwLock<Map<Route, Arc<Line<CallError>>>>,
     membership: OnceLock<Weak<Membership>>,
@@ -54,8 +56,9 @@ pub struct Peers {
 }
 
 impl Peers {
-    pub fn new(coordinator: Arc<Client>) -> Arc<Self> {
+    pub fn new(pod: PodId, coordinator: Arc<Client>) -> Arc<Self> {
         Arc::new(Self {
+            pod,
             coordinator,
             connections: RwLock::default(),
             membership: OnceLock::new(),
@@ -127,7 +130,8 @@ impl Peers {
 
     async fn respond(&self, member: &Member, from: MemberId, message: Message) -> Message {
         self.counts.requests.bump();
-        self.counts.received.add(size(&message));
+        let zone = self.zone_counter(from);
+        count(&message, [&self.counts.received, zone]);
         let reply = match postcard::from_bytes(&message.body) {
             Ok(request) => handle(member, from, Request { payload: message.payload, ..request }).await,
             Err(error) => {
@@ -137,17 +141,29 @@ impl Peers {
             }
         };
         let message = Message { body: encode(&reply), payload: reply.payload };
-        self.counts.sent.add(size(&message));
+        count(&message, [&self.counts.sent, zone]);
         message
     }
 
     async fn exchange(&self, peer: &MemberInfo, request: Request) -> Result<Reply, CallError> {
         let link = self.connection_to((peer.id, request.is_bulky())).connect(|| self.dial(peer)).await?;
         let message = Message { body: encode(&request), payload: request.payload };
-        self.counts.sent.add(size(&message));
+        let zone = self.zone_counter(peer.id);
+        count(&message, [&self.counts.sent, zone]);
         let message = link.call(message).await.map_err(broken)?;
-        self.counts.received.add(size(&message));
+        count(&message, [&self.counts.received, zone]);
         Ok(Reply { payload: message.payload, ..postcard::from_bytes(&message.body).map_err(broken)? })
+    }
+
+    /// Where the bytes that are exchanged with `peer` are counted.
+    fn zone_counter(&self, peer: MemberId) -> &Counter {
+        let state = self.membership.get().and_then(|membership| membership.upgrade()?.ring_state());
+        let zone_of = |pod| state.as_ref()?.ring.view.zone_of(pod);
+        match zone_of(self.pod).and_then(|own| Some(own == zone_of(peer.pod)?)) {
+            Some(true) => &self.counts.same,
+            Some(false) => &self.counts.other,
+            None => &self.counts.unknown,
+        }
     }
 
     fn connection_to(&self, route: Route) -> Arc<Line<CallError>> {
@@ -268,8 +284,8 @@ fn encode(message: &impl Serialize) -> bytes::Bytes {
     postcard::to_extend(message, Vec::with_capacity(256)).unwrap_or_default().into()
 }
 
-fn size(message: &Message) -> u64 {
-    (message.body.len() + message.payload.len()) as u64
+fn count(message: &Message, counters: [&Counter; 2]) {
+    counters.into_iter().for_each(|bytes| bytes.add((message.body.len() + message.payload.len()) as u64));
 }
 
 fn broken(cause: impl ToString) -> CallError {

@@ -66,12 +66,17 @@ pub struct Sidecar {
 impl Sidecar {
     /// Joins the ring in the background, and serves as soon as the first attempt has ended.
     pub fn start(setup: Setup) -> Result<Self> {
+        Self::start_in(None, setup)
+    }
+
+    /// As [`Self::start`], for a member that has been told its zone.
+    pub fn start_in(zone: Option<String>, setup: Setup) -> Result<Self> {
         let started = SystemTime::UNIX_EPOCH.elapsed().context("the clock is set before 1970")?;
         let id = MemberId { pod: setup.pod, incarnation: started.as_nanos() as u64 };
         let cache = setup.invitation.cache.clone();
         let coordinator = Client::new(setup.invitation, id)
             .context("the certificate authority in the join file or COOPCACHE_CA is not usable")?;
-        let peers = Peers::new(coordinator);
+        let peers = Peers::new(id.pod, coordinator);
         // The one place that picks the kind of store.
         let s3_client = OriginClient::new(&setup.spec.origin, setup.origin)?;
         let origin: Arc<dyn Backend> = s3_client.clone();
@@ -95,6 +100,7 @@ impl Sidecar {
         let Saved { spec, disbanded } = saved.unwrap_or(Saved { spec: setup.spec.into(), disbanded: false });
         host.origin.configure(&spec.origin);
         let member = Member::start_with_disk(host, spec, setup.disk);
+        member.annotate(|report| report.zone = zone);
         member.set_grace(setup.grace);
         if disbanded {
             member.membership().dismiss();

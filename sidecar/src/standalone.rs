@@ -85,6 +85,7 @@ impl Standalone {
         let authority = Authority::from_pem(&authority).with_context(|| damaged("authority.pem"))?;
         let token = kept(&state.join("token"), new_token)?.trim().to_owned();
         anyhow::ensure!(!token.is_empty(), damaged("token"));
+        log_warnings(&spec);
         let setup = Setup {
             runtime: Arc::new(TokioRuntime),
             store: Arc::new(store),
@@ -113,6 +114,7 @@ impl Standalone {
     pub fn set_spec(&mut self, spec: CacheSpec) -> Result<()> {
         self.join.spec = CATALOGUE.baseline(&spec);
         self.write_join_file()?;
+        log_warnings(&spec);
         self.coordinator.set_spec(spec);
         Ok(())
     }
@@ -126,6 +128,10 @@ impl Drop for Standalone {
     fn drop(&mut self) {
         self.coordinator.stop();
     }
+}
+
+fn log_warnings(spec: &CacheSpec) {
+    spec.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
 }
 
 /// A file's text, which is made and saved the first time.

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::MemberId;
 use crate::feature::Release;
+use crate::spec::{CacheSpec, Keep, Rule};
 use crate::view::{Epoch, MemberInfo, Role};
 
 /// The most peers that a heartbeat complains of, or that a member is asked to probe.
@@ -122,6 +123,15 @@ pub struct Report {
     /// The places in the spec's `rules` of the pinned rules whose objects do not fit here.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub pins_too_large: Vec<u8>,
+}
+
+impl Report {
+    /// The rules that `pins_too_large` names. A report may be older than `spec`, so places that have no
+    /// pinned rule are passed over.
+    pub fn rules_too_large<'a>(&'a self, spec: &'a CacheSpec) -> impl Iterator<Item = &'a Rule> {
+        let rules = self.pins_too_large.iter().filter_map(|&index| spec.rules.get(usize::from(index)));
+        rules.filter(|rule| rule.keep == Keep::Pinned)
+    }
 }
 
 /// A member's disk tier.

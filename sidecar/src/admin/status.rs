@@ -1,12 +1,12 @@
 //! `/status`: the ring as this member sees it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 
 use coopcache_mesh::disk::{DiskInfo, DiskReport};
 use coopcache_mesh::feature::CATALOGUE;
-use coopcache_mesh::membership::PreloadProgress;
-use coopcache_mesh::spec::{Coherence, FaultTolerance, Placement};
+use coopcache_mesh::membership::{PreloadProgress, Report};
+use coopcache_mesh::spec::{CacheSpec, Coherence, FaultTolerance, Placement, Zones};
 use coopcache_mesh::view::{Epoch, MemberInfo};
 use coopcache_mesh::{MemberId, PodId};
 use serde::{Deserialize, Serialize};
@@ -75,6 +75,9 @@ pub struct Status {
     pub disk: Option<DiskReport>,
     #[serde(default)]
     pub disks: BTreeMap<PodId, DiskInfo>,
+    /// The members' pods in each zone, as far as their zones are known.
+    #[serde(default)]
+    pub zones: BTreeMap<String, BTreeSet<PodId>>,
     pub problems: Vec<String>,
     #[serde(flatten)]
     pub compatibility: Compatibility,
@@ -88,6 +91,8 @@ pub struct Levels {
     pub fault_tolerance: FaultTolerance,
     /// Whether the view lets writes be acknowledged before the origin has them.
     pub delay_writes: bool,
+    #[serde(default)]
+    pub zones: Zones,
 }
 
 impl Status {
@@ -104,6 +109,7 @@ impl Status {
                 disk_problem.map(|problem| format!("the disk costs misses, since {problem}")),
                 "the disk has a problem",
             ),
+            (pins_problem(&report, &parts.member.spec()), "pinned objects do not fit"),
             (report.flush_error, "the origin refuses a flush"),
             (parts.written_through(), "a bucket does not suit write-back, and is written through"),
             (report.preload.as_mut().and_then(|preload| preload.error.take()), "the preload has failed"),
@@ -125,6 +131,7 @@ impl Status {
                 placement: view.spec.placement(),
                 fault_tolerance: view.spec.fault_tolerance,
                 delay_writes: view.delay_writes,
+                zones: view.spec.zones,
             }),
             hits: parts.front_door.hits(),
             misses: parts.front_door.misses(),
@@ -132,8 +139,17 @@ impl Status {
             preload: report.preload,
             disk: report.disk,
             disks: view.map(|view| view.disks.clone()).unwrap_or_default(),
+            zones: view.map(|view| view.zones.clone()).unwrap_or_default(),
             problems: problems.into_iter().filter_map(describe).collect(),
             compatibility: view.map(|view| Compatibility::of(view, CATALOGUE)).unwrap_or_default(),
         }
     }
+}
+
+fn pins_problem(report: &Report, spec: &CacheSpec) -> Option<String> {
+    let rules = Vec::from_iter(report.rules_too_large(spec).map(|rule| format!("{:?}", rule.name())));
+    (!rules.is_empty()).then(|| {
+        let rules = rules.join(", ");
+        format!("the pinned objects of {rules} do not fit here. Pin less, or add memory, disks or members")
+    })
 }

@@ -35,6 +35,7 @@ pub struct Options {
 
 pub async fn run(options: Options) -> Result<()> {
     let (_, spec) = read_manifest(&options.cache)?;
+    spec.warnings().iter().for_each(|warning| say(format_args!("Warning: {}", printable(warning))));
     let Options { prefix, write, .. } = &options;
     ensure!(
         prefix.len() <= MAX_SCRATCH_PREFIX && prefix.split('/').all(|part| part != ".."),

@@ -13,7 +13,7 @@ use coopcache_coordinator::client::{Invitation, Token};
 use coopcache_mesh::PodId;
 use coopcache_mesh::disk::{SIZES, Volume};
 use coopcache_mesh::spec::{CacheSpec, Quantity};
-use coopcache_mesh::view::Role;
+use coopcache_mesh::view::{MAX_ZONE_NAME, Role, is_zone_name};
 use tokio::time::Instant;
 
 use super::address::{Advertised, socket_address};
@@ -49,6 +49,9 @@ pub struct Options {
     /// Members with the same node are taken to fail together [default: this machine's name]
     #[arg(long, env = "COOPCACHE_NODE", value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     node: Option<String>,
+    /// This member's zone. In a cluster it is its node's topology.kubernetes.io/zone [default: none]
+    #[arg(long, env = "COOPCACHE_ZONE", value_name = "NAME", value_parser = zone)]
+    zone: Option<Box<str>>,
     /// This member's budget for cached data, such as 512Mi [default: the spec's]
     #[arg(long, env = "COOPCACHE_MEMORY", value_name = "SIZE")]
     memory: Option<Quantity>,
@@ -86,6 +89,11 @@ fn role(text: &str) -> Result<Role, &'static str> {
     }
 }
 
+fn zone(text: &str) -> Result<Box<str>, String> {
+    let fix = || format!("use 1 to {MAX_ZONE_NAME} letters, digits, '-', '_' and '.', as in us-east-1a");
+    is_zone_name(text).then(|| text.into()).ok_or_else(fix)
+}
+
 fn disk_size(text: &str) -> Result<Quantity, String> {
     let size: Quantity = text.parse().map_err(|error| format!("{error}"))?;
     let out_of_range = || format!("it is out of range: use {} to {}", SIZES.start(), SIZES.end());
@@ -99,7 +107,7 @@ pub async fn run(options: Options) -> Result<()> {
     setup.on_access = recorder.as_ref().map(Recorder::hook);
     let (s3, peer, admin) = (setup.s3.local_addr()?, setup.peer.local_addr()?, setup.admin.local_addr()?);
     let grace = setup.grace;
-    let sidecar = Sidecar::start(setup)?;
+    let sidecar = Sidecar::start_in(options.zone.map(String::from), setup)?;
     tracing::info!(member = %sidecar.member().host().id, %s3, %peer, %admin, "serving");
 
     signals.next().await;

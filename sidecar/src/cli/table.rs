@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use coopcache_mesh::PodId;
+use coopcache_mesh::spec::Zones;
 use coopcache_mesh::view::{MemberInfo, Role};
 use indicatif::HumanBytes;
 
@@ -14,13 +15,21 @@ pub fn describe(status: &Status) -> String {
     let mut facts = vec![("Cache", status.cache.clone()), ("Member", status.state.explanation().into())];
     if let Some(levels) = &status.levels {
         let members = count(status.members.len() as u64, "member");
-        let pooled = HumanBytes(pooled_bytes(status));
+        let pooled = HumanBytes(bytes_of_homes(status, |_| true));
         let unsettled = if status.settled < status.epoch { ", which some have yet to take" } else { "" };
         facts.push(("Ring", format!("{members} pool {pooled} in view {}{unsettled}", status.epoch)));
         facts.push((
             "Levels",
             format!("{}, {}, {}", levels.coherence, levels.placement, levels.fault_tolerance),
         ));
+        if levels.zones == Zones::Separate {
+            let pool = match (zone_of(status, status.id.pod), own_pool(status)) {
+                (Some(zone), Some(bytes)) => format!("{zone} pools {} of its own", HumanBytes(bytes)),
+                (Some(zone), None) => format!("{zone} has no home, and uses the whole ring"),
+                (None, _) => "this member has no zone, and uses the whole ring".into(),
+            };
+            facts.push(("Zones", format!("Separate: {pool}")));
+        }
     }
     facts.extend(releases_and_features(status));
     if let reads @ 1.. = status.hits + status.misses {
@@ -46,8 +55,9 @@ pub fn describe(status: &Status) -> String {
         return facts;
     }
 
-    let heading = ["MEMBER", "RELEASE", "ADDRESS", "NODE", "ROLE", "MEMORY", "DISK", "SINCE VIEW", "ID"]
-        .map(String::from);
+    let heading =
+        ["MEMBER", "RELEASE", "ADDRESS", "NODE", "ZONE", "ROLE", "MEMORY", "DISK", "SINCE VIEW", "ID"]
+            .map(String::from);
     let rows = status.members.iter().map(|member| {
         let is_this = member.id == status.id;
         let release = status.compatibility.releases.iter().find(|(_, pods)| pods.contains(&member.id.pod));
@@ -57,6 +67,7 @@ pub fn describe(status: &Status) -> String {
             version.map_or("unknown", String::as_str).into(),
             member.address.clone(),
             member.node.clone(),
+            zone_of(status, member.id.pod).unwrap_or("-").into(),
             if member.role == Role::Home { "home" } else { "client" }.into(),
             HumanBytes(member.memory).to_string(),
             status.disks.get(&member.id.pod).map_or("-".into(), |disk| HumanBytes(disk.size).to_string()),
@@ -100,12 +111,28 @@ fn culprits(status: &Status, pods: &BTreeSet<PodId>) -> String {
     }
 }
 
-/// A disk holds what its member's memory does too, so only the larger counts.
+fn zone_of(status: &Status, pod: PodId) -> Option<&str> {
+    status.zones.iter().find(|(_, pods)| pods.contains(&pod)).map(|(zone, _)| zone.as_str())
+}
+
+/// The room for what this member reads.
 pub fn pooled_bytes(status: &Status) -> u64 {
+    own_pool(status).unwrap_or_else(|| bytes_of_homes(status, |_| true))
+}
+
+/// The size of this member's zone's pool, if it has one to itself.
+fn own_pool(status: &Status) -> Option<u64> {
+    status.levels.as_ref().filter(|levels| levels.zones == Zones::Separate)?;
+    let pods = status.zones.get(zone_of(status, status.id.pod)?)?;
+    Some(bytes_of_homes(status, |pod| pods.contains(&pod))).filter(|&bytes| bytes > 0)
+}
+
+/// A disk holds what its member's memory does too, so only the larger counts.
+fn bytes_of_homes(status: &Status, counts: impl Fn(PodId) -> bool) -> u64 {
     status
         .members
         .iter()
-        .filter(|member| member.role == Role::Home)
+        .filter(|member| member.role == Role::Home && counts(member.id.pod))
         .map(|member| member.memory.max(status.disks.get(&member.id.pod).map_or(0, |disk| disk.size)))
         .fold(0, u64::saturating_add)
 }
@@ -156,6 +183,18 @@ mod tests {
         let facts = "Releases 0.1.0 on 1 member, 0.3.0 on 1 member Held back disk, by app-old MEMBER";
         for expected in [facts, "app-new (this) 0.3.0", "app-old 0.1.0"] {
             assert!(table.contains(expected), "{table}");
+        }
+    }
+
+    #[test]
+    fn zones_show_with_the_pool_that_this_member_uses() {
+        let levels = json!({"coherence": "Invalidate", "placement": "Hash", "faultTolerance": "C", "delayWrites": true, "zones": "Separate"});
+        let in_zone = |pod| table(json!({"levels": levels, "zones": {"east": [PodId(pod)]}}));
+        for (table, expected) in [
+            (in_zone(1), ["Separate: east pools 1 B of its own", "[::1]:1 n east home"]),
+            (in_zone(2), ["Separate: this member has no zone", "[::1]:1 n - home"]),
+        ] {
+            assert!(expected.iter().all(|part| table.contains(part)), "{table}");
         }
     }
 
