@@ -370,7 +370,7 @@ spec:
             description: The ring as the operator last saw it. Figures may be ten seconds old.
             properties:
               conditions:
-                description: Ready, OriginReachable, PodsCurrent and FeaturesInForce; also WritesDelayed under write-back, Preloaded with `preload`, DedicatedAvailable with `dedicated`, and DisksHealthy with a disk.
+                description: 'Ready, OriginReachable, PodsCurrent and FeaturesInForce; also WritesDelayed under write-back, Preloaded with `preload`, DedicatedAvailable with `dedicated`, DisksHealthy with a disk, PinsFit with a pinned rule, and ZonesSeparate under `zones: Separate`.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -527,6 +527,28 @@ spec:
               usedDisk:
                 description: How much of that is in use.
                 type: string
+              zones:
+                description: Each zone that members are known to be in.
+                items:
+                  properties:
+                    homes:
+                      description: Those of them that are homes.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    members:
+                      description: Members in it.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    name:
+                      description: The value of its nodes' label topology.kubernetes.io/zone.
+                      type: string
+                    pooledMemory:
+                      description: The memory of those homes together.
+                      type: string
+                  type: object
+                type: array
             type: object
         required:
         - spec

@@ -18,6 +18,7 @@ pub struct Builder {
     origin: Option<Origin>,
     partitionable: bool,
     disk_size: Option<String>,
+    zones: Vec<String>,
     program: Option<PathBuf>,
     variables: Vec<(String, String)>,
 }
@@ -64,6 +65,11 @@ impl Builder {
     /// Gives each of the first members a disk of this size, in the folder `disk-0`, `disk-1` and so on.
     pub fn disks(self, size: Option<&str>) -> Self {
         Self { disk_size: size.map(String::from), ..self }
+    }
+
+    /// Starts one member for each of these, in that zone.
+    pub fn zones(self, zones: &[&str]) -> Self {
+        Self { members: zones.len(), zones: zones.iter().map(|&zone| zone.into()).collect(), ..self }
     }
 
     /// Runs another build of `coopcache`, as the coordinator and as every member.
@@ -124,7 +130,8 @@ impl Builder {
         for number in 0..self.members {
             let folder = format!("disk-{number}");
             let disk = self.disk_size.iter().flat_map(|size| ["--disk", &folder, "--disk-size", size]);
-            let member = ring.spawn_member(&Vec::from_iter(disk)).await;
+            let zone = self.zones.get(number).into_iter().flat_map(|zone| ["--zone", zone]);
+            let member = ring.spawn_member(&Vec::from_iter(disk.chain(zone))).await;
             ring.members.push(member);
         }
         futures::future::join_all(ring.members.iter_mut().map(Member::serving)).await;
@@ -157,6 +164,7 @@ impl Ring {
             origin: None,
             partitionable: false,
             disk_size: None,
+            zones: Vec::new(),
             program: None,
             variables: Vec::new(),
         }
@@ -169,6 +177,11 @@ impl Ring {
 
     pub fn join_file(&self) -> JoinFile {
         JoinFile::read(&self.path("state/join.json")).expect("a join file")
+    }
+
+    /// Sets a variable for the members that are started from now on.
+    pub fn set_env(&mut self, name: &str, value: &str) {
+        self.variables.push((name.into(), value.into()));
     }
 
     /// Adds a member at the end of `members`, and waits until it serves.

@@ -21,6 +21,8 @@ mod workload;
 mod operator;
 mod pods;
 
+mod nodes;
+
 mod observe;
 mod rights;
 

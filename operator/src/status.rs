@@ -12,7 +12,8 @@ pub struct CacheStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: Option<i64>,
     /// Ready, OriginReachable, PodsCurrent and FeaturesInForce; also WritesDelayed under write-back, Preloaded with
-    /// `preload`, DedicatedAvailable with `dedicated`, and DisksHealthy with a disk.
+    /// `preload`, DedicatedAvailable with `dedicated`, DisksHealthy with a disk, PinsFit with a pinned rule, and
+    /// ZonesSeparate under `zones: Separate`.
     pub conditions: Vec<Condition>,
     /// The number of the view in force. It grows when members or the spec change.
     pub epoch: u64,
@@ -40,6 +41,21 @@ pub struct CacheStatus {
     pub features: Vec<String>,
     /// The features that are asked for but are not in force.
     pub held_back: Vec<HeldBackStatus>,
+    /// Each zone that members are known to be in.
+    pub zones: Vec<ZoneStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ZoneStatus {
+    /// The value of its nodes' label topology.kubernetes.io/zone.
+    pub name: String,
+    /// Members in it.
+    pub members: usize,
+    /// Those of them that are homes.
+    pub homes: usize,
+    /// The memory of those homes together.
+    pub pooled_memory: String,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -118,7 +118,7 @@ fn written_spec(request: &Request) -> Result<Option<CacheSpec>, String> {
 fn warnings(spec: &CacheSpec) -> Vec<String> {
     let exposed = spec.sidecar.env.iter().filter(|it| it.value.is_some() && SECRETS.contains(&&*it.name));
     let warn = |name| format!("{name} can be read by whoever reaches the operator's webhook: use valueFrom");
-    exposed.map(|variable| warn(&variable.name)).collect()
+    exposed.map(|variable| warn(&variable.name)).chain(spec.warnings()).collect()
 }
 
 #[cfg(test)]
@@ -136,6 +136,9 @@ mod tests {
         let mut careless = cache("a", "1Gi");
         careless["spec"]["sidecar"] = json!({"env": [{"name": SECRETS[0], "value": "hunter2"}]});
         assert!(review("CREATE", careless, Value::Null).unwrap()[0].contains("use valueFrom"));
+        let mut hidden = cache("a", "1Gi");
+        hidden["spec"]["rules"] = json!([{"bucket": "b"}, {"bucket": "b", "prefix": "p/"}]);
+        assert!(review("CREATE", hidden, Value::Null).unwrap()[0].contains("rules[1]: never applies"));
         assert!(review("CREATE", cache(&"a".repeat(64), "1Gi"), Value::Null).unwrap_err().contains("63"));
         assert!(review("UPDATE", cache("a", "1GB"), cache("a", "1Gi")).unwrap_err().contains("spec.memory"));
         assert_eq!(review("UPDATE", cache("a", "1GB"), cache("a", "1GB")), Ok(vec![]));

@@ -25,6 +25,10 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [get, list, watch]
+  # To learn each pod's zone from its node's labels.
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list, watch]
   # For dedicated members.
   - apiGroups: [apps]
     resources: [deployments, statefulsets, daemonsets]

@@ -32,3 +32,4 @@ mod slow;
 mod support;
 mod uninstall;
 mod upgrade;
+mod zones;

@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::Bytes;
+use coopcache::Status;
 use coopcache_e2e::{BUCKET, Client, Ring, content, eventually, program_under_test};
+use coopcache_mesh::spec::Zones;
 use futures::future::join_all;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64;
@@ -13,8 +15,9 @@ use serde_json::{Value, json};
 use tokio::sync::RwLock;
 use tokio::time::sleep;
 
-use crate::MIB;
 use crate::history::Workload;
+use crate::zones::{copies, crossed};
+use crate::{DataSet, MIB};
 
 const MEMBERS: usize = 3;
 const OLD_RELEASE: &str = "0.1.0";
@@ -291,4 +294,76 @@ async fn with_updates_and_blocks_that_are_evicted_to_peers() {
         "faultTolerance": "A", "coherence": "Update", "placement": "NChance", "blockSize": "64Ki", "memory": "16Mi",
     });
     upgrade_and_roll_back(spec, 3 * MIB + 12_345, &[]).await;
+}
+
+/// Waits until member 0 says that `rules` and `zones` wait for just these members, or for none are in force.
+async fn await_held_back_by(ring: &Ring, old: &[usize]) {
+    let statuses = join_all(old.iter().map(|&index| ring.members[index].status())).await;
+    let pods = statuses.iter().map(|status| status.id.pod).collect();
+    eventually("the status says what waits for whom", async || {
+        let Status { compatibility: ring, levels, .. } = ring.members[0].status().await;
+        let is_as_expected = |feature: &str| match old {
+            [] => ring.features.contains(feature),
+            _ => !ring.features.contains(feature) && ring.held_back.get(feature) == Some(&pods),
+        };
+        ["rules", "zones"].into_iter().all(is_as_expected)
+            && levels.is_some_and(|levels| (levels.zones == Zones::Separate) == old.is_empty())
+    })
+    .await;
+    ring.steady().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the first release: run .ci/upgrade"]
+async fn rules_and_zones_wait_for_the_last_old_member_and_harm_none() {
+    let spec = json!({"memory": "64Mi", "blockSize": "64Ki", "tuning": {"settlingTime": "1s"}});
+    let mut ring = Ring::builder().members(0).program(old_program()).spec(spec).start().await;
+    // The first release knows no such flag, but passes over the variable.
+    for zone in ["a", "a", "b"] {
+        ring.set_env("COOPCACHE_ZONE", zone);
+        ring.add_member(&[]).await;
+    }
+    ring.steady().await;
+    let (apps, workload) = (Apps::new(&ring, MIB + 12_345), Workload::start(&ring).await);
+    Step::UpgradeCoordinator.take(&mut ring, &apps).await;
+    Step::Upgrade(0).take(&mut ring, &apps).await;
+    let rule = json!({"bucket": BUCKET, "prefix": "object-", "keep": "Pinned", "revalidateAfter": "Never"});
+    ring.change_spec(json!({"zones": "Separate", "rules": [rule]}));
+
+    let stages: [(_, &[usize]); 4] = [
+        (None, &[1, 2]),
+        (Some(Step::Upgrade(1)), &[2]),
+        (Some(Step::Upgrade(2)), &[]),
+        (Some(Step::RollBack(1)), &[1]),
+    ];
+    for (step, old) in stages {
+        if let Some(step) = step {
+            step.take(&mut ring, &apps).await;
+        }
+        await_held_back_by(&ring, old).await;
+        let after = format!("with the old members {old:?}");
+        apps.check_step(&ring, &[]).await;
+        workload.advance(&after).await;
+        workload.hits_return(&after).await;
+        if old.is_empty() {
+            continue;
+        }
+        apps.check_pooling(&ring).await;
+        let table = String::from_utf8(ring.members[0].command(&["status"]).await.stdout).unwrap();
+        for feature in ["rules", "zones"] {
+            let line = table.lines().find(|line| line.contains(&format!("{feature}, by "))).expect(&table);
+            assert!(old.iter().all(|index| line.contains(&format!("node-{index}:"))), "{table}");
+        }
+        for &index in old {
+            let log = ring.members[index].process.log();
+            assert!(!log.contains("ERROR"), "{log}");
+        }
+    }
+    workload.check("rules and zones").await;
+
+    Step::Upgrade(1).take(&mut ring, &apps).await;
+    await_held_back_by(&ring, &[]).await;
+    let (data, before) = (DataSet::store(&ring, 3, 2 * MIB), crossed(&ring).await);
+    assert_eq!(copies(&ring, data).await, 2.0);
+    assert!(crossed(&ring).await - before < data.bytes() as f64 * MEMBERS as f64 / 100.0);
 }

@@ -1,1 +1,95 @@
-//! Members in several zones.
+//! Under `zones: Separate` each zone has a copy of its own, and the ring is still one cache.
+
+use coopcache_e2e::{BUCKET, Ring, content, coopcache, eventually};
+use coopcache_mesh::spec::Zones;
+use futures::future::join_all;
+use serde_json::json;
+
+use crate::{DataSet, MIB};
+
+const ZONES: [&str; 4] = ["east", "east", "west", "west"];
+
+/// The bytes that have crossed zones, each of which both ends count.
+pub async fn crossed(ring: &Ring) -> f64 {
+    ring.sum("peer_zone_bytes_total{zone=\"other\"}").await / 2.0
+}
+
+/// Has every member read all of `data`, and returns how many copies of it the origin sent.
+pub async fn copies(ring: &Ring, data: DataSet) -> f64 {
+    ring.proxy.reset();
+    for shift in 0..ring.members.len() {
+        data.pass(ring, shift).await;
+    }
+    ring.proxy.traffic().downloaded as f64 / data.bytes() as f64
+}
+
+/// Has every member read new objects. Returns the copies that took, and the share of the bytes that crossed.
+async fn cost(ring: &Ring, count: usize, size: usize) -> (f64, f64) {
+    let data = DataSet::store(ring, count, size);
+    assert!(ring.members[0].command(&["invalidate"]).await.status.success());
+    let before = crossed(ring).await;
+    let copies = copies(ring, data).await;
+    let share = (crossed(ring).await - before) / (data.bytes() as f64 * ring.members.len() as f64);
+    println!("{count} objects of {size} bytes: {copies} copies, and {:.2}% crossed", share * 100.0);
+    (copies, share)
+}
+
+async fn switch(ring: &mut Ring, zones: Zones) {
+    ring.change_spec(json!({"zones": zones}));
+    let has_switched = async || ring.members[0].status().await.levels.is_some_and(|it| it.zones == zones);
+    eventually("the mode has changed", has_switched).await;
+    ring.steady().await;
+}
+
+#[tokio::test]
+async fn each_zone_fetches_one_copy_and_next_to_nothing_crosses() {
+    let mut ring = Ring::builder().zones(&ZONES).spec(json!({"blockSize": "256Ki"})).start().await;
+    let (copies, share) = cost(&ring, 2, 4 * MIB).await;
+    assert!(copies == 1.0 && share > 0.25, "the control, under Shared");
+
+    switch(&mut ring, Zones::Separate).await;
+    for (count, size) in [(1, 9 * MIB + 1), (32, 100_000)] {
+        let (copies, share) = cost(&ring, count, size).await;
+        assert!(copies == 2.0 && share < 0.01);
+    }
+    assert!(ring.sum("peer_zone_bytes_total{zone=\"same\"}").await > 9.0 * MIB as f64);
+
+    for (round, writer) in ring.members.iter().enumerate() {
+        let object = content(round as u64, 300_000);
+        writer.s3.put("0", object.clone()).await;
+        ring.proxy.reset();
+        for reader in &ring.members {
+            assert!(reader.s3.get("0").await.body == object, "round {round} is stale");
+        }
+        assert_eq!(ring.proxy.traffic().downloaded, 300_000, "the writer's zone has kept the upload");
+    }
+}
+
+#[tokio::test]
+async fn so_it_is_for_a_crowd_on_disks() {
+    let spec = json!({"zones": "Separate", "memory": "16Mi"});
+    let ring = Ring::builder().zones(&ZONES).disks(Some("64Mi")).spec(spec).start().await;
+    let (data, before) = (DataSet::store(&ring, 1, 4 * MIB), crossed(&ring).await);
+    join_all(ring.members.iter().cycle().take(8).map(|member| data.read(&member.s3, 0))).await;
+    // On a busy machine the origin can be slow enough for a member to hedge a request.
+    let most = 2 + ring.sum("origin_hedges_total").await as u64;
+    let traffic = ring.proxy.traffic();
+    assert!((2 * data.bytes()..=most * data.bytes()).contains(&traffic.downloaded), "{traffic:?}");
+    assert!(crossed(&ring).await - before < 8.0 * data.bytes() as f64 / 100.0);
+}
+
+#[tokio::test]
+async fn zones_show_in_the_status_and_mistakes_are_named() {
+    let mut ring = Ring::builder().zones(&["east"]).spec(json!({"zones": "Separate"})).start().await;
+    let table = String::from_utf8(ring.members[0].command(&["status"]).await.stdout).unwrap();
+    assert!(table.contains("Separate: east pools 256") && table.contains("node-0  east"), "{table}");
+
+    ring.change_spec(json!({"rules": [{"bucket": BUCKET}, {"bucket": BUCKET, "prefix": "hidden/"}]}));
+    ring.coordinator.logs("spec.rules[1]: never applies").await;
+
+    for name in ["", "two words", &"z".repeat(64)] {
+        let output = coopcache().args(["serve", "--zone", name]).output().unwrap();
+        let error = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(2) && error.contains("1 to 63 letters"), "{error}");
+    }
+}

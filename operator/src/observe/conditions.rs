@@ -4,17 +4,18 @@ use std::collections::BTreeSet;
 
 use coopcache_coordinator::Snapshot;
 use coopcache_mesh::membership::Report;
-use coopcache_mesh::spec::{CacheSpec, FaultTolerance};
+use coopcache_mesh::spec::{CacheSpec, FaultTolerance, Keep, Zones};
 use coopcache_mesh::{MemberId, PodId};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
 use super::releases::pods_without;
-use super::{NoRing, Observed, Rollout};
+use super::{NoRing, Observed, Rollout, zones};
+use crate::nodes::ZONE_LABEL;
 use crate::pods::PodFacts;
 use crate::resource::CACHE_LABEL;
 use crate::workload::Kind;
 
-pub const KINDS: [&str; 8] = [
+pub const KINDS: [&str; 10] = [
     "Ready",
     "OriginReachable",
     "PodsCurrent",
@@ -23,6 +24,8 @@ pub const KINDS: [&str; 8] = [
     "DedicatedAvailable",
     "FeaturesInForce",
     "DisksHealthy",
+    "PinsFit",
+    "ZonesSeparate",
 ];
 /// The reasons for a false condition that time alone puts right.
 pub const TRANSIENT_REASONS: [&str; 4] = ["Loading", "Starting", "Draining", "MembersChanging"];
@@ -53,6 +56,13 @@ fn no_members() -> Finding {
     Finding { holds: None, reason: "NoMembers", message: "no member is running".into() }
 }
 
+/// The messages of the faults that have one, under the reason of the first.
+fn all_of(faults: impl IntoIterator<Item = (&'static str, Option<String>)>) -> Option<Finding> {
+    let (reasons, messages): (Vec<_>, Vec<_>) =
+        faults.into_iter().filter_map(|(reason, message)| Some((reason, message?))).unzip();
+    Some(no(reasons.first()?, messages.join("; ")))
+}
+
 pub fn all(seen: &Observed) -> Vec<Condition> {
     let (ring, spec) = (seen.ring.ok(), seen.spec.ok());
     let findings = [
@@ -64,6 +74,8 @@ pub fn all(seen: &Observed) -> Vec<Condition> {
         ring.zip(spec).and_then(|(ring, spec)| dedicated(seen, ring, spec)),
         ring.map(|ring| features(seen, ring)),
         ring.and_then(|ring| disks(seen, ring)),
+        ring.and_then(|ring| pins(seen, ring)),
+        ring.and_then(|ring| separate_zones(seen, ring)),
     ];
     let condition = |kind: &str, Finding { holds, reason, mut message }| {
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
@@ -194,22 +206,15 @@ fn pods(seen: &Observed, ring: &Snapshot) -> Finding {
             "made from an earlier image, spec or cache, so replace with `kubectl rollout restart`",
         ),
     ];
-    let found: Vec<_> = faults
-        .into_iter()
-        .filter_map(|(reason, pods, fix)| Some((reason, format!("{}: {fix}", pods?))))
-        .collect();
-    match found.first() {
-        Some((reason, _)) => {
-            no(reason, found.iter().map(|(_, message)| message.as_str()).collect::<Vec<_>>().join("; "))
-        }
-        None => yes("Current", "every labelled pod has a current sidecar"),
-    }
+    all_of(faults.map(|(reason, pods, fix)| (reason, pods.map(|pods| format!("{pods}: {fix}")))))
+        .unwrap_or_else(|| yes("Current", "every labelled pod has a current sidecar"))
 }
 
 fn writes(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
     let view = &ring.view;
     let level = view.spec.fault_tolerance;
     let nodes = view.homes().map(|info| &info.node).collect::<BTreeSet<_>>().len();
+    let zones = zones::in_use(view).iter().filter(|zone| zone.homes > 0).count();
     let is_changing = seen.spec.is_ok_and(|spec| *spec != *view.spec);
     let unfit = seen.reported_error(ring, |report| report.written_through.as_ref());
     Some(match (level, nodes) {
@@ -231,6 +236,10 @@ fn writes(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
                 "writes go through to the origin: level {level} needs homes on 2 nodes, or 3 for parity, and all are on 1"
             ),
         ),
+        _ if zones == 2 => {
+            yes("Mirrored", "homes are in 2 zones, so dirty data is mirrored: a third would allow parity")
+        }
+        _ if zones > 2 => yes("Parity", format!("dirty data has parity across homes in {zones} zones")),
         (_, 2) => {
             yes("Mirrored", "homes are on 2 nodes, so dirty data is mirrored: a third would allow parity")
         }
@@ -309,6 +318,67 @@ fn disks(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
             Finding { holds: None, reason: "NoDisks", message: "no disk is in the pool".into() }
         }
         None => return None,
+    })
+}
+
+fn pins(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
+    let spec = &ring.view.spec;
+    if spec.rules.iter().all(|rule| rule.keep != Keep::Pinned) {
+        return None;
+    }
+    let too_large = || {
+        ring.reports.iter().flat_map(|(member, it)| it.rules_too_large(spec).map(move |rule| (*member, rule)))
+    };
+    // One long prefix must leave room for the others.
+    let rules = names(too_large().map(|(_, rule)| {
+        let name = rule.name();
+        format!("{:?}", &name[..name.floor_char_boundary(MAX_PROBLEM_BYTES)])
+    }));
+    Some(match rules.zip(names(too_large().map(|(member, _)| seen.describe(member)))) {
+        Some((rules, pods)) => no(
+            "PinsTooLarge",
+            format!(
+                "pins may fill three quarters of the pool, and those of {rules} do not fit: pin less, or add \
+                 memory, disks or members (reported by {pods})"
+            ),
+        ),
+        None if ring.reports.is_empty() => no_members(),
+        None => yes("Fit", "no member reports that pinned objects do not fit"),
+    })
+}
+
+fn separate_zones(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
+    let view = &ring.view;
+    let without_zone = names(zones::members_without(view).map(|member| seen.describe(member.id)));
+    let unreadable = seen.nodes_refusal.filter(|_| without_zone.is_some()).map(|refusal| {
+        format!("zones are unknown, so let the operator list and watch nodes, as the chart does: {refusal}")
+    });
+    if view.spec.zones == Zones::Shared {
+        // Parity and the metrics use zones in this mode too.
+        return unreadable.map(|message| Finding { holds: None, reason: "NodesUnreadable", message });
+    }
+    let without_home = names(zones::in_use(view).into_iter().filter(|it| it.homes == 0).map(|it| it.name));
+    let faults = [
+        ("NodesUnreadable", unreadable),
+        (
+            "NoZone",
+            without_zone.filter(|_| seen.nodes_refusal.is_none()).map(|pods| {
+                format!("{pods}: in no zone and using the whole ring, so label the nodes with {ZONE_LABEL}")
+            }),
+        ),
+        (
+            "NoHome",
+            without_home.map(|zones| {
+                format!(
+                    "{zones}: with no home and using the whole ring, so run a member there that is no client"
+                )
+            }),
+        ),
+    ];
+    Some(match all_of(faults) {
+        Some(finding) => finding,
+        None if view.members.is_empty() => no_members(),
+        None => yes("Separate", "every member keeps its blocks within its own zone"),
     })
 }
 

@@ -5,6 +5,7 @@ mod publish;
 mod releases;
 #[cfg(test)]
 mod tests;
+mod zones;
 
 use coopcache_coordinator::Snapshot;
 use coopcache_mesh::MemberId;
@@ -70,6 +71,8 @@ pub(crate) struct Observed<'a> {
     pub client_digest: Option<String>,
     pub ring: Result<&'a Snapshot, &'a NoRing>,
     pub pods: &'a Pods,
+    /// Why the operator may not read nodes.
+    pub nodes_refusal: Option<&'a str>,
     pub rollout: &'a Rollout,
     pub now: Timestamp,
 }
@@ -116,6 +119,7 @@ fn figures(ring: &Snapshot, pods: &Pods) -> CacheStatus {
         releases: releases::in_use(view, pods),
         features: view.features.iter().cloned().collect(),
         held_back: releases::held_back(view, pods),
+        zones: zones::in_use(view),
         ..Default::default()
     }
 }

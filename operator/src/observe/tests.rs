@@ -14,6 +14,7 @@ struct Scene {
     ring: Snapshot,
     pods: Pods,
     rollout: Rollout,
+    nodes_refusal: Option<&'static str>,
 }
 
 fn member(index: usize) -> MemberId {
@@ -52,6 +53,7 @@ impl Scene {
             ring: Snapshot { view, settled: 1, reports, waiting_on: Vec::new(), disbanded: false },
             pods,
             rollout: Rollout::Starting,
+            nodes_refusal: None,
         }
     }
 
@@ -63,6 +65,10 @@ impl Scene {
         &mut self.ring.reports[index].1
     }
 
+    fn put_in_zone(&mut self, index: usize, zone: &str) {
+        self.ring.view.zones.entry(zone.into()).or_default().insert(member(index).pod);
+    }
+
     fn status(&self) -> CacheStatus {
         let observed = Observed {
             generation: Some(4),
@@ -71,6 +77,7 @@ impl Scene {
             client_digest: Some("now, with no disk".into()),
             ring: Ok(&self.ring),
             pods: &self.pods,
+            nodes_refusal: self.nodes_refusal,
             rollout: &self.rollout,
             now: Timestamp::now(),
         };
@@ -136,6 +143,11 @@ fn write_back_says_what_the_nodes_allow() {
         Scene::new("origin: {}, faultTolerance: C", nodes).expect("WritesDelayed", expected);
     }
     let mut scene = Scene::new("origin: {}, faultTolerance: C", &["a", "b", "c"]);
+    for (index, expected) in ["Parity…3 nodes", "Mirrored…2 zones", "Parity…3 zones"].into_iter().enumerate()
+    {
+        scene.put_in_zone(index, &index.to_string());
+        scene.expect("WritesDelayed", expected);
+    }
     scene.report(1).written_through = Some("it is versioned".into());
     scene.expect("WritesDelayed", "False BucketUnfit …it is versioned");
     assert!(Scene::new("origin: {}", &["a"]).status().condition("WritesDelayed").is_none());
@@ -244,4 +256,39 @@ fn releases_are_listed_and_a_feature_that_is_held_back_names_its_pods() {
     assert_eq!(releases, [("0.1.0", 2, 2), ("0.3.0", 11, 10)]);
     let expected = serde_json::json!([{"feature": "disk", "members": 2, "pods": ["deleted", "pod-0"]}]);
     assert_eq!(serde_json::json!(held_back), expected);
+}
+
+#[test]
+fn pins_that_do_not_fit_are_named() {
+    assert!(Scene::new("origin: {}, rules: [{bucket: b}]", &["a"]).status().condition("PinsFit").is_none());
+    let rules = r#"[{bucket: b, prefix: tmp/}, {bucket: b, prefix: "prod/\e", keep: Pinned}]"#;
+    let mut scene = Scene::new(&format!("origin: {{}}, rules: {rules}"), &["a", "b"]);
+    scene.report(0).pins_too_large = vec![0, 200];
+    scene.expect("PinsFit", "True Fit");
+    scene.report(1).pins_too_large = vec![1];
+    scene.expect("PinsFit", r#"False PinsTooLarge…of "b/prod/\u{1b}" do not fit: pin less…by pod-1 on b)"#);
+    scene.expect("Ready", "True");
+}
+
+#[test]
+fn zones_are_listed_and_whoever_uses_the_whole_ring_is_named() {
+    let mut scene = Scene::new("origin: {}, zones: Separate", &["a", "b", "c"]);
+    scene.ring.view.members[1].role = Role::Client;
+    (0..2).for_each(|index| scene.put_in_zone(index, ["east", "west"][index]));
+    scene
+        .expect("ZonesSeparate", "False NoZone pod-2 on c: …topology.kubernetes.io/zone; west: with no home");
+    scene.nodes_refusal = Some("nodes is forbidden");
+    scene.expect("ZonesSeparate", "False NodesUnreadable…nodes is forbidden");
+    scene.put_in_zone(2, "west");
+    scene.expect("ZonesSeparate", "True Separate");
+    let zone = |name, members| serde_json::json!({"name": name, "members": members, "homes": 1, "pooledMemory": "512Mi"});
+    assert_eq!(
+        serde_json::json!(scene.status().zones),
+        serde_json::json!([zone("east", 1), zone("west", 2)])
+    );
+
+    let mut shared = Scene::new("origin: {}", &["a"]);
+    assert!(shared.status().condition("ZonesSeparate").is_none());
+    shared.nodes_refusal = Some("nodes is forbidden");
+    shared.expect("ZonesSeparate", "Unknown NodesUnreadable");
 }

@@ -14,6 +14,7 @@ use tokio::sync::Notify;
 use tokio::time::sleep;
 
 use crate::election::Term;
+use crate::nodes::NodeIndex;
 use crate::operator::Operator;
 use crate::pods::PodIndex;
 use crate::resource::{CacheId, StoredCache};
@@ -28,6 +29,7 @@ pub struct Leadership {
     pub term: Arc<Term>,
     pub caches: reflector::Store<StoredCache>,
     pub pods: Mutex<PodIndex>,
+    pub nodes: Mutex<NodeIndex>,
     /// Every ring that has a task, with its coordinator once that has started.
     pub rings: RwLock<HashMap<CacheId, Option<Arc<Coordinator>>>>,
     pub changed: Notify,

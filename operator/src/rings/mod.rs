@@ -12,6 +12,7 @@ use std::time::Instant;
 use anyhow::Context;
 use coopcache_coordinator::server::Directory;
 use coopcache_coordinator::{Coordinator, Refusal};
+use futures::TryStreamExt;
 use k8s_openapi::api::core::v1::Pod;
 use kube::Api;
 use kube::runtime::reflector::{self, reflector};
@@ -23,6 +24,7 @@ use tokio::time::sleep;
 
 use crate::api::ApiError;
 use crate::election::Term;
+use crate::nodes::NodeMeta;
 use crate::operator::Operator;
 use crate::resource::{CACHE_LABEL, CacheId};
 use leadership::{Leadership, PASS_EVERY};
@@ -60,6 +62,7 @@ impl Rings {
             term: term.clone(),
             caches,
             pods: Mutex::default(),
+            nodes: Mutex::default(),
             rings: RwLock::default(),
             changed: Notify::new(),
         });
@@ -68,10 +71,15 @@ impl Rings {
 
         let caches = reflector(writer, watcher(Api::all(client.clone()), watcher::Config::default()));
         let pods = watcher(Api::<Pod>::all(client.clone()), watcher::Config::default().labels(CACHE_LABEL));
+        let nodes = watcher(Api::<NodeMeta>::all(client.clone()), watcher::Config::default())
+            .inspect_err(|error| leadership.nodes.lock().note_failure(error));
         tokio::select! {
             () = leadership.follow(caches.default_backoff(), drop) => anyhow::bail!("the watch of caches ended"),
             () = leadership.follow(pods.default_backoff(), |event| leadership.pods.lock().apply(&event, Instant::now())) => {
                 anyhow::bail!("the watch of pods ended")
+            }
+            () = leadership.follow(nodes.default_backoff(), |event| leadership.nodes.lock().apply(&event)) => {
+                anyhow::bail!("the watch of nodes ended")
             }
             failure = supervise(&leadership) => failure,
         }

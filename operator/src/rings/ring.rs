@@ -112,6 +112,8 @@ impl Ring {
         let Some(pods) = self.pods() else { return Ok(()) };
         if let Ok(coordinator) = &coordinator {
             coordinator.set_pod_names(pods.iter().map(|(&id, pod)| (id, pod.name.clone())).collect());
+            let zones = self.leadership.nodes.lock().zones_of(&pods);
+            coordinator.set_pod_zones(zones);
             self.report_deaths(coordinator, &pods).await?;
         }
         let operator = self.leadership.operator.clone();
@@ -132,6 +134,7 @@ impl Ring {
             return Ok(());
         }
         let sidecar = spec.as_ref().ok().map(|spec| Sidecar { installation, cache: id, spec });
+        let nodes_refusal = self.leadership.nodes.lock().refusal.clone();
         let observed = Observed {
             generation: cache.metadata.generation,
             spec: spec.as_ref(),
@@ -139,6 +142,7 @@ impl Ring {
             client_digest: sidecar.map(|sidecar| sidecar.client_digest()),
             ring: snapshot.as_ref().map_err(|&cause| cause),
             pods: &pods,
+            nodes_refusal: nodes_refusal.as_deref(),
             rollout: self.dedicated.rollout(),
             now: Timestamp::now(),
         };
