@@ -50,7 +50,8 @@ async fn each_zone_fetches_one_copy_and_next_to_nothing_crosses() {
     switch(&mut ring, Zones::Separate).await;
     for (count, size) in [(1, 9 * MIB + 1), (32, 100_000)] {
         let (copies, share) = cost(&ring, count, size).await;
-        assert!(copies == 2.0 && share < 0.01);
+        // On a busy machine the origin can be slow enough for a member to hedge a request.
+        assert!((2.0..2.2).contains(&copies) && share < 0.01);
     }
     assert!(ring.sum("peer_zone_bytes_total{zone=\"same\"}").await > 9.0 * MIB as f64);
 
@@ -61,7 +62,8 @@ async fn each_zone_fetches_one_copy_and_next_to_nothing_crosses() {
         for reader in &ring.members {
             assert!(reader.s3.get("0").await.body == object, "round {round} is stale");
         }
-        assert_eq!(ring.proxy.traffic().downloaded, 300_000, "the writer's zone has kept the upload");
+        let most = 300_000 * (1 + ring.sum("origin_hedges_total").await as u64);
+        assert!(ring.proxy.traffic().downloaded <= most, "the writer's zone was to keep the upload");
     }
 }
 
@@ -71,7 +73,6 @@ async fn so_it_is_for_a_crowd_on_disks() {
     let ring = Ring::builder().zones(&ZONES).disks(Some("64Mi")).spec(spec).start().await;
     let (data, before) = (DataSet::store(&ring, 1, 4 * MIB), crossed(&ring).await);
     join_all(ring.members.iter().cycle().take(8).map(|member| data.read(&member.s3, 0))).await;
-    // On a busy machine the origin can be slow enough for a member to hedge a request.
     let most = 2 + ring.sum("origin_hedges_total").await as u64;
     let traffic = ring.proxy.traffic();
     assert!((2 * data.bytes()..=most * data.bytes()).contains(&traffic.downloaded), "{traffic:?}");

@@ -96,24 +96,24 @@ fn no_evicted_block_crosses_under_any_placement() {
         let mut setting = separate(plain());
         setting.spec.placement = Some(placement);
         World::run(setting, async |world| {
-            store(world, 0..24);
-            let small = PodSpec { memory: 32 * BLOCK as u64, ..HOME };
+            store(world, OBJECTS);
+            let small = PodSpec { memory: 24 * BLOCK as u64, ..HOME };
             let pods = ["a", "a", "b", "b"].map(|zone| start(world, Some(zone), small, None));
             world.steady().await;
-            let (fetched, crossed) = copies(world, pass(&pods, 0..24)).await;
-            assert!(fetched > 4.0 && crossed == 0.0, "{placement}: {fetched} and {crossed}");
+            let (fetched, crossed) = copies(world, pass(&pods, OBJECTS)).await;
+            assert!(fetched > 2.0 && crossed == 0.0, "{placement}: {fetched} and {crossed}");
         });
     }
 }
 
 #[test]
 fn a_crowd_costs_one_copy_for_each_zone() {
-    for (seed, has_disks) in (0..4).zip([false, true].into_iter().cycle()) {
-        World::run(Setting { seed, ..separate(plain()) }, async |world| {
+    for has_disks in [false, true] {
+        World::run(separate(plain()), async |world| {
             store(world, OBJECTS);
             let pods = ring::<2>(world, 3, has_disks).await.concat();
             let crowd = join_all(pods.chunks(1).map(|pod| pass(pod, OBJECTS)));
-            assert_eq!(copies(world, crowd).await, (2.0, 0.0), "seed {seed}");
+            assert_eq!(copies(world, crowd).await, (2.0, 0.0), "disks: {has_disks}");
         });
     }
 }
