@@ -90,6 +90,13 @@ impl Ring {
         Some(&self.view.members[self.homes.winner(point, |_| true)?])
     }
 
+    /// The home of a point among those with which `pod` keeps its blocks.
+    pub fn home_in_pool_of(&self, pod: PodId, point: KeyHash) -> Option<&MemberInfo> {
+        let (members, pool) = (&self.view.members, self.view.pool_of(pod));
+        let is_pooled = |index: usize| pool.is_none_or(|pool| pool.contains(&members[index].id.pod));
+        Some(&members[self.homes.winner(point, is_pooled)?])
+    }
+
     pub fn has_disks(&self) -> bool {
         self.block_homes.is_some()
     }

@@ -79,6 +79,34 @@ async fn so_it_is_for_a_crowd_on_disks() {
     assert!(crossed(&ring).await - before < 8.0 * data.bytes() as f64 / 100.0);
 }
 
+/// Waits until the members have preloaded so many objects between them.
+async fn await_preload(ring: &Ring, objects: u64) {
+    eventually("all is loaded", async || {
+        let statuses = join_all(ring.members.iter().map(|member| member.status())).await;
+        let shares = statuses.into_iter().map(|it| Some(it.preload.filter(|it| it.finished)?.objects_done));
+        shares.sum::<Option<u64>>() == Some(objects)
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_preload_fills_every_zone_and_runs_again_when_zones_part() {
+    let spec = json!({"zones": "Separate", "blockSize": "64Ki", "origin": {"revalidateAfter": "Never"}});
+    let mut ring = Ring::builder().zones(&ZONES).spec(spec).start().await;
+    let (data, before) = (DataSet::store(&ring, 12, 200_000), crossed(&ring).await);
+    ring.change_spec(json!({"preload": [{"bucket": BUCKET}]}));
+    await_preload(&ring, 24).await;
+    assert_eq!(ring.proxy.traffic().downloaded / data.bytes(), 2);
+    assert_eq!(copies(&ring, data).await, 0.0);
+    assert!(crossed(&ring).await - before < 4.0 * data.bytes() as f64 / 100.0);
+
+    // Of these, 1, 10 and 11.
+    ring.change_spec(json!({"zones": "Shared", "preload": [{"bucket": BUCKET, "prefix": "1"}]}));
+    await_preload(&ring, 3).await;
+    switch(&mut ring, Zones::Separate).await;
+    await_preload(&ring, 6).await;
+}
+
 #[tokio::test]
 async fn zones_show_in_the_status_and_mistakes_are_named() {
     let mut ring = Ring::builder().zones(&["east"]).spec(json!({"zones": "Separate"})).start().await;

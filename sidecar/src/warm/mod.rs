@@ -8,7 +8,7 @@ use std::time::Duration;
 use coopcache_mesh::membership::{PreloadProgress, RingState};
 use coopcache_mesh::spec::Preload;
 use coopcache_mesh::view::{Role, View};
-use coopcache_mesh::{Bypass, Freshness, Member, Moment, ObjectKey, ReadError, Want};
+use coopcache_mesh::{Bypass, Freshness, Member, Moment, ObjectKey, PodId, ReadError, Want};
 use futures::future::OptionFuture;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
@@ -147,7 +147,8 @@ async fn read_whole(
 ///
 /// A member that joins loads what it takes over. When a home goes, those that are left list again
 /// and load what they have inherited. When a disk is lost, all read their whole shares again, since
-/// it held blocks of any object.
+/// it held blocks of any object. So do those whose pool has lost homes to another zone. Under
+/// `zones: Separate` the homes of each zone share out all the objects.
 pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
     let absent = AbsentDisks::new(&member);
     tokio::join!(absent.follow(), keep_loaded(&member, &*origin, &absent));
@@ -163,6 +164,7 @@ async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks
             (view, Some(loaded)) => {
                 let before = &loaded.ring.view;
                 !is_same_preload(view, before)
+                    || !has_pool_of(view, before, id.pod)
                     || view.former_homes.iter().any(|home| home.until > before.epoch)
             }
         };
@@ -177,9 +179,12 @@ async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks
             continue;
         }
         let before = before.filter(|before| is_same_preload(&ring.view, &before.ring.view));
+        let before = before.filter(|before| has_pool_of(&ring.view, &before.ring.view, id.pod));
         let progress = Mutex::new(Progress::default());
         let wanted = |key: &ObjectKey, before: Option<&RingState>| {
-            let is_mine = |state: &RingState| state.ring.is_home(id, key.key_hash());
+            let is_mine = |state: &RingState| {
+                state.ring.home_in_pool_of(id.pod, key.key_hash()).is_some_and(|home| home.id == id)
+            };
             let is_loaded = before.is_some_and(is_mine);
             if is_loaded && is_mine(&state) {
                 let mut progress = progress.lock();
@@ -219,6 +224,13 @@ async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks
 /// Whether what was preloaded under one view still counts under the other.
 fn is_same_preload(view: &View, other: &View) -> bool {
     view.spec.preload == other.spec.preload && view.reset_at == other.reset_at
+}
+
+/// Whether `pod` still pools with all the homes that it did, as far as they are still homes.
+fn has_pool_of(view: &View, earlier: &View, pod: PodId) -> bool {
+    let (Some(pool), earlier_pool) = (view.pool_of(pod), earlier.pool_of(pod)) else { return true };
+    let was_pooled = |home: &PodId| earlier_pool.is_none_or(|pool| pool.contains(home));
+    view.homes().map(|home| home.id.pod).filter(was_pooled).all(|home| pool.contains(&home))
 }
 
 fn has_disks_of(view: &View, earlier: &View) -> bool {
