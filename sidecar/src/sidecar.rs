@@ -99,8 +99,7 @@ impl Sidecar {
         let saved = setup.memo.as_ref().and_then(Memo::read);
         let Saved { spec, disbanded } = saved.unwrap_or(Saved { spec: setup.spec.into(), disbanded: false });
         host.origin.configure(&spec.origin);
-        let member = Member::start_with_disk(host, spec, setup.disk);
-        member.annotate(|report| report.zone = zone);
+        let member = Member::start_in(zone, host, spec, setup.disk);
         member.set_grace(setup.grace);
         if disbanded {
             member.membership().dismiss();

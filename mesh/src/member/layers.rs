@@ -33,8 +33,14 @@ pub struct Layers {
 }
 
 impl Layers {
-    pub fn start(host: Arc<Host>, spec: Arc<CacheSpec>, volume: Option<Arc<dyn Volume>>) -> Arc<Self> {
+    pub fn start(
+        zone: Option<String>,
+        host: Arc<Host>,
+        spec: Arc<CacheSpec>,
+        volume: Option<Arc<dyn Volume>>,
+    ) -> Arc<Self> {
         let layers = Arc::new_cyclic(|this| Self::new(host, spec, volume, this.clone()));
+        layers.annotations.lock().zone = zone;
         layers.host.spawn(layers.membership.clone().run(Arc::<Self>::downgrade(&layers)));
         layers.records.start();
         layers.host.spawn(layers.listings.clone().keep_tidy());

@@ -39,7 +39,17 @@ impl Member {
 
     /// As [`Self::start`], with a disk tier in `volume` if there is one.
     pub fn start_with_disk(host: Host, spec: Arc<CacheSpec>, volume: Option<Arc<dyn Volume>>) -> Self {
-        Self { layers: Layers::start(Arc::new(host), spec, volume) }
+        Self::start_in(None, host, spec, volume)
+    }
+
+    /// As [`Self::start_with_disk`], with a zone that its first heartbeat reports.
+    pub fn start_in(
+        zone: Option<String>,
+        host: Host,
+        spec: Arc<CacheSpec>,
+        volume: Option<Arc<dyn Volume>>,
+    ) -> Self {
+        Self { layers: Layers::start(zone, Arc::new(host), spec, volume) }
     }
 
     pub fn host(&self) -> &Arc<Host> {

@@ -176,8 +176,7 @@ impl World {
         let first_spec = Arc::new(self.catalogue.baseline(&self.spec()));
         let volume =
             disk.clone().map(|disk| Arc::new(Mount { world: self.clone(), disk }) as Arc<dyn Volume>);
-        let member = Member::start_with_disk(host, first_spec.clone(), volume);
-        member.annotate(|report| report.zone = self.zone_of(spec.node));
+        let member = Member::start_in(self.zone_of(spec.node), host, first_spec.clone(), volume);
         let pod = Arc::new(Pod { id, spec, member, disk, first_spec, process, origin, release });
         self.pods.lock().insert(id, pod.clone());
         pod
