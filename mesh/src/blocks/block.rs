@@ -2,6 +2,8 @@
 
 use bytes::Bytes;
 
+use super::store::Lane;
+use crate::wire::blocks::RuleId;
 pub(super) use crate::wire::blocks::{Chain, Kind, ShortId, Tag};
 use crate::{BlockId, KeyHash, Source};
 
@@ -14,6 +16,13 @@ pub(super) fn cost(len: usize) -> u64 {
     len as u64 + BLOCK_OVERHEAD
 }
 
+/// The rule that a block is under. By default that is not known. See `labels`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Label {
+    pub rule: Option<RuleId>,
+    pub edition: u16,
+}
+
 /// A block outside the store: about to be admitted, or on its way to a peer.
 #[derive(Clone, Debug)]
 pub(super) struct Block {
@@ -22,11 +31,14 @@ pub(super) struct Block {
     pub tag: Tag,
     /// How often it has been read, which is never if it was prefetched.
     pub uses: u8,
+    pub label: Label,
+    /// Whether it is known to be only pieces. See `partial`.
+    pub is_partial: bool,
 }
 
 impl Block {
     pub fn new(id: BlockId, bytes: Bytes, kind: Kind) -> Self {
-        Self { id, bytes, tag: kind.into(), uses: 1 }
+        Self { id, bytes, tag: kind.into(), uses: 1, label: Label::default(), is_partial: false }
     }
 }
 
@@ -42,6 +54,9 @@ pub(super) struct BlockInfo {
     pub reused: bool,
     /// The store's clock at its last use.
     pub used_at: u64,
+    pub label: Label,
+    pub is_partial: bool,
+    pub lane: Lane,
 }
 
 /// A block that a peer or the origin delivered.

@@ -11,6 +11,7 @@ use super::index::Entry;
 use super::outbox::{Outbox, Route};
 use super::placement::{self, Arrival, Keep, Policy, Rules};
 use super::state::State;
+use crate::disk::Allotment;
 use crate::memory::Permit;
 use crate::ring::Ring;
 use crate::spec::Coherence;
@@ -31,24 +32,26 @@ impl Cache {
     }
 
     /// Follows a view. True if blocks may belong elsewhere, so that each should be `review`ed.
-    pub fn take_view(&mut self, ring: &Arc<Ring>, now: Moment) -> bool {
+    pub fn take_view(&mut self, ring: &Arc<Ring>, allotments: &[Allotment], now: Moment) -> bool {
         let levels = |ring: &Ring| {
             let spec = &ring.view.spec;
             (spec.placement(), spec.repartition(), spec.coherence == Coherence::SingleCopy, spec.block_size())
         };
         let old = std::mem::replace(&mut self.state.ring, ring.clone());
         self.state.homes = ring.view.homes().map(|member| member.id.into()).collect();
-        if levels(&old) != levels(ring) {
+        let (has_new_levels, has_new_homes) = (
+            levels(&old) != levels(ring),
+            old.view.homes().ne(ring.view.homes()) || old.view.disks != ring.view.disks,
+        );
+        if has_new_levels {
             self.policy = placement::policy(&self.state);
             self.state.directory = Directory::default();
             self.state.policy_bytes = 0;
-        } else if old.view.homes().ne(ring.view.homes()) || old.view.disks != ring.view.disks {
+        } else if has_new_homes {
             self.policy.homes_changed(&self.state);
             self.state.directory.begin_refresh(now);
-        } else {
-            return false;
         }
-        true
+        self.take_allotments(allotments) || has_new_levels || has_new_homes
     }
 
     /// The policy's rules, less any copy that the coherence mode forbids.
@@ -106,9 +109,16 @@ impl Cache {
 
     /// This member got a block from the origin for `reader`, which may be itself. The `permit`
     /// stays with the bytes if they are to be placed on another member.
-    pub fn fetched(&mut self, block: Block, reader: ShortId, permit: Option<Permit>) {
+    pub fn fetched(&mut self, mut block: Block, reader: ShortId, permit: Option<Permit>) {
         let id = block.id;
-        let keep = if !self.manages(&id) {
+        block.label = self.state.labels.best(id.key, block.label);
+        let info = self.state.store.arriving(&block);
+        let pin_holder = self.pin_holder(&info).filter(|&holder| holder != self.state.me);
+        let keep = if let Some(holder) = pin_holder {
+            Keep::At(holder)
+        } else if self.pin_terms(&info).is_some() && self.manager(&id).is_some() {
+            Keep::Here(Kind::Master)
+        } else if !self.manages(&id) {
             Keep::No
         } else if self.single_copy() && self.policy.rules().reader_keeps.is_some() {
             Keep::Here(Kind::Master)
@@ -128,9 +138,14 @@ impl Cache {
 
     /// Sends a block that is straight from the origin to the member that is to hold it.
     pub fn place(&mut self, block: Block, to: ShortId, permit: Option<Permit>) {
-        let point = block.id.point();
-        if self.outbox.forward(block, Route::Stops(vec![Stop { to, terms: Terms::Fresh }]), permit) {
+        let block = Block { label: self.state.labels.best(block.id.key, block.label), ..block };
+        let (point, route) = (block.id.point(), Route::Stops(vec![Stop { to, terms: Terms::Fresh }]));
+        if self.outbox.forward(block.clone(), route, permit) {
             self.apply_notice(to, Notice::Holds(point));
+        } else if self.state.allotments.pinned(block.label.rule).is_some() {
+            // It waits its turn in the store.
+            self.admit(block, Arrival::Read);
+            self.send_to_pin_holder(point);
         } else {
             self.state.counters.skipped.bump();
         }
@@ -142,17 +157,23 @@ impl Cache {
         if self.state.store.info(id.point()).is_some_and(|info| info.id == id) {
             return;
         }
-        let block = Block { id, bytes, tag: Tag { kind, hops: 0, previous }, uses: 1 };
+        let block = Block { tag: Tag { kind, hops: 0, previous }, ..Block::new(id, bytes, kind) };
         if self.insert(block, Arrival::Read) != listed {
             self.announce(&id, kind, if listed { Notice::Dropped } else { Notice::Holds });
+        }
+        // Where readers keep masters, a block can pass from one to the next and never meet its pin holder.
+        if kind == Kind::Master
+            && previous[0].is_some_and(|from| Some(from) != self.pin_holder_elsewhere(id.point()))
+        {
+            self.send_to_pin_holder(id.point());
         }
     }
 
     /// A peer offers a block, with or without its bytes.
     pub fn offered(&mut self, offer: Offer, bytes: Bytes) -> BlockAnswer {
         let Offer { id, len, tag, uses, terms } = offer;
-        let point = id.point();
-        let block = Block { id, bytes, tag, uses };
+        let (point, terms) = (id.point(), self.spare_pin(terms));
+        let block = Block { tag, uses, ..Block::new(id, bytes, tag.kind) };
         let arriving = BlockInfo { len: len as usize, ..self.state.store.arriving(&block) };
         let has_room = self.policy.has_room(&self.state, &arriving);
         match self.state.store.info(point) {
@@ -224,6 +245,7 @@ impl Cache {
 
     /// Brings a block into line with a new view. Returns it if it should move to its home.
     pub fn review(&mut self, point: KeyHash) -> Option<Block> {
+        self.change_lane(point);
         let info = self.state.store.info(point)?;
         let rules = self.rules();
         let belongs_here = rules.masters_at_home && self.state.home(point) == Some(self.state.me);
@@ -238,6 +260,7 @@ impl Cache {
             return self.state.store.index().peek(point, Entry::block);
         }
         self.announce(&info.id, kind, Notice::Holds);
+        self.send_to_pin_holder(point);
         None
     }
 
@@ -255,7 +278,7 @@ impl Cache {
     fn retag(&mut self, point: KeyHash, tag: Tag) {
         if let Some(info) = self.state.store.info(point) {
             self.state.store.retag(point, tag);
-            self.state.store.reorder(point, self.policy.rank(&self.state, &BlockInfo { tag, ..info }));
+            self.state.store.reorder(point, info.lane, self.rank(&BlockInfo { tag, ..info }));
         }
     }
 

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::block::{Delivery, Kind, ShortId};
 use super::extent::Units;
+use super::index::Entry;
 use super::partial::{self, partial_id};
 use super::read::MAX_HOPS;
 use super::serve::{Response, bare};
@@ -26,15 +27,25 @@ fn as_indices(range: &Range<u32>) -> Range<usize> {
 
 impl Blocks {
     /// As much of `part` as this member has without a gap, if it has the first byte. It counts as a use.
+    /// Like [`Self::local`], it passes over a block that has yet to be labelled.
     pub(crate) fn local_part(&self, part: &BlockPart) -> Option<Bytes> {
-        let from = part.within.start as usize;
-        match self.local(&part.id, from) {
+        self.read_part(part, |entry| self.index.is_current(entry))
+    }
+
+    /// As `local_part`, whatever its label.
+    pub(super) fn part_in_memory(&self, part: &BlockPart) -> Option<Bytes> {
+        self.read_part(part, |_| true)
+    }
+
+    fn read_part(&self, part: &BlockPart, usable: impl Fn(&Entry) -> bool) -> Option<Bytes> {
+        let read = |id| self.index.read_if(&id, part.within.start as usize, &usable);
+        match read(part.id) {
             Some(block) => part.cut_from(&block),
-            None => self.local_piece(part).inspect(|_| drop(self.local(&partial_id(&part.id), from))),
+            None => self.local_piece(part).filter(|_| read(partial_id(&part.id)).is_some()),
         }
     }
 
-    /// How many bytes `local_part` would return. It does not count as a use.
+    /// How many bytes `part_in_memory` would return. It does not count as a use.
     pub(crate) fn local_len(&self, part: &BlockPart) -> usize {
         if self.holds(&part.id) {
             part.within.len()
@@ -79,7 +90,7 @@ impl Blocks {
         part: &BlockPart,
         wide: Range<u32>,
     ) -> Result<(Bytes, Source), Lacking> {
-        if let Some(bytes) = self.local_part(part) {
+        if let Some(bytes) = self.part_in_memory(part) {
             return Ok((bytes, Source::Local));
         }
         // Boxed here and below, so that the future of a hit in memory stays small.
@@ -194,7 +205,7 @@ impl Blocks {
                     bytes,
                 );
             }
-            if let Some(bytes) = self.local_part(part) {
+            if let Some(bytes) = self.part_in_memory(part) {
                 self.counters.served.bump();
                 self.index.tick();
                 return (BlockAnswer::Part { start: part.within.start, previous: None }, bytes);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::block::ShortId;
+use super::block::{Label, ShortId};
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::ring::Ring;
 use crate::view::Epoch;
@@ -46,6 +46,7 @@ impl Blocks {
     ) -> Option<BlockReply> {
         let epoch = ring.epoch();
         if to == self.me {
+            let ask = self.take_rule(ask, epoch);
             let (answer, payload) = self.answer(to, epoch, ask, payload);
             return Some(BlockReply { epoch, answer, payload });
         }
@@ -54,7 +55,8 @@ impl Blocks {
             tracing::debug!(address = ?member.address, "the peer is silent");
             return None;
         }
-        let (request, sent) = (Request { epoch, ask: Ask::Block(ask), payload }, self.host.now());
+        let ask = Ask::Block(self.with_rule(ask, Label::default()));
+        let (request, sent) = (Request { epoch, ask, payload }, self.host.now());
         let Ok(reply) = self.peers.call(member, request, sent + TIMEOUT).await else {
             if self.host.now().since(sent) > QUICK {
                 self.peers.mark_silent(member);

@@ -88,12 +88,13 @@ impl Blocks {
         churn.moving &= churn.sweep != sweep || !left.is_empty();
     }
 
-    /// After stepping down: gives its blocks to their new homes, hottest first.
+    /// After stepping down: gives its blocks to their new homes, pinned and hottest first.
     pub async fn hand_over(self: &Arc<Self>, deadline: Moment) {
         // This takes over from the sweep that stepping down began.
         self.expect_sweep();
-        let master =
-            |point| self.index.peek(point, Entry::block).filter(|block| block.tag.kind == Kind::Master);
+        let is_pooled = self.is_pooled();
+        let is_master = |entry: &Entry| entry.tag.kind == Kind::Master || is_pooled && entry.lane.is_pinned();
+        let master = |point| self.index.peek(point, |entry| is_master(entry).then(|| entry.block()))?;
         let hand_over = async {
             // A second pass catches what a change of view or a fill in flight left behind.
             for _ in 0..2 {
@@ -141,7 +142,8 @@ impl Blocks {
 
     fn hottest_first(&self) -> Vec<KeyHash> {
         let mut points = self.points();
-        let heat = |entry: &Entry| Some(entry.info()).map(|info| (info.uses, info.used_at));
+        let heat =
+            |entry: &Entry| Some(entry.info()).map(|info| (info.lane.is_pinned(), info.uses, info.used_at));
         points.sort_by_cached_key(|&point| Reverse(self.index.peek(point, heat)));
         points
     }

@@ -6,7 +6,7 @@ use super::block::{Block, BlockInfo, Kind, cost};
 use super::cache::Cache;
 use super::outbox::Route;
 use super::placement::Arrival;
-use super::store::{End, QueueId};
+use super::store::{End, Lane, QueueId};
 use crate::KeyHash;
 use crate::wire::blocks::Notice;
 
@@ -18,19 +18,26 @@ const DIRECTORY_DIVISOR: u64 = 2;
 impl Cache {
     /// Evicts until everything fits.
     pub fn trim(&mut self) {
-        self.state.directory.shrink_to(self.state.capacity / DIRECTORY_DIVISOR);
+        let (capacity, pinned) = (self.state.capacity, self.state.store.pinned_bytes());
+        // Where pins have less than their usual room, some of them go before all the listings do.
+        let beside_pins = capacity.saturating_sub(pinned).max(capacity / DIRECTORY_DIVISOR / 4);
+        self.state.directory.shrink_to(beside_pins.min(capacity / DIRECTORY_DIVISOR));
         self.make_room(0, Arrival::Read);
     }
 
     /// Evicts until each queue is within its quota, with `extra` bytes more in `queue`.
     pub fn enforce_quotas(&mut self, extra: Option<(QueueId, u64)>) {
-        for queue in self.state.store.queues() {
+        let queues = self.state.store.queues(|lane| !lane.is_pinned());
+        for &(_, queue) in &queues {
             let extra = extra.filter(|&(growing, _)| growing == queue).map_or(0, |(_, bytes)| bytes);
-            while self.state.store.bytes_in(queue) + extra > self.policy.quota(queue)
-                && let Some(first) = self.end_of(queue, End::Front)
-            {
-                if self.state.store.bytes_in(queue) + extra > self.policy.quota(queue) {
-                    self.evict(first.point, Arrival::Offered);
+            let is_over =
+                |cache: &Self| cache.state.store.bytes_in(queue) + extra > cache.policy.quota(queue);
+            while is_over(self) {
+                let lanes = queues.iter().filter(|&&(_, other)| other == queue);
+                let fronts = lanes.filter_map(|&(lane, _)| self.end_of(lane, queue, End::Front));
+                let Some(first) = fronts.min_by_key(|info| info.used_at) else { break };
+                if is_over(self) {
+                    self.pin_or_evict(&first, Arrival::Offered);
                 }
             }
         }
@@ -45,51 +52,72 @@ impl Cache {
     /// As `insert`, in memory alone.
     pub fn store(&mut self, mut block: Block, arrival: Arrival) -> bool {
         self.state.store.remove(block.id.point());
+        block.label = self.state.labels.best(block.id.key, block.label);
         self.policy.admitting(&self.state, &mut block, arrival);
-        let rank = self.policy.rank(&self.state, &self.state.store.arriving(&block));
-        let (needed, quota) = (cost(block.bytes.len()), self.policy.quota(rank.queue));
-        if needed + self.state.used() - self.state.store.bytes() > self.state.capacity || needed > quota {
+        let mut info = self.state.store.arriving(&block);
+        info.lane = self.choose_lane(&info);
+        let (rank, needed) = (self.rank(&info), cost(info.len));
+        let quota = if info.lane.is_pinned() { u64::MAX } else { self.policy.quota(rank.queue) };
+        let fits = needed + self.state.unevictable() <= self.state.capacity && needed <= quota;
+        if !fits || !self.make_room_in_quota(&info, needed, arrival) {
             return false;
         }
         if quota < u64::MAX {
             self.enforce_quotas(Some((rank.queue, needed)));
         }
         self.make_room(needed, arrival);
-        self.state.store.insert(block, rank);
+        // Blocks that were pinned in place of being evicted may have taken the room for this pin.
+        if info.lane.is_pinned() {
+            info.lane = self.choose_lane(&info);
+        }
+        self.state.store.insert(block, info.lane, self.rank(&info));
         true
     }
 
     fn make_room(&mut self, needed: u64, arrival: Arrival) {
         while self.state.used() + needed > self.state.capacity && self.state.store.bytes() > 0 {
-            // There may be none, if all blocks moved to new queues as they were looked at.
-            let candidates = self.candidates();
-            if let Some(victim) = self.policy.victim(&self.state, &candidates) {
-                self.evict(victim.point, arrival);
+            if self.state.store.bytes() > self.state.store.pinned_bytes() {
+                self.evict_one(|lane| !lane.is_pinned(), arrival);
+            } else if let Some(oldest) = self.oldest_pin(|_| true) {
+                self.note_overflow(&oldest);
+                self.evict(oldest.point, arrival);
             }
         }
     }
 
-    fn candidates(&mut self) -> Vec<BlockInfo> {
+    /// Deals with the policy's victim among the lanes that are `wanted`. There may be none, if all blocks
+    /// moved to new queues as they were looked at.
+    pub fn evict_one(&mut self, wanted: impl Fn(Lane) -> bool, arrival: Arrival) {
         let mut candidates = Vec::new();
-        for queue in self.state.store.queues() {
-            candidates.extend(self.end_of(queue, End::Front));
+        for (lane, queue) in self.state.store.queues(wanted) {
+            candidates.extend(self.end_of(lane, queue, End::Front));
             if self.policy.weighs_newest(queue) {
-                candidates.extend(self.end_of(queue, End::Back));
+                candidates.extend(self.end_of(lane, queue, End::Back));
             }
         }
-        candidates
+        if let Some(victim) = self.policy.victim(&self.state, &candidates) {
+            self.pin_or_evict(&victim, arrival);
+        }
+    }
+
+    /// A block that once found no room among the pins gets a last chance.
+    fn pin_or_evict(&mut self, victim: &BlockInfo, arrival: Arrival) {
+        match self.choose_lane(victim) {
+            lane @ Lane::Pinned(_) => self.move_to(lane, victim),
+            _ => self.evict(victim.point, arrival),
+        }
     }
 
     /// The block at one end of a queue, once those there that have been used are in their places.
-    fn end_of(&mut self, queue: QueueId, end: End) -> Option<BlockInfo> {
+    pub fn end_of(&mut self, lane: Lane, queue: QueueId, end: End) -> Option<BlockInfo> {
         let mut reorders = 0;
         loop {
-            let (info, queued) = self.state.store.at(queue, end)?;
-            let rank = self.policy.rank(&self.state, &info);
+            let (info, queued) = self.state.store.at(lane, queue, end)?;
+            let rank = self.rank(&info);
             if rank == queued || reorders == MAX_REORDERS {
                 return Some(info);
             }
-            self.state.store.reorder(info.point, rank);
+            self.state.store.reorder(info.point, lane, rank);
             reorders += 1;
         }
     }

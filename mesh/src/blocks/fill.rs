@@ -63,6 +63,7 @@ impl Blocks {
         }
         let filled = self.obtain(&wanted).await;
 
+        self.note_key(&wanted.key);
         // The block is kept before the fill ends, so a later miss finds the one or the other.
         let mut fills = self.fills.lock();
         let waiters = fills.remove(&id).unwrap_or_default();
@@ -97,7 +98,7 @@ impl Blocks {
         // the previous home is being asked.
         let arrived = || {
             let in_transit = || self.cache.lock().outbox.in_transit(&id).map(|block| block.bytes.clone());
-            self.local(&id, 0).or_else(in_transit).filter(|bytes| bytes.len() == len)
+            self.index.read(&id, 0).or_else(in_transit).filter(|bytes| bytes.len() == len)
         };
         if let Some(bytes) = arrived() {
             return Ok((bytes, Source::Local));

@@ -18,7 +18,8 @@ impl Blocks {
         match outgoing {
             Outgoing::Forward(block, route) => self.host.spawn(self.clone().forward(block, route)),
             Outgoing::Notify(manager) => self.host.spawn(self.clone().notify(manager)),
-            Outgoing::Spill(id, bytes) => self.write_to_disk(id, bytes),
+            Outgoing::Spill(id, rule, bytes) => self.write_to_disk(id, rule, bytes),
+            Outgoing::OfferPins => self.host.spawn(self.clone().offer_pins()),
         }
     }
 
@@ -69,6 +70,7 @@ impl Blocks {
         let Block { id, tag, uses, .. } = *block;
         let offer =
             BlockAsk::Offer(Offer { id, len: block.bytes.len() as u32, tag, uses, terms: stop.terms });
+        let offer = self.with_rule(offer, block.label);
         if stop.terms.asks_first() {
             let answer = self.call(ring, stop.to, offer.clone(), Bytes::new()).await?.answer;
             if !matches!(answer, BlockAnswer::SendIt) {

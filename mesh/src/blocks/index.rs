@@ -3,14 +3,15 @@
 //! A hit takes one shard's read lock and leaves a mark on the entry. The eviction order catches up
 //! with the marks when it next needs a victim.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
 
-use super::block::{BLOCK_OVERHEAD, Block, BlockInfo, Tag};
+use super::block::{BLOCK_OVERHEAD, Block, BlockInfo, Label, Tag};
 use super::reuse::{Class, Reuses};
-use super::store::Rank;
+use super::store::{Lane, Rank};
+use crate::wire::blocks::RuleId;
 use crate::{BlockId, KeyHash, Map};
 
 const SHARDS: usize = 64;
@@ -25,6 +26,8 @@ pub(super) struct Index {
     /// Ticks when a block is admitted or served to a peer. Local hits only read it, so a workload
     /// of nothing but hits marks each block once and then writes nothing.
     clock: AtomicU64,
+    /// The edition of the rules that a label must have for a hit. Zero while there are no rules.
+    edition: AtomicU16,
     reuses: Reuses,
 }
 
@@ -38,7 +41,12 @@ pub(super) struct Entry {
     pub id: BlockId,
     pub bytes: Bytes,
     pub tag: Tag,
-    /// Where the eviction order has it, which may be behind its marks.
+    /// This and `edition` are its [`Label`], which would take more room in one piece.
+    pub rule: Option<RuleId>,
+    pub edition: u16,
+    pub is_partial: bool,
+    pub lane: Lane,
+    /// Where its lane has it, which may be behind its marks.
     pub rank: Rank,
     pub uses: AtomicU8,
     pub reused: AtomicBool,
@@ -62,11 +70,26 @@ impl Entry {
             uses: self.uses.load(Relaxed),
             reused: self.reused.load(Relaxed),
             used_at: self.used_at.load(Relaxed),
+            label: self.label(),
+            is_partial: self.is_partial,
+            lane: self.lane,
         }
     }
 
     pub fn block(&self) -> Block {
-        Block { id: self.id, bytes: self.bytes.clone(), tag: self.tag, uses: self.uses.load(Relaxed) }
+        let Self { id, tag, is_partial, .. } = *self;
+        Block {
+            id,
+            bytes: self.bytes.clone(),
+            tag,
+            uses: self.uses.load(Relaxed),
+            label: self.label(),
+            is_partial,
+        }
+    }
+
+    fn label(&self) -> Label {
+        Label { rule: self.rule, edition: self.edition }
     }
 }
 
@@ -75,6 +98,7 @@ impl Index {
         Self {
             shards: std::array::from_fn(|_| Shard::default()),
             clock: AtomicU64::new(0),
+            edition: AtomicU16::new(0),
             reuses: Reuses::new(),
         }
     }
@@ -92,12 +116,30 @@ impl Index {
         self.clock.fetch_add(1, Relaxed)
     }
 
+    pub fn set_edition(&self, edition: u16) {
+        self.edition.store(edition, Relaxed);
+    }
+
+    pub fn has_rules(&self) -> bool {
+        self.edition.load(Relaxed) != 0
+    }
+
+    /// Whether an entry has its label under the present rules, or needs none.
+    pub fn is_current(&self, entry: &Entry) -> bool {
+        [0, entry.edition].contains(&self.edition.load(Relaxed))
+    }
+
     /// Returns a block that is wanted from byte `from`, and marks it as used. Racing marks may count
     /// as one, which does no harm.
     pub fn read(&self, id: &BlockId, from: usize) -> Option<Bytes> {
+        self.read_if(id, from, |_| true)
+    }
+
+    /// As `read`, if the block's entry is `usable`.
+    pub fn read_if(&self, id: &BlockId, from: usize, usable: impl Fn(&Entry) -> bool) -> Option<Bytes> {
         let point = id.point();
         let shard = self.shard(point).read();
-        let entry = shard.get(&point).filter(|entry| entry.id == *id)?;
+        let entry = shard.get(&point).filter(|entry| entry.id == *id && usable(entry))?;
         let (now, used_at) = (self.now(), entry.used_at.load(Relaxed));
         let uses = entry.uses.load(Relaxed);
         let reads_on = from > 0 && uses == 1 && now <= used_at + FIRST_PASS;

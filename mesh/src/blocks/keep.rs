@@ -93,6 +93,7 @@ impl Cache {
             self.list_reader(&part.id, *reader);
         } else if let Some(whole) = self.add_part(part, bytes, Kind::Master, *uses) {
             self.admit(whole, Arrival::Read);
+            self.send_to_pin_holder(part.id.point());
         }
     }
 
@@ -128,8 +129,10 @@ impl Cache {
                 self.state.counters.partial.bump();
                 // On disk the longer of the two forms wins, and the whole must.
                 let is_shorter = bytes.len() < part.block_len as usize;
-                if self.store(Block { uses, ..Block::new(partial_id, bytes, kind) }, Arrival::Read)
-                    && is_shorter
+                if self.store(
+                    Block { uses, is_partial: true, ..Block::new(partial_id, bytes, kind) },
+                    Arrival::Read,
+                ) && is_shorter
                 {
                     self.state.store.index().mark_unsaved(&partial_id);
                 }

@@ -9,6 +9,8 @@
 //! The synchronous `cache` decides what is kept where, under one of the policies in `placement`, and
 //! leaves what peers must be sent in its `outbox`. A manager with a disk keeps its blocks there too (`spill`).
 //!
+//! A block has the label of its rule (`labels`), which decides its lane in the store (`lanes`, `pins`).
+//!
 //! While the ring has a member without the feature `extents`, a block's manager fetches it instead,
 //! whole and on its own (`read`, `fill`, `prefetch`).
 
@@ -27,12 +29,16 @@ mod fetcher;
 mod fill;
 mod follow;
 mod forward;
+mod holdings;
 mod index;
 mod keep;
+mod labels;
+mod lanes;
 mod origin;
 mod outbox;
 mod partial;
 mod passing;
+mod pins;
 mod placement;
 mod plan;
 mod prefetch;
@@ -46,7 +52,7 @@ mod store;
 mod upload;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -58,13 +64,14 @@ pub(crate) use self::cached::Lacking;
 use self::counters::Counters;
 pub(crate) use self::extent::{Units, block_part, first_part, parts};
 pub(crate) use self::fetch::Cursor;
+pub use self::holdings::{Holding, Portion, Presence};
 use self::index::Index;
 pub(crate) use self::origin::First;
 pub(crate) use self::plan::{Hints, Step};
 use self::state::State;
 pub use self::upload::Staged;
 use crate::counters::Sample;
-use crate::disk::{Disk, DiskReport};
+use crate::disk::{Allotment, Disk, DiskReport};
 use crate::feature::EXTENTS;
 use crate::membership::Membership;
 use crate::memory::{Allowance, Evictor, Need, Permit};
@@ -104,6 +111,7 @@ pub struct Blocks {
     churn: Mutex<churn::Churn>,
     /// Whether this member's repartition server is running.
     repartitioning: Mutex<bool>,
+    is_aging_pins: AtomicBool,
     counters: Arc<Counters>,
 }
 
@@ -134,6 +142,7 @@ impl Blocks {
             requests_saved: AtomicU64::new(plan::FIRST_CREDIT),
             churn: Mutex::default(),
             repartitioning: Mutex::new(false),
+            is_aging_pins: AtomicBool::new(false),
             host,
             membership,
             peers,
@@ -144,19 +153,26 @@ impl Blocks {
         blocks
     }
 
-    /// Follows a new view: its members, its placement and its coherence. Does not block.
+    /// Follows a new view: its members, its placement, its coherence and its rules. Does not block.
     pub fn take_view(self: &Arc<Self>, ring: &Arc<Ring>) {
-        let follow = |cache: &mut Cache| cache.take_view(ring, self.host.now()).then(|| self.expect_sweep());
+        let allotments = Allotment::all_of(ring, self.host.id);
+        self.disk.iter().for_each(|disk| disk.follow(&ring.view.spec, &allotments));
+        let follow = |cache: &mut Cache| {
+            cache.take_view(ring, &allotments, self.host.now()).then(|| self.expect_sweep())
+        };
         if let Some(sweep) = self.with_cache(follow) {
             self.host.spawn(self.clone().sweep(sweep));
         }
         self.start_repartitioning();
-        self.disk.iter().for_each(|disk| disk.follow(&ring.view.spec));
+        if allotments.iter().any(|allotment| allotment.is_pinned) {
+            self.start_aging_pins();
+        }
     }
 
     /// A block from this member's memory, for an app that wants it from byte `from`. This is the hit path.
+    /// It passes over a block that has not been labelled since the rules changed.
     pub fn local(&self, id: &BlockId, from: usize) -> Option<Bytes> {
-        self.index.read(id, from)
+        self.index.read_if(id, from, |entry| self.index.is_current(entry))
     }
 
     /// See [`crate::Member::move_block_if_hot`].
@@ -167,7 +183,7 @@ impl Blocks {
         }
     }
 
-    /// Whether `local` would succeed. Does not count as a use.
+    /// Whether a block is in this member's memory. Does not count as a use.
     pub fn holds(&self, id: &BlockId) -> bool {
         self.index.peek(id.point(), |entry| entry.id == *id).unwrap_or(false)
     }
@@ -213,6 +229,10 @@ impl Blocks {
     pub fn serve_with_record(self: &Arc<Self>, id: &BlockId, reader: MemberId) -> Option<Bytes> {
         self.with_cache(|cache| {
             cache.manager(id)?;
+            // A reader that is sent on brings the block's label.
+            if self.index.peek(id.point(), |entry| self.index.is_current(entry)) == Some(false) {
+                return None;
+            }
             let delivery = cache.serve(id, 0)?;
             cache.list_reader(id, reader.into());
             Some(delivery.bytes)
@@ -266,11 +286,6 @@ impl Blocks {
         if self.used.load(Relaxed) > self.host.memory.block_capacity() {
             self.with_cache(|_| ());
         }
-    }
-
-    /// See [`crate::membership::Report::pins_too_large`].
-    pub(crate) fn pins_too_large(&self) -> Vec<u8> {
-        Vec::new()
     }
 
     pub(crate) fn disk_report(&self) -> Option<DiskReport> {

@@ -156,6 +156,7 @@ impl Blocks {
         let record = Record::new(&spec, key, description);
         let whole = record.content.as_ref().filter(|content| content.block_len(0) == bytes.len());
         let block = whole.filter(|_| !bytes.is_empty()).map(|content| {
+            self.note_key(key);
             self.fetched_with_record(content.block(0), bytes.clone(), reader);
             bytes
         });

@@ -1,10 +1,12 @@
 //! What a member has yet to tell or send to its peers. It is bounded, and past its bounds it drops.
 
+use std::collections::VecDeque;
+
 use bytes::Bytes;
 
 use super::block::{Block, ShortId};
 use crate::memory::{Allowance, Permit};
-use crate::wire::blocks::{Notice, Stop};
+use crate::wire::blocks::{Notice, RuleId, Stop};
 use crate::{BlockId, KeyHash, Map};
 
 /// The bytes of evicted blocks that may be on their way at once.
@@ -13,6 +15,8 @@ const FORWARDING_BYTES: u64 = 8 << 20;
 const MIN_CHARGE: usize = 16 << 10;
 /// The notices that may wait for one manager, and so the most in one message.
 const MAX_NOTICES: usize = 4096;
+/// The blocks that may wait to be offered to their pin holders.
+const MAX_PINS: usize = 4096;
 
 /// Where a block should go.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,7 +35,9 @@ pub(super) enum Outgoing {
     /// Send `take_notices` to this manager until there are none.
     Notify(ShortId),
     /// Write the block to disk.
-    Spill(BlockId, Bytes),
+    Spill(BlockId, Option<RuleId>, Bytes),
+    /// Offer each `take_pin` to its pin holder until there are none.
+    OfferPins,
 }
 
 pub(super) struct Outbox {
@@ -40,13 +46,21 @@ pub(super) struct Outbox {
     in_transit: Map<KeyHash, (Block, Permit)>,
     /// A manager has an entry for as long as a task is sending to it, so its notices arrive in order.
     notices: Map<ShortId, Vec<Notice>>,
+    /// `Some` for as long as a task is offering them.
+    pins: Option<VecDeque<KeyHash>>,
     outgoing: Vec<Outgoing>,
 }
 
 impl Outbox {
     pub fn new() -> Self {
         let allowance = Allowance::new(FORWARDING_BYTES);
-        Self { allowance, in_transit: Map::default(), notices: Map::default(), outgoing: Vec::new() }
+        Self {
+            allowance,
+            in_transit: Map::default(),
+            notices: Map::default(),
+            pins: None,
+            outgoing: Vec::new(),
+        }
     }
 
     /// Sends a block on its way, under `permit` or else the outbox's own allowance. False if it cannot.
@@ -59,8 +73,25 @@ impl Outbox {
         true
     }
 
-    pub fn spill(&mut self, id: BlockId, bytes: Bytes) {
-        self.outgoing.push(Outgoing::Spill(id, bytes));
+    pub fn spill(&mut self, id: BlockId, rule: Option<RuleId>, bytes: Bytes) {
+        self.outgoing.push(Outgoing::Spill(id, rule, bytes));
+    }
+
+    pub fn offer_pin(&mut self, point: KeyHash) {
+        let waiting = self.pins.get_or_insert_with(|| {
+            self.outgoing.push(Outgoing::OfferPins);
+            VecDeque::new()
+        });
+        if waiting.len() < MAX_PINS {
+            waiting.push_back(point);
+        }
+    }
+
+    /// `None` ends the task that offers them.
+    pub fn take_pin(&mut self) -> Option<KeyHash> {
+        let next = self.pins.as_mut()?.pop_front();
+        self.pins.take_if(|_| next.is_none());
+        next
     }
 
     pub fn forwarded(&mut self, point: KeyHash) {
@@ -81,9 +112,10 @@ impl Outbox {
         }
     }
 
-    /// Whether a manager's notices are half way to being dropped.
+    /// Whether the pins, or a manager's notices, are half way to being dropped.
     pub fn is_congested(&self) -> bool {
         self.notices.values().any(|waiting| waiting.len() > MAX_NOTICES / 2)
+            || self.pins.as_ref().is_some_and(|waiting| waiting.len() > MAX_PINS / 2)
     }
 
     /// The next message for a manager. `None` ends the task that sends them.

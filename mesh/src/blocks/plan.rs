@@ -20,6 +20,7 @@ use super::keep::Purpose;
 use super::passing::MANY_FETCHES;
 use super::{BlockAnswer, BlockAsk, Blocks};
 use crate::memory::{Need, Permit};
+use crate::spec::Keep;
 use crate::wire::blocks::{BlockPart, Claim};
 use crate::{Content, ObjectKey};
 
@@ -253,6 +254,8 @@ impl Blocks {
             self.counters.followed.bump();
             Supply::Peer(peer, self.last_series.fetch_add(1, Relaxed) + 1)
         });
+        // A pinned block must reach its disk, however fast it comes.
+        let is_pinned = self.membership.spec().keep_for(key.as_str()) == Keep::Pinned;
         self.start_fetch(
             key,
             fetch,
@@ -260,8 +263,8 @@ impl Blocks {
             Purpose {
                 reader: self.me,
                 is_read: !hints.is_guess,
-                is_paced: hints.is_paced,
-                may_pass: hints.may_pass && via.is_none(),
+                is_paced: hints.is_paced || is_pinned && self.may_reach_a_disk(),
+                may_pass: hints.may_pass && via.is_none() && !is_pinned,
             },
         );
         Some(Step::Fetch(cursor))

@@ -50,7 +50,8 @@ impl Blocks {
     ) -> Result<(Bytes, Source), OriginError> {
         let (id, len) = (content.block(index), content.block_len(index));
         let part = part.start.min(part.end).min(len)..part.end.min(len);
-        if let Some(bytes) = self.local(&id, part.start).filter(|bytes| bytes.len() == len) {
+        self.label(key, &id);
+        if let Some(bytes) = self.index.read(&id, part.start).filter(|bytes| bytes.len() == len) {
             return Ok((bytes.slice(part), Source::Local));
         }
         if part.is_empty() {

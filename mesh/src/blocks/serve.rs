@@ -10,7 +10,7 @@ use super::block::{Delivery, ShortId};
 use super::cache::Cache;
 use super::fill::Purpose;
 use super::{BlockAnswer, BlockAsk, Blocks};
-use crate::wire::blocks::{BlockPart, Get, Terms};
+use crate::wire::blocks::{AboutBlock, BlockPart, Get, Terms};
 
 use crate::view::Epoch;
 use crate::{MemberId, Source};
@@ -46,10 +46,11 @@ impl Blocks {
         payload: Bytes,
     ) -> Response {
         // These mean the same under any view.
-        if !matches!(ask, BlockAsk::Peek { .. } | BlockAsk::Ping | BlockAsk::Follow(_)) {
+        let is_peek = matches!(ask, BlockAsk::Peek { .. } | BlockAsk::WithRule(_, AboutBlock::Peek { .. }));
+        if !is_peek && !matches!(ask, BlockAsk::Ping | BlockAsk::Follow(_)) {
             self.catch_up(epoch).await;
         }
-        match ask {
+        match self.take_rule(ask, epoch) {
             BlockAsk::Get(get) => Box::pin(self.get_for(from.into(), get)).await,
             BlockAsk::Read(read) => self.serve_read(from.into(), read).await,
             BlockAsk::Holds(parts) if parts.len() <= MAX_PARTS && parts.iter().all(BlockPart::is_valid) => {
@@ -85,6 +86,7 @@ impl Blocks {
         if !wanted.is_valid() {
             return bare(BlockAnswer::Declined);
         }
+        self.label(&wanted.key, &id);
         let known = self.with_cache(|cache| {
             if let Some(delivery) =
                 cache.serve(&id, part.start).filter(|delivery| delivery.bytes.len() == len)
@@ -129,7 +131,8 @@ impl Blocks {
             | BlockAsk::Read(_)
             | BlockAsk::Holds(_)
             | BlockAsk::Follow(_)
-            | BlockAsk::AwaitDisk => BlockAnswer::Declined,
+            | BlockAsk::AwaitDisk
+            | BlockAsk::WithRule(..) => BlockAnswer::Declined,
             BlockAsk::Claim(claim) => {
                 let is_pooled = self.is_pooled();
                 let (taken, may_pass) = self.claims.lock().claim(from, &claim, is_pooled, self.host.now());

@@ -9,12 +9,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::block::{Block, Kind, ShortId};
+use super::block::{Block, Kind, Label, ShortId};
 use super::cache::Cache;
 use super::partial::partial_id;
 use super::placement::Arrival;
 use super::{BlockAsk, Blocks};
-use crate::wire::blocks::{BlockPart, Fill};
+use crate::wire::blocks::{BlockPart, Fill, RuleId};
 use crate::{BlockId, KeyHash};
 
 /// A disk has caught up when no more than this is waiting for it.
@@ -24,16 +24,19 @@ impl Cache {
     /// Has a block written, if this member's disk is its place.
     pub(super) fn spill(&mut self, block: &Block) {
         if self.state.has_disk && self.manager(&block.id).is_none_or(|manager| manager == self.state.me) {
-            self.outbox.spill(block.id, block.bytes.clone());
+            let terms = self.state.allotments.get(self.state.labels.best(block.id.key, block.label).rule);
+            if terms.is_none_or(|terms| terms.allows(block.bytes.len() as u64)) {
+                self.outbox.spill(block.id, terms.map(|terms| terms.rule), block.bytes.clone());
+            }
         }
     }
 }
 
 impl Blocks {
-    pub(super) fn write_to_disk(&self, id: BlockId, bytes: Bytes) {
+    pub(super) fn write_to_disk(&self, id: BlockId, rule: Option<RuleId>, bytes: Bytes) {
         if let Some(disk) = &self.disk {
             // Pieces do not replace the whole, nor more pieces.
-            if !disk.put(id, partial_id(&id), bytes) {
+            if !disk.put(id, partial_id(&id), rule, bytes) {
                 self.index.mark_unsaved(&id);
             }
         }
@@ -69,7 +72,7 @@ impl Blocks {
         wide: &Range<u32>,
     ) -> Option<Bytes> {
         self.load_pieces(&part.id).await;
-        match self.local_part(part) {
+        match self.part_in_memory(part) {
             None => self.read_whole_from_disk(part, wide, self.me).await,
             piece => piece,
         }
@@ -83,7 +86,11 @@ impl Blocks {
         reader: ShortId,
     ) -> Option<Bytes> {
         let disk = self.disk.as_ref().filter(|disk| disk.len_of(&part.id) == Some(part.block_len))?;
-        let (start, bytes) = disk.read(part.id, wide.clone()).await?;
+        // A block moves to the slabs of its rule by being written again, for which it must be whole.
+        let is_mislabelled =
+            self.rule_of(part.id.key).is_some_and(|rule| disk.rule_at(part.id.point()) != Some(rule));
+        let (start, bytes) =
+            disk.read(part.id, if is_mislabelled { 0..part.block_len } else { wide.clone() }).await?;
         let read = BlockPart { within: start..start + bytes.len() as u32, ..part.clone() };
         if !read.is_valid() || part.within.start < start || part.within.end > read.within.end {
             return None;
@@ -107,7 +114,9 @@ impl Blocks {
             && let Some((0, bytes)) = disk.read(partial, 0..u32::MAX).await
             && is_needed()
         {
-            self.with_cache(|cache| cache.store(Block::new(partial, bytes, Kind::Master), Arrival::Read));
+            let label = Label { rule: disk.rule_at(id.point()), ..Label::default() };
+            let pieces = Block { label, is_partial: true, ..Block::new(partial, bytes, Kind::Master) };
+            self.with_cache(|cache| cache.store(pieces, Arrival::Read));
         }
     }
 

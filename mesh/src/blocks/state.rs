@@ -10,7 +10,9 @@ use super::block::{ShortId, cost};
 use super::counters::Counters;
 use super::directory::Directory;
 use super::index::Index;
+use super::labels::Labels;
 use super::store::Store;
+use crate::disk::Allotments;
 use crate::ring::Ring;
 use crate::spec::CacheSpec;
 use crate::view::View;
@@ -27,6 +29,9 @@ pub(super) struct State {
     pub homes: Vec<ShortId>,
     pub store: Store,
     pub directory: Directory,
+    pub labels: Labels,
+    /// What each rule may take of memory.
+    pub allotments: Allotments,
     /// The member's whole budget.
     pub budget: u64,
     /// What is left of it for blocks and their bookkeeping, as of the present decision.
@@ -49,6 +54,8 @@ impl State {
             homes: Vec::new(),
             store: Store::new(index),
             directory: Directory::default(),
+            labels: Labels::new(host.memory.budget()),
+            allotments: Allotments::default(),
             budget: host.memory.budget(),
             capacity: host.memory.block_capacity(),
             policy_bytes: 0,
@@ -72,7 +79,12 @@ impl State {
     }
 
     pub fn used(&self) -> u64 {
-        self.store.bytes() + self.directory.bytes() + self.policy_bytes
+        self.store.bytes() + self.directory.bytes() + self.labels.bytes() + self.policy_bytes
+    }
+
+    /// What no new block can displace: bookkeeping and pins.
+    pub fn unevictable(&self) -> u64 {
+        self.used() - self.store.bytes() + self.store.pinned_bytes()
     }
 
     pub fn has_room(&self, len: usize) -> bool {

@@ -17,6 +17,7 @@ use super::fetch::Fetch;
 use super::fetcher::Supply;
 use super::keep::Purpose;
 use crate::memory::{Memory, Share};
+use crate::spec::Keep;
 use crate::wire::blocks::Claim;
 use crate::{Content, ObjectKey, Source, buffers};
 
@@ -102,10 +103,13 @@ impl Blocks {
     /// Room for `len` bytes of an upload, if they are worth keeping and would not push the hot set out.
     pub(crate) fn stage(&self, len: u64) -> Option<Staged> {
         let memory = &self.host.memory;
-        let masters = self.has_extents().then(|| self.cache.lock().state.store.bytes_of(Kind::Master))?;
+        let (masters, pinned) = self.has_extents().then(|| {
+            let store = &self.cache.lock().state.store;
+            (store.bytes_of(Kind::Master), store.pinned_bytes())
+        })?;
         let available = memory.uploads.used() + memory.block_capacity();
-        let limit = available.saturating_sub(masters).max(memory.budget() / BUDGET_DIVISOR).min(available);
-        let share = memory.uploads.reserve_within(len, limit);
+        let limit = available.saturating_sub(masters).max(memory.budget() / BUDGET_DIVISOR);
+        let share = memory.uploads.reserve_within(len, limit.min(available.saturating_sub(pinned)));
         self.counters.no_room.add(share.is_none().into());
         Some(self.uploads.add(Body {
             pieces: Vec::new(),
@@ -123,10 +127,11 @@ impl Blocks {
             return;
         };
         let size = parts.iter().map(|part| part.len).sum();
-        if size == 0 || !self.has_extents() {
+        let spec = self.membership.spec();
+        if size == 0 || !self.has_extents() || spec.keep_for(key.as_str()) == Keep::Never {
             return;
         }
-        let content = Content::new(&self.membership.spec(), key, etag, size);
+        let content = Content::new(&spec, key, etag, size);
         let fetch = Fetch::new(content.clone(), 0..size, None);
         let room = size.min(BLOCKS_AT_ONCE * u64::from(content.block_size.get()));
         let permit = self.host.memory.uploads.overdraw(room).into();

@@ -7,10 +7,14 @@
 //! record   point (u64) | tag (u32) | offset (u32) | length (u32) | checksum (u32)
 //! ```
 //!
+//! A slab's blocks are all under one rule, or under none. The index of the first kind starts with a **label**:
+//! a record of no length, whose tag names the rule. A release that knows no rules passes over it.
+//!
 //! An index is only a hint. A chunk's checksum covers the cache, the disk, the block's whole name and
 //! the chunk's place, so bytes that are torn, stale or someone else's never pass for it. That is why
 //! nothing needs to be synced, or written in any order.
 
+use std::num::NonZeroU32;
 use std::ops::Range;
 
 use bytes::{Buf, BufMut, Bytes};
@@ -18,6 +22,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::host::SlabId;
 use crate::spec::MAX_BLOCK_SIZE;
+use crate::wire::blocks::RuleId;
 use crate::{BlockId, KeyHash};
 
 /// The unit that is checked, and so the least that is read.
@@ -107,6 +112,17 @@ impl Format {
         record
     }
 
+    pub fn label(self, slab: SlabId, rule: RuleId) -> [u8; RECORD_LEN] {
+        self.record(&Location { point: KeyHash(0), tag: rule.0.get(), slab, offset: 0, len: 0 })
+    }
+
+    /// The rule that a slab's index names, if its label is sound.
+    pub fn rule(self, slab: SlabId, index: &[u8]) -> Option<RuleId> {
+        let first = index.get(..RECORD_LEN)?;
+        let rule = RuleId(NonZeroU32::new((&first[8..]).get_u32_le())?);
+        (self.label(slab, rule) == first).then_some(rule)
+    }
+
     /// The sound records in the index of a slab of `slab_len` bytes, newest first.
     pub fn records(self, slab: SlabId, slab_len: u64, index: &[u8]) -> impl Iterator<Item = Location> {
         index.chunks_exact(RECORD_LEN).rev().filter_map(move |record| {
@@ -181,10 +197,14 @@ mod tests {
     use rand_pcg::Pcg32;
 
     use super::*;
-    use crate::spec::CacheSpec;
+    use crate::spec::{CacheSpec, Rule};
     use crate::{Content, ObjectKey, VersionId};
 
     const ID: BlockId = BlockId { key: KeyHash(1), version: VersionId([2, 3]), index: 4 };
+
+    fn hex(bytes: &[u8]) -> String {
+        bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
 
     #[test]
     fn any_range_of_chunks_is_checked_against_its_own_cache_disk_and_name() {
@@ -210,7 +230,6 @@ mod tests {
     /// Users' disks hold these bytes.
     #[test]
     fn version_one_is_the_same_in_every_release() {
-        let hex = |bytes: &[u8]| String::from_iter(bytes.iter().map(|byte| format!("{byte:02x}")));
         let (format, at) = (
             Format::new("cache", 1),
             Location { point: ID.point(), tag: tag(&ID), slab: 5, offset: 6, len: 7 },
@@ -222,6 +241,24 @@ mod tests {
             written,
             ["1fb3a96244a9bc360200000006000000070000002b2c9dbf", "75a2d19e750106f85fefe5fb89823232"]
         );
+    }
+
+    #[test]
+    fn a_label_is_the_same_in_every_release_and_is_never_taken_for_a_block() {
+        let format = Format::new("cache", 1);
+        let rule = RuleId::of(&Rule {
+            bucket: "b".into(),
+            prefix: "p".into(),
+            suffix: "s".into(),
+            ..Rule::default()
+        });
+        let at = Location { point: ID.point(), tag: tag(&ID), slab: 5, offset: 6, len: 7 };
+        let (label, record) = (format.label(5, rule), format.record(&at));
+        assert_eq!(hex(&label), "0000000000000000ec5d56bc0000000000000000a037ce66");
+        for (index, expected) in [([label, record].concat(), Some(rule)), (record.into(), None)] {
+            assert_eq!((format.rule(5, &index), format.rule(6, &index)), (expected, None));
+            assert_eq!(Vec::from_iter(format.records(5, 100, &index)), [at]);
+        }
     }
 
     #[test]

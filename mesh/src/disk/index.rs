@@ -43,17 +43,19 @@ impl Index {
         Some(self.lists[list][found.ok()?])
     }
 
-    pub fn insert(&mut self, at: Location) {
+    /// Returns the location that it replaces.
+    pub fn insert(&mut self, at: Location) -> Option<Location> {
         let (list, found) = self.search(at.point);
         let list = &mut self.lists[list];
         match found {
-            Ok(place) => list[place] = at,
+            Ok(place) => Some(std::mem::replace(&mut list[place], at)),
             Err(place) => {
                 if list.len() == list.capacity() {
                     list.reserve_exact(list.len() / 4 + 1);
                 }
                 list.insert(place, at);
                 self.len += 1;
+                None
             }
         }
     }

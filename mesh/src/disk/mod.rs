@@ -4,6 +4,7 @@
 //! is, and a `read` checks what it finds there against the block's name (`format`). Files are reached
 //! through the host's [`Volume`].
 
+mod allotments;
 mod format;
 mod health;
 mod index;
@@ -20,6 +21,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+pub(crate) use self::allotments::{Allotment, Allotments, PIN_PERIOD, pin_limit};
 pub use self::format::check_format;
 use self::format::{Format, Location};
 use self::health::Health;
@@ -30,6 +32,7 @@ pub use crate::host::{SlabId, Volume};
 use crate::memory::Share;
 use crate::spec::{CacheSpec, FaultTolerance, Quantity};
 pub use crate::view::DiskInfo;
+use crate::wire::blocks::RuleId;
 pub use crate::wire::membership::DiskReport;
 use crate::{BlockId, Host, KeyHash, Map};
 
@@ -76,7 +79,7 @@ struct State {
     slabs: Slabs,
     queue: VecDeque<Queued>,
     /// The newest block at each point that is queued or being written. Reads are served from these too.
-    unwritten: Map<KeyHash, (BlockId, Bytes)>,
+    unwritten: Map<KeyHash, (BlockId, Option<RuleId>, Bytes)>,
     reading: read::Reading,
     /// The slab whose files are being removed.
     removing: Option<SlabId>,
@@ -85,8 +88,26 @@ struct State {
 
 struct Queued {
     id: BlockId,
+    rule: Option<RuleId>,
     bytes: Bytes,
     _share: Share,
+}
+
+/// What is at a point, written or not.
+struct Held {
+    tag: u32,
+    len: usize,
+    rule: Option<RuleId>,
+}
+
+impl State {
+    fn held_at(&self, point: KeyHash) -> Option<Held> {
+        if let Some((id, rule, bytes)) = self.unwritten.get(&point) {
+            return Some(Held { tag: format::tag(id), len: bytes.len(), rule: *rule });
+        }
+        let at = self.index.get(point)?;
+        Some(Held { tag: at.tag, len: at.len as usize, rule: self.slabs.rule_of(at.slab) })
+    }
 }
 
 enum Found {
@@ -119,13 +140,35 @@ impl Disk {
         disk
     }
 
-    pub fn follow(&self, spec: &CacheSpec) {
-        self.state.lock().slabs.limit().blocks = max_blocks(self.host.memory.budget(), spec.fault_tolerance);
+    pub fn follow(&self, spec: &CacheSpec, allotments: &[Allotment]) {
+        let slabs = &mut self.state.lock().slabs;
+        slabs.limit().blocks = max_blocks(self.host.memory.budget(), spec.fault_tolerance);
+        if slabs.take_allotments(allotments) {
+            // The writer may have a lower quota to see to.
+            self.queued.notify_one();
+        }
+    }
+
+    pub fn begin_pin_period(&self) {
+        self.state.lock().slabs.begin_pin_period();
+    }
+
+    pub fn pins_too_large(&self) -> Vec<u8> {
+        self.state.lock().slabs.pins_too_large()
+    }
+
+    pub fn bytes_by_rule(&self) -> Map<Option<RuleId>, u64> {
+        self.state.lock().slabs.bytes_by_rule()
+    }
+
+    /// The rule that the block at a point was written under.
+    pub fn rule_at(&self, point: KeyHash) -> Option<RuleId> {
+        self.state.lock().held_at(point)?.rule
     }
 
     fn find(&self, state: &State, id: &BlockId) -> Option<Found> {
         match state.unwritten.get(&id.point()) {
-            Some((queued, bytes)) if queued == id => Some(Found::Unwritten(bytes.clone())),
+            Some((queued, _, bytes)) if queued == id => Some(Found::Unwritten(bytes.clone())),
             _ => self.locate(state, id.point()).filter(|at| at.tag == format::tag(id)).map(Found::At),
         }
     }
@@ -150,24 +193,27 @@ impl Disk {
         state.unwritten.contains_key(&point) || self.locate(&state, point).is_some()
     }
 
-    /// Queues a block, unless as many bytes are there under its name or its `alias`. False if the queue is full.
-    pub fn put(&self, id: BlockId, alias: BlockId, bytes: Bytes) -> bool {
+    /// Queues a block, unless as many bytes are there under its name or its `alias`. One that is there
+    /// under another rule is written again. False if the queue is full.
+    pub fn put(&self, id: BlockId, alias: BlockId, rule: Option<RuleId>, bytes: Bytes) -> bool {
         let mut state = self.state.lock();
-        let held = match state.unwritten.get(&id.point()) {
-            Some((queued, bytes)) => Some((format::tag(queued), bytes.len())),
-            None => state.index.get(id.point()).map(|at| (at.tag, at.len as usize)),
+        let is_needless = |held: Held| {
+            let is_relabelled = held.len == bytes.len() && rule.is_some() && rule != held.rule;
+            [id, alias].iter().any(|id| format::tag(id) == held.tag)
+                && held.len >= bytes.len()
+                && !is_relabelled
         };
-        let is_needless =
-            |(tag, len)| [id, alias].iter().any(|id| format::tag(id) == tag) && len >= bytes.len();
-        if held.is_some_and(is_needless) || !(1..=format::MAX_LEN as usize).contains(&bytes.len()) {
+        if state.held_at(id.point()).is_some_and(is_needless)
+            || !(1..=format::MAX_LEN as usize).contains(&bytes.len())
+        {
             return true;
         }
         let Some(share) = self.host.memory.lend_to_disk(bytes.len() as u64 + QUEUE_OVERHEAD) else {
             self.writes.dropped.bump();
             return false;
         };
-        state.unwritten.insert(id.point(), (id, bytes.clone()));
-        state.queue.push_back(Queued { id, bytes, _share: share });
+        state.unwritten.insert(id.point(), (id, rule, bytes.clone()));
+        state.queue.push_back(Queued { id, rule, bytes, _share: share });
         self.queued.notify_one();
         true
     }

@@ -10,10 +10,13 @@ use super::format::{self, Location, RECORD_LEN};
 use super::{Disk, Queued, SlabId, Space};
 use crate::host::{Append, SECTOR};
 use crate::memory::Share;
-use crate::{Moment, Set};
+use crate::wire::blocks::RuleId;
+use crate::{Map, Moment, Set};
 
 /// The most that is written at once, unless one block is larger.
 const BATCH: Space = Space { bytes: 2 << 20, blocks: 4096 };
+/// How many blocks of other rules are passed over to fill a batch.
+const MAX_PASSED_OVER: usize = 1024;
 /// Each write is padded to a sector, so a short queue is given this long to grow.
 const SHORT_QUEUE: u64 = 64 << 10;
 const GATHER: Duration = Duration::from_millis(20);
@@ -33,14 +36,15 @@ struct Writer {
     /// Pays for the index.
     share: Share,
     charged: u64,
-    /// The slab that was last written, and the lengths of its two files.
-    end: Option<(SlabId, u64, u64)>,
+    /// The lengths of the two files of each open slab.
+    ends: Map<SlabId, (u64, u64)>,
     shrunk_until: Moment,
 }
 
 pub async fn run(disk: Arc<Disk>) {
     let share = disk.host.memory.disk_index.share(u64::MAX);
-    let mut writer = Writer { disk: disk.clone(), share, charged: 0, end: None, shrunk_until: Moment::ZERO };
+    let mut writer =
+        Writer { disk: disk.clone(), share, charged: 0, ends: Map::default(), shrunk_until: Moment::ZERO };
     while let Err(error) = writer.load().await {
         disk.note(format!("it cannot be read: {error}"));
         disk.host.runtime.sleep(CHECK_EVERY).await;
@@ -79,11 +83,14 @@ impl Writer {
                     let is_newest = fits && state.index.get(at.point).is_none();
                     is_newest.then(|| state.index.insert(*at)).is_some()
                 });
-                state.slabs.adopt(slab, if found.is_empty() { Space::default() } else { space }, age);
+                let rule = disk.format.rule(slab, &index);
+                state.slabs.adopt(slab, rule, if found.is_empty() { Space::default() } else { space }, age);
+                state.slabs.supersede(slab, space.blocks - found.len() as u64);
             }
             useless.extend(found.is_empty().then_some(slab));
             self.charge();
         }
+        disk.state.lock().slabs.choose_pins();
         let (blocks, took) = (disk.state.lock().index.len(), disk.host.now().since(started));
         tracing::info!(blocks, useless_slabs = useless.len(), ?took, "read the disk's index");
         for slab in useless {
@@ -145,37 +152,55 @@ impl Writer {
         }
     }
 
-    /// The front of the queue, and what it takes.
-    fn take_batch(&self) -> (Vec<Queued>, Space) {
+    /// The first blocks in the queue that are under one rule, and what they take.
+    fn take_batch(&self) -> (Option<RuleId>, Vec<Queued>, Space) {
         let mut state = self.disk.state.lock();
         if self.disk.host.now() >= self.shrunk_until {
             state.slabs.limit().bytes = self.disk.info.size;
         }
-        let (slab, mut space, mut batch) = (state.slabs.slab_size(), Space::default(), Vec::new());
+        let rule = state.queue.front().and_then(|first| first.rule);
+        let (slab, mut space) = (state.slabs.slab_size(rule), Space::default());
+        let (mut batch, mut others) = (Vec::new(), Vec::new());
         while space.bytes < slab.bytes.min(BATCH.bytes)
             && space.blocks < slab.blocks.min(BATCH.blocks)
+            && others.len() < MAX_PASSED_OVER
             && let Some(block) = state.queue.pop_front()
         {
+            if block.rule != rule {
+                others.push(block);
+                continue;
+            }
             state.slabs.arriving(block.id.point());
             space.bytes += format::entry_len(block.bytes.len() as u32);
             space.blocks += 1;
             batch.push(block);
         }
-        (batch, Space { bytes: space.bytes.next_multiple_of(SECTOR), ..space })
+        others.into_iter().rev().for_each(|block| state.queue.push_front(block));
+        (rule, batch, Space { bytes: space.bytes.next_multiple_of(SECTOR), ..space })
     }
 
     async fn write_batch(&mut self) -> io::Result<()> {
-        let (disk, (batch, space)) = (self.disk.clone(), self.take_batch());
+        let disk = self.disk.clone();
+        while let Some(victim) = { disk.state.lock().slabs.over_quota() } {
+            self.evict(victim).await?;
+            self.charge();
+        }
+        let (rule, batch, space) = self.take_batch();
         if batch.is_empty() {
             return self.watch(disk.volume.check()).await;
         }
-        let outcome = self.append(&batch, space).await;
+        let outcome = self.append(rule, &batch, space).await;
         {
             let mut state = disk.state.lock();
             state.health.cannot_write = outcome.is_err();
-            outcome.iter().flatten().for_each(|&at| state.index.insert(at));
+            for &at in outcome.iter().flatten() {
+                if let Some(old) = state.index.insert(at) {
+                    state.slabs.supersede(old.slab, 1);
+                }
+            }
+            state.slabs.choose_pins();
             for Queued { id, bytes, .. } in &batch {
-                let is_newest = |(newest, its): &(_, Bytes)| newest == id && its.len() == bytes.len();
+                let is_newest = |(newest, _, its): &(_, _, Bytes)| newest == id && its.len() == bytes.len();
                 if state.unwritten.get(&id.point()).is_some_and(is_newest) {
                     state.unwritten.remove(&id.point());
                 }
@@ -185,25 +210,45 @@ impl Writer {
                 state.unwritten.shrink_to(64);
             }
         }
-        if outcome.is_ok() { &disk.writes.written } else { &disk.writes.failed }.add(space.blocks);
+        match &outcome {
+            Ok(locations) if locations.is_empty() => disk.writes.dropped.add(space.blocks),
+            Ok(_) => disk.writes.written.add(space.blocks),
+            Err(_) => disk.writes.failed.add(space.blocks),
+        }
         drop(batch);
         self.charge();
         disk.written.notify_waiters();
         outcome.map(drop)
     }
 
-    async fn append(&mut self, batch: &[Queued], data: Space) -> io::Result<Vec<Location>> {
+    /// Writes nothing if the rule's quota has no room for the batch.
+    async fn append(
+        &mut self,
+        rule: Option<RuleId>,
+        batch: &[Queued],
+        data: Space,
+    ) -> io::Result<Vec<Location>> {
         let disk = self.disk.clone();
-        let index_len = data.blocks * RECORD_LEN as u64;
+        let index_len = (data.blocks + u64::from(rule.is_some())) * RECORD_LEN as u64;
         let space = Space { bytes: data.bytes + index_len, ..data };
-        while let Some(victim) = { disk.state.lock().slabs.victim(space) } {
+        while let Some(victim) = { disk.state.lock().slabs.victim_under(rule, space) } {
             self.evict(victim).await?;
         }
-        let slab = disk.state.lock().slabs.append(space);
-        let (_, offset, index_offset) = self.end.filter(|&(last, ..)| last == slab).unwrap_or_default();
-        self.end = Some((slab, offset + data.bytes, index_offset + index_len));
+        let slab = {
+            let slabs = &mut disk.state.lock().slabs;
+            if !slabs.admit(rule, space) {
+                return Ok(Vec::new());
+            }
+            self.ends.retain(|&slab, _| slabs.is_open(slab));
+            slabs.append_under(rule, space)
+        };
+        let (offset, index_offset) = self.ends.get(&slab).copied().unwrap_or_default();
+        let is_first = offset == 0;
 
         let mut append = Append { slab, offset, data: Vec::new(), index_offset, index: Vec::new() };
+        append
+            .index
+            .extend(rule.filter(|_| is_first).into_iter().flat_map(|rule| disk.format.label(slab, rule)));
         let (mut offset, mut locations) = (offset, Vec::new());
         for Queued { id, bytes, .. } in batch {
             let len = bytes.len() as u32;
@@ -213,9 +258,9 @@ impl Writer {
             offset += format::entry_len(len);
             locations.push(at);
         }
-        let is_first = append.offset == 0;
+        self.ends.insert(slab, (append.offset + data.bytes, index_offset + append.index.len() as u64));
         if let Err(error) = self.watch(disk.volume.append(append)).await {
-            disk.state.lock().slabs.close();
+            disk.state.lock().slabs.close(slab);
             if is_first && self.watch(disk.volume.remove(slab)).await.is_ok() {
                 disk.state.lock().slabs.remove(slab, &[]);
             }
@@ -255,7 +300,7 @@ impl Writer {
             disk.note("its file system is full: free some space, or make the disk's size smaller".into());
             // The next write then evicts first, if there is anything to evict.
             let mut state = disk.state.lock();
-            let (used, slab) = (state.slabs.used().bytes, state.slabs.slab_size().bytes);
+            let (used, slab) = (state.slabs.used().bytes, state.slabs.slab_size(None).bytes);
             if used > 2 * slab {
                 state.slabs.limit().bytes = used - slab;
                 self.shrunk_until = disk.host.after(SHRUNK_FOR);

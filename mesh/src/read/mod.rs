@@ -61,6 +61,8 @@ impl Reader {
         want: Want,
         freshness: Freshness,
     ) -> Result<Download, ReadError> {
+        // Block 0 may come with the record.
+        self.blocks.note_key(key);
         let resolved = self.records.resolve(key, want.clone(), freshness).await?;
         Ok(Download::new(self.clone(), key.clone(), &want, resolved))
     }

@@ -45,6 +45,7 @@ impl Target {
     pub async fn read_now(&self, range: &Range<u64>) -> Read {
         let (blocks, memory) = (&self.reader.blocks, &self.reader.host.memory);
         let part = block_part(&self.content, range);
+        blocks.label(&self.key, &part.id);
         // A hit has a reserve of its own, so that it never queues behind the origin.
         if blocks.local_len(&part) > 0 {
             let len = if part.within.len() <= UNCOUNTED_BYTES as usize { 0 } else { part.block_len as usize };
@@ -81,6 +82,7 @@ impl Target {
             None if !self.uses_extents => Ok(Box::pin(self.fetch_block(range)).await?),
             None => {
                 let part = block_part(&self.content, range);
+                self.reader.blocks.label(&self.key, &part.id);
                 let span = tracing::debug_span!("block", index = part.id.index);
                 let read = self.reader.blocks.read_cached(&part, wide).instrument(span.clone()).await;
                 tracing::debug!(parent: &span, source = ?read.as_ref().map(|(_, source)| source), "looked for the block");

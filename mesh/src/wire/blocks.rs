@@ -3,6 +3,7 @@
 //! A request waits on another only if that one is answered from memory, a disk or the origin. So members
 //! with different views cannot wait on each other.
 
+use std::num::NonZeroU32;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::origin::OriginError;
-use crate::spec::MAX_BLOCK_SIZE;
+use crate::spec::{MAX_BLOCK_SIZE, Rule};
 use crate::{BlockId, Content, KeyHash, MemberId, ObjectKey, Source, VersionId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,6 +52,71 @@ pub enum BlockAsk {
     Fill(Fill),
     /// Answer once your disk has caught up with its queue, or after a second. It needs the feature `disk`.
     AwaitDisk,
+    /// An ask about one block, with the rule that its key is under. It needs the feature `rules`.
+    WithRule(KeyRule, AboutBlock),
+}
+
+/// The asks that may carry a rule. It is not a boxed [`BlockAsk`], which could be nested without end.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum AboutBlock {
+    Peek { id: BlockId, part: Range<u32> },
+    Offer(Offer),
+    Read(Read),
+    Fill(Fill),
+}
+
+impl BlockAsk {
+    /// The block that it is about, if it may carry a rule.
+    pub(crate) fn block(&self) -> Option<BlockId> {
+        match self {
+            Self::Peek { id, .. } | Self::Offer(Offer { id, .. }) => Some(*id),
+            Self::Read(Read { part, .. }) | Self::Fill(Fill { part, .. }) => Some(part.id),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn with_rule(self, rule: KeyRule) -> Self {
+        let ask = match self {
+            Self::Peek { id, part } => AboutBlock::Peek { id, part },
+            Self::Offer(offer) => AboutBlock::Offer(offer),
+            Self::Read(read) => AboutBlock::Read(read),
+            Self::Fill(fill) => AboutBlock::Fill(fill),
+            other => return other,
+        };
+        Self::WithRule(rule, ask)
+    }
+
+    pub(crate) fn split_rule(self) -> (Self, Option<KeyRule>) {
+        let Self::WithRule(rule, ask) = self else { return (self, None) };
+        let ask = match ask {
+            AboutBlock::Peek { id, part } => Self::Peek { id, part },
+            AboutBlock::Offer(offer) => Self::Offer(offer),
+            AboutBlock::Read(read) => Self::Read(read),
+            AboutBlock::Fill(fill) => Self::Fill(fill),
+        };
+        (ask, Some(rule))
+    }
+}
+
+/// What the sender knows of the rule that a key is under.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct KeyRule {
+    pub rule: Option<RuleId>,
+    /// False if the sender has not seen the key since the rules last changed.
+    pub is_current: bool,
+}
+
+/// Names a rule by the keys that it matches, so it outlasts changes to the rule's place and other fields.
+/// Disks store it, so every release must compute the same one. A clash costs only misses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RuleId(pub NonZeroU32);
+
+impl RuleId {
+    pub(crate) fn of(rule: &Rule) -> Self {
+        let texts = [&rule.bucket, &rule.prefix, &rule.suffix];
+        let digest = texts.iter().fold(0, |seed, text| xxh3_64_with_seed(text.as_bytes(), seed));
+        Self(NonZeroU32::new(digest as u32).unwrap_or(NonZeroU32::MIN))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -2,8 +2,11 @@
 
 use std::fmt::Write;
 
+use coopcache_mesh::blocks::Holding;
 use coopcache_mesh::counters::Sample;
 use coopcache_mesh::feature::CATALOGUE;
+use prometheus::proto::MetricFamily;
+use prometheus::{GaugeVec, Opts, Registry};
 
 use super::{Compatibility, State};
 use crate::parts::Parts;
@@ -51,8 +54,8 @@ pub fn render(parts: &Parts) -> String {
             .concat();
     samples.sort_by_key(|sample| sample.name);
 
-    let mut text =
-        prometheus::TextEncoder::new().encode_to_string(&parts.registry.gather()).unwrap_or_default();
+    let families = [parts.registry.gather(), holdings(&parts.member.holdings()).unwrap_or_default()].concat();
+    let mut text = prometheus::TextEncoder::new().encode_to_string(&families).unwrap_or_default();
     for family in samples.chunk_by(|one, next| one.name == next.name) {
         let Sample { name, help, .. } = family[0];
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
@@ -63,4 +66,32 @@ pub fn render(parts: &Parts) -> String {
         }
     }
     text
+}
+
+/// Made afresh for each scrape, so that a rule's series go when it does.
+fn holdings(holdings: &[Holding]) -> prometheus::Result<Vec<MetricFamily>> {
+    let registry = Registry::new();
+    let gauges = |name: &str, help: &str, labels: &[&str]| {
+        let gauges = GaugeVec::new(Opts::new(name, help).namespace("coopcache"), labels)?;
+        registry.register(Box::new(gauges.clone())).map(|()| gauges)
+    };
+    let held =
+        gauges("rule_bytes", "What the blocks under each rule take on this member.", &["rule", "tier"])?;
+    let quota =
+        gauges("rule_quota_bytes", "This member's share of a rule's quota, for each tier.", &["rule"])?;
+    let too_large =
+        gauges("rule_pin_too_large", "1 while a pinned rule's blocks do not fit on this member.", &["rule"])?;
+    // Of two rules with one name, the first is the one that applies.
+    for holding in holdings.iter().rev() {
+        let rule = holding.rule.as_deref().unwrap_or("none");
+        held.with_label_values(&[rule, "memory"]).add(holding.memory_bytes as f64);
+        held.with_label_values(&[rule, "disk"]).add(holding.disk_bytes as f64);
+        if let Some(bytes) = holding.quota_bytes {
+            quota.with_label_values(&[rule]).set(bytes as f64);
+        }
+        if let Some(is_too_large) = holding.is_too_large {
+            too_large.with_label_values(&[rule]).set(is_too_large.into());
+        }
+    }
+    Ok(registry.gather())
 }

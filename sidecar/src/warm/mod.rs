@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_mesh::membership::{PreloadProgress, RingState};
-use coopcache_mesh::spec::Preload;
+use coopcache_mesh::spec::{Keep, Preload};
 use coopcache_mesh::view::{Role, View};
 use coopcache_mesh::{Bypass, Freshness, Member, Moment, ObjectKey, PodId, ReadError, Want};
 use futures::future::OptionFuture;
@@ -39,7 +39,7 @@ pub struct Progress {
     pub error: Option<String>,
 }
 
-/// Reads the objects under a prefix that are `wanted`. Stops at the first that cannot be read.
+/// Reads the objects under a prefix that are `wanted` and may be kept. Stops at the first that cannot be read.
 pub async fn warm(
     member: &Member,
     origin: &dyn Backend,
@@ -56,8 +56,9 @@ pub async fn warm(
             let page =
                 page.map_err(|error| format!("cannot list s3://{}/{}: {error}", under.bucket, under.prefix))?;
             progress.lock().listed += page.objects.len() as u64;
+            let spec = member.spec();
             for (key, size) in page.objects {
-                if !wanted(&key) {
+                if spec.keep_for(key.as_str()) == Keep::Never || !wanted(&key) {
                     continue;
                 }
                 progress.lock().objects += 1;
@@ -223,7 +224,9 @@ async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks
 
 /// Whether what was preloaded under one view still counts under the other.
 fn is_same_preload(view: &View, other: &View) -> bool {
-    view.spec.preload == other.spec.preload && view.reset_at == other.reset_at
+    view.spec.preload == other.spec.preload
+        && view.spec.rules == other.spec.rules
+        && view.reset_at == other.reset_at
 }
 
 /// Whether `pod` still pools with all the homes that it did, as far as they are still homes.

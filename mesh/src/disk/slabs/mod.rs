@@ -5,10 +5,17 @@
 //! displace only a slab that has not been used since they last were. If there is none, the data is a
 //! loop that does not fit, and they displace the newest slab, so that the rest of the loop stays.
 //! That is the test of reuse distance from LIRS (Jiang and Zhang, SIGMETRICS 2002).
+//!
+//! Each rule has slabs of its own. Pinned ones are no candidates, and a rule that is at its quota chooses
+//! among its own.
+
+mod rules;
 
 use std::collections::BTreeMap;
 
+use super::Allotments;
 use crate::host::SlabId;
+use crate::wire::blocks::RuleId;
 use crate::{KeyHash, Map};
 
 /// A disk has about this many slabs, unless that would make them too small or too large.
@@ -21,6 +28,7 @@ pub const MAX_BLOCKS_PER_SLAB: u64 = 65_536;
 /// How many of an evicted slab's blocks are remembered.
 const GHOSTS_PER_SLAB: usize = 16;
 const GHOST_COST: u64 = 64;
+const SLAB_COST: u64 = 96;
 
 /// An amount of space on a disk, and in its index.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,9 +37,19 @@ pub struct Space {
     pub blocks: u64,
 }
 
+impl Space {
+    fn plus(self, more: Self) -> Self {
+        Self { bytes: self.bytes + more.bytes, blocks: self.blocks + more.blocks }
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Slab {
     space: Space,
+    /// How many of its blocks have been written again since, in this version or another.
+    superseded: u64,
+    rule: Option<RuleId>,
+    is_pinned: bool,
     used_at: u64,
     bytes_read: u64,
 }
@@ -55,7 +73,9 @@ pub struct Slabs {
     limit: Space,
     used: Space,
     all: BTreeMap<SlabId, Slab>,
-    open: Option<SlabId>,
+    /// The slab that each rule's next blocks go to.
+    open: BTreeMap<Option<RuleId>, SlabId>,
+    allotments: Allotments,
     last_id: SlabId,
     /// Ticks with every read and write.
     clock: u64,
@@ -86,31 +106,31 @@ impl Slabs {
     }
 
     pub(super) fn memory(&self) -> u64 {
-        (self.all.len() + self.ghosts[0].len() + self.ghosts[1].len()) as u64 * GHOST_COST
+        self.all.len() as u64 * SLAB_COST + (self.ghosts[0].len() + self.ghosts[1].len()) as u64 * GHOST_COST
     }
 
-    /// A slab is closed once it has this much.
-    pub(super) fn slab_size(&self) -> Space {
+    /// A slab of this rule is closed once it has this much.
+    pub(super) fn slab_size(&self, rule: Option<RuleId>) -> Space {
         let least = SLAB_BYTES.0.min(self.limit.bytes / MIN_SLABS);
+        let most = self.quota(rule).map_or(u64::MAX, |quota| quota / MIN_SLABS);
         Space {
-            bytes: (self.limit.bytes / SLABS).clamp(least, SLAB_BYTES.1).max(1),
+            bytes: (self.limit.bytes / SLABS).clamp(least, SLAB_BYTES.1).min(most).max(1),
             blocks: (self.limit.blocks / SLABS).clamp(1, MAX_BLOCKS_PER_SLAB),
         }
     }
 
     /// Takes on a slab that an earlier process wrote. `age` counts from the newest.
-    pub(super) fn adopt(&mut self, id: SlabId, space: Space, age: u64) {
+    pub(super) fn adopt(&mut self, id: SlabId, rule: Option<RuleId>, space: Space, age: u64) {
         self.clock = self.clock.max(u32::MAX.into());
         self.last_id = self.last_id.max(id);
-        self.all.insert(id, Slab { used_at: u64::from(u32::MAX).saturating_sub(age), ..Slab::default() });
+        self.all
+            .insert(id, Slab { rule, used_at: u64::from(u32::MAX).saturating_sub(age), ..Slab::default() });
         self.grow(id, space);
     }
 
     fn grow(&mut self, id: SlabId, more: Space) {
         let Some(slab) = self.all.get_mut(&id) else { return };
-        for space in [&mut slab.space, &mut self.used] {
-            *space = Space { bytes: space.bytes + more.bytes, blocks: space.blocks + more.blocks };
-        }
+        (slab.space, self.used) = (slab.space.plus(more), self.used.plus(more));
     }
 
     /// Notes a read.
@@ -133,22 +153,32 @@ impl Slabs {
 
     /// Gives `space` a place in the open slab or in a new one, and returns which.
     pub fn append(&mut self, space: Space) -> SlabId {
-        let id = self.open.unwrap_or_else(|| {
+        self.append_under(None, space)
+    }
+
+    pub(super) fn append_under(&mut self, rule: Option<RuleId>, space: Space) -> SlabId {
+        let id = self.open.remove(&rule).unwrap_or_else(|| {
             let mut next = (1..=SlabId::MAX).map(|step| self.last_id.wrapping_add(step));
-            next.find(|id| !self.all.contains_key(id)).unwrap_or_default()
+            self.last_id = next.find(|id| !self.all.contains_key(id)).unwrap_or_default();
+            self.last_id
         });
-        self.last_id = id;
-        self.all.entry(id).or_default();
+        self.all.entry(id).or_insert(Slab { rule, ..Slab::default() });
         self.hit(id, 0);
         self.grow(id, space);
-        let (has, size) = (self.all[&id].space, self.slab_size());
-        self.open = (has.bytes < size.bytes && has.blocks < size.blocks).then_some(id);
+        let (has, size) = (self.all[&id].space, self.slab_size(rule));
+        if has.bytes < size.bytes && has.blocks < size.blocks {
+            self.open.insert(rule, id);
+        }
         id
     }
 
-    /// Has the next write begin a new slab.
-    pub(super) fn close(&mut self) {
-        self.open = None;
+    pub(super) fn is_open(&self, id: SlabId) -> bool {
+        self.open.values().any(|&open| open == id)
+    }
+
+    /// Has nothing more written to a slab.
+    pub(super) fn close(&mut self, id: SlabId) {
+        self.open.retain(|_, open| *open != id);
     }
 
     pub(super) fn has_room(&self, space: Space) -> bool {
@@ -159,10 +189,23 @@ impl Slabs {
 
     /// The slab to evict next, unless `space` fits or there is none.
     pub fn victim(&self, space: Space) -> Option<SlabId> {
+        self.victim_under(None, space)
+    }
+
+    pub(super) fn victim_under(&self, rule: Option<RuleId>, space: Space) -> Option<SlabId> {
+        if !self.is_within_quota(rule, space) {
+            return self.victim_for_quota(rule);
+        }
         if self.has_room(space) {
             return None;
         }
-        let closed = || self.all.iter().filter(|&(&id, _)| Some(id) != self.open);
+        self.choose(rule, |slab| !slab.is_pinned).or_else(|| self.ids().next())
+    }
+
+    /// Which of the `eligible` slabs makes way for blocks of `rule`.
+    fn choose(&self, rule: Option<RuleId>, eligible: impl Fn(&Slab) -> bool) -> Option<SlabId> {
+        let (all, open) = (|| self.all.iter().filter(|(_, slab)| eligible(slab)), self.open.get(&rule));
+        let closed = || all().filter(|&(id, _)| Some(id) != open);
         let least_used = |is_candidate: &dyn Fn(&Slab) -> bool| {
             closed().filter(|(_, slab)| is_candidate(slab)).min_by_key(|(_, slab)| slab.used_at)
         };
@@ -173,17 +216,18 @@ impl Slabs {
                 // New data always has a quarter of the disk in which to prove itself.
                 let proven: u64 =
                     closed().filter(|(_, it)| it.is_proven()).map(|(_, it)| it.space.bytes).sum();
-                least_used(&|slab| slab.is_proven() == (proven * 4 > self.used.bytes * 3))
+                let used: u64 = all().map(|(_, it)| it.space.bytes).sum();
+                least_used(&|slab| slab.is_proven() == (proven * 4 > used * 3))
             }
         };
-        victim.or_else(|| self.all.first_key_value()).map(|(&id, _)| id)
+        victim.or_else(|| all().next()).map(|(&id, _)| id)
     }
 
     /// Forgets a slab that held the blocks at `points`, which are in no particular order.
     pub fn remove(&mut self, id: SlabId, points: &[KeyHash]) -> Space {
         let Slab { space, used_at, .. } = self.all.remove(&id).unwrap_or_default();
         self.used = Space { bytes: self.used.bytes - space.bytes, blocks: self.used.blocks - space.blocks };
-        self.open.take_if(|open| *open == id);
+        self.close(id);
         (self.arrived, self.returned) = (self.arrived / 2, self.returned / 2);
         self.returned_from = [None, self.returned_from[0].or(self.returned_from[1])];
 
