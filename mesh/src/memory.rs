@@ -19,6 +19,9 @@ pub const UNCOUNTED_BYTES: u32 = 32 << 10;
 /// So much in flight comes out of the slack in [`resident_limit`]. Clean blocks make way for the rest.
 const UNBUDGETED_FLIGHT: u64 = 24 * MIB;
 
+/// All that `downloads`, `sends` and `fetches` can have in flight.
+const RESERVES: u64 = 42 * MIB;
+
 /// A disk's queue may always have this much. Its blocks are mostly ones that a fetch is charged for too.
 const MIN_DISK_QUEUE: u64 = 16 * MIB;
 
@@ -62,6 +65,8 @@ impl Pressure {
 pub struct Memory {
     budget: u64,
     pressure: Pressure,
+    /// The part of the block store that loans must leave alone.
+    pinned: AtomicU64,
     pub records: Account,
     pub dirty: Account,
     /// Dirty versions that have been put together, to be flushed or stored again.
@@ -99,6 +104,7 @@ impl Memory {
         let fetches = Allowance::new(16 * MIB);
         Self {
             budget,
+            pinned: AtomicU64::new(0),
             in_flight: account(u64::MAX),
             brief: account(u64::MAX),
             uploads: account(u64::MAX),
@@ -169,7 +175,20 @@ impl Memory {
     }
 
     fn lendable(&self) -> u64 {
-        UNBUDGETED_FLIGHT.saturating_sub(self.borrowed()) + self.block_capacity()
+        let (borrowed, pinned) = (self.borrowed(), self.pinned.load(Relaxed));
+        let free = UNBUDGETED_FLIGHT.saturating_sub(borrowed) + self.block_capacity();
+        if pinned == 0 {
+            return free;
+        }
+        // Reads that are refused here turn to the reserves, so those need room beside the pins too.
+        let room = (free + borrowed).saturating_sub(pinned);
+        let lent = self.in_flight.used() + self.brief.used() + self.disk_queue.used();
+        room.saturating_sub(RESERVES).max(room / 3).saturating_sub(lent).min(free.saturating_sub(pinned))
+    }
+
+    /// Says how much of the block store is pinned.
+    pub(crate) fn set_pinned(&self, bytes: u64) {
+        self.pinned.store(bytes, Relaxed);
     }
 
     /// Room in the disk's queue. Evicted blocks go there, so this evicts nothing: the next admission does.

@@ -318,6 +318,7 @@ impl Blocks {
         cache.trim();
         debug_assert!(cache.state.store.bytes() <= cache.state.capacity, "blocks are over their budget");
         self.used.store(cache.state.used(), Relaxed);
+        self.host.memory.set_pinned(cache.state.store.pinned_bytes());
         let outgoing = cache.outbox.take_outgoing();
         drop(cache);
         outgoing.into_iter().for_each(|outgoing| self.dispatch(outgoing));

@@ -14,6 +14,7 @@ pub(crate) mod write_back;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use self::blocks::AboutBlock;
 pub use self::blocks::{BlockAnswer, BlockAsk};
 pub use self::listings::{ListingAnswer, ListingAsk};
 pub use self::membership::{RingAnswer, RingAsk};
@@ -48,8 +49,12 @@ impl Request {
     pub fn is_bulky(&self) -> bool {
         let wanted = match &self.ask {
             Ask::Block(BlockAsk::Get(get)) => get.part.len(),
-            Ask::Block(BlockAsk::Peek { part, .. }) => part.len(),
-            Ask::Block(BlockAsk::Read(read)) => read.wide.len(),
+            Ask::Block(
+                BlockAsk::Peek { part, .. } | BlockAsk::WithRule(_, AboutBlock::Peek { part, .. }),
+            ) => part.len(),
+            Ask::Block(BlockAsk::Read(read) | BlockAsk::WithRule(_, AboutBlock::Read(read))) => {
+                read.wide.len()
+            }
             Ask::Block(BlockAsk::Follow(follow)) => {
                 follow.range.end.saturating_sub(follow.range.start) as usize
             }

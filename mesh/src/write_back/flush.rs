@@ -190,6 +190,7 @@ impl WriteBack {
                 }
                 None => {
                     let first = Bytes::copy_from_slice(body.get(..content.block_len(0)).unwrap_or_default());
+                    self.blocks.note_key(key);
                     self.blocks.fetched_with_record(content.block(0), first, self.host.id);
                 }
             }

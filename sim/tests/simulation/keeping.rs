@@ -7,11 +7,11 @@ use std::time::Duration;
 use coopcache_mesh::blocks::{Holding, Portion};
 use coopcache_mesh::spec::{CacheSpec, Keep, Placement, Quantity, Revalidate, Rule, Span};
 use coopcache_mesh::view::Role;
-use coopcache_mesh::{Content, ObjectKey, Want};
+use coopcache_mesh::{Content, ObjectKey, Scope, Want};
 use coopcache_sim::faults::{BLOCK, TERM, key};
 use coopcache_sim::world::{Disk, Life, Pod, PodSpec, Setting, Version, World};
 
-use crate::membership::{get, plain};
+use crate::membership::{get, plain, put, write_back};
 
 const MIB: u64 = 1 << 20;
 const NO_RULES: [u8; 0] = [];
@@ -313,4 +313,45 @@ fn on_disks_a_quota_is_shared_by_their_sizes_and_can_be_lowered() {
             }
         },
     );
+}
+
+#[test]
+fn bytes_in_flight_leave_pins_alone() {
+    const MIB_BLOCKS: usize = MIB as usize / BLOCK;
+    let mut setting = setting(Placement::Adaptive, &[pin("models/")]);
+    setting.spec.block_size = Some(Quantity(MIB));
+    World::run(setting, async |world| {
+        let pods = [start(world, 16 * MIB_BLOCKS as u64, 0)];
+        world.steady().await;
+        let (models, cold) = (set("models/", 1, 11 * MIB_BLOCKS), set("cold/", 1, 48 * MIB_BLOCKS));
+        store(world, &[models, cold]);
+        pass(world, &pods, &[models]).await;
+        let (pod, (key, _)) = (&pods[0], cold.objects().next().unwrap());
+        let read = |start: u64| {
+            let key = key.clone();
+            pod.run(
+                move |pod| async move { pod.read(&key, Want::Bytes(start * MIB..(start + 1) * MIB)).await },
+            )
+        };
+        let responses = futures::future::join_all((0..48).map(read)).await;
+        assert!(responses.into_iter().all(|response| response.unwrap().unwrap().is_complete()));
+        assert_eq!(pass(world, &pods, &[models]).await, 0.0);
+    });
+}
+
+#[test]
+fn a_flushed_write_is_kept_under_its_rule() {
+    let mut setting = write_back();
+    setting.spec.rules = vec![rule("tmp/", Keep::Never, None), pin("models/")];
+    World::run(setting, async |world| {
+        let pods = ring(world, 256, 0).await;
+        for name in ["tmp/a", "tmp/b", "models/a"] {
+            assert!(put(&pods[0], &key(name), 1).await.is_acknowledged());
+            let flush = pods[0].run(|pod| async move { pod.member.flush(Scope::Key(key(name))).await });
+            flush.await.unwrap().unwrap();
+        }
+        world.sleep(TERM / 4).await;
+        let is_held = |place: usize| pods.iter().any(|pod| pod.member.holdings()[place].memory_bytes > 0);
+        assert_eq!([0, 1, 2].map(is_held), [false, true, false]);
+    });
 }
