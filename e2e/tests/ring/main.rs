@@ -10,6 +10,7 @@ mod closed;
 mod commands;
 mod debug_log;
 mod disk;
+mod explain;
 mod extents;
 mod faults;
 mod history;

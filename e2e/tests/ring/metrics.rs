@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use coopcache_e2e::Ring;
+use coopcache_e2e::{BUCKET, Ring, eventually};
+use serde_json::json;
 
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/metrics.md");
 const HEADING: &str = "| metric | type | labels | meaning |\n|---|---|---|---|\n";
@@ -22,7 +23,7 @@ fn rows(scrape: &str) -> BTreeSet<String> {
             labels.entry(label).or_default().insert(value.trim_matches('"'));
         }
         let describe = |(label, values): (&str, BTreeSet<&str>)| match label {
-            "version" => format!("`{label}`"),
+            "version" | "rule" => format!("`{label}`"),
             _ => format!("`{label}`: {}", Vec::from_iter(values).join(", ")),
         };
         let labels: Vec<_> = labels.into_iter().map(describe).collect();
@@ -34,7 +35,12 @@ fn rows(scrape: &str) -> BTreeSet<String> {
 /// `COOPCACHE_UPDATE_DOCS=1` rewrites the table instead.
 #[tokio::test]
 async fn the_manual_lists_exactly_the_metrics_of_a_member() {
-    let ring = Ring::builder().members(1).start().await;
+    let rules = json!({"rules": [{"bucket": BUCKET, "keep": "Pinned", "quota": "1Gi"}]});
+    let ring = Ring::builder().members(1).spec(rules).start().await;
+    eventually("the rule is in force", async || {
+        ring.members[0].metrics().await.0.contains("rule_quota_bytes")
+    })
+    .await;
     let scrape = ring.members[0].metrics().await.0;
     let series: Vec<_> = scrape.lines().filter_map(|line| Some(line.rsplit_once(' ')?.0)).collect();
     let series: Vec<_> = series.into_iter().filter(|line| !line.starts_with("# HELP")).collect();

@@ -43,7 +43,7 @@ crate::counters! {
 pub enum Listed {
     Hit(Page),
     /// Flush the listing's prefix, then ask the origin, and give its answer to this.
-    Miss(PageFill),
+    Miss(Box<PageFill>),
     /// Ask the origin, as for any request that is passed on.
     Pass,
 }
@@ -149,7 +149,7 @@ impl Listings {
                 (ListingAnswer::Fill(ticket), _) => {
                     let (listings, put) = (self.clone(), ListingAsk::Put { id, ticket, max_age });
                     let (home, page, room) = (home.clone(), Bytes::new(), Some(room));
-                    return Some(Listed::Miss(PageFill { listings, home, epoch, put, page, room }));
+                    return Some(Listed::Miss(Box::new(PageFill { listings, home, epoch, put, page, room })));
                 }
                 _ => {}
             }

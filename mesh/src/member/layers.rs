@@ -95,6 +95,7 @@ impl Layers {
                 let (answer, payload) = Box::pin(self.write_back.handle(from, epoch, ask, payload)).await;
                 (Answer::Dirty(answer), payload)
             }
+            Ask::Explain(ask) => (Answer::Explain(self.explain(ask)), Bytes::new()),
             Ask::Listing(ask) => {
                 let (answer, payload) = Box::pin(self.listings.handle(ask, payload)).await;
                 (Answer::Listing(answer), payload)

@@ -1,5 +1,6 @@
 //! One member of the ring, as its front door and its transport see it.
 
+mod explain;
 mod keeping;
 mod layers;
 
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+pub use self::explain::Explanation;
 use self::layers::Layers;
 use crate::blocks::{Staged, block_part, first_part};
 use crate::counters::Sample;

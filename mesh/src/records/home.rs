@@ -19,6 +19,7 @@ use crate::ring::Ring;
 use crate::spec::Coherence;
 use crate::timing::at_most;
 use crate::view::Epoch;
+use crate::wire::explain::RecordReport;
 use crate::wire::records::{Current, Grant, Renewal, Stamp};
 use crate::{Content, Freshness, KeyHash, MemberId, Moment, ObjectKey, Record, Scope};
 
@@ -365,6 +366,23 @@ impl Home {
         let aged_at = entry.valid?.checked_at + period(ring, key);
         let is_stale = (aged_at..aged_at + at_most(allowed)).contains(&now);
         entry.last.clone().filter(|last| is_stale && last.record.content.is_some())
+    }
+
+    /// What is known about `key`, for a person. It does not count as a use.
+    pub fn report(&self, key: &ObjectKey, now: Moment) -> RecordReport {
+        let Some((ring, entry)) = self.ring.as_ref().zip(self.entries.peek(key)) else {
+            return RecordReport::None;
+        };
+        match (entry.hold, &entry.last, entry.valid) {
+            (Some(Hold::Dirty), Some(last), _) => RecordReport::Unflushed(last.record.content.clone()),
+            (None, Some(last), Some(Validity { checked_at, .. })) => RecordReport::Cached {
+                content: last.record.content.clone(),
+                age: now.since(checked_at),
+                is_fresh: now < checked_at + trusted_for(ring, key, last),
+            },
+            (hold, ..) if hold == Some(Hold::Owned) || entry.has_open_write(now) => RecordReport::Changing,
+            _ => RecordReport::None,
+        }
     }
 
     /// The version that the key had when it was last described, valid or not.

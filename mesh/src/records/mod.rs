@@ -47,7 +47,8 @@ use crate::membership::Membership;
 use crate::peers::Peers;
 use crate::ring::Ring;
 use crate::view::Epoch;
-use crate::{Host, Moment};
+use crate::wire::explain::RecordReport;
+use crate::{Host, Moment, ObjectKey};
 
 crate::counters! {
     pub struct RecordCounters {
@@ -126,6 +127,10 @@ impl Records {
     /// See [`crate::membership::Report::quiet`].
     pub fn quiet(&self, now: Moment) -> Epoch {
         self.pending_writes.lock().quiet(now)
+    }
+
+    pub fn report(&self, key: &ObjectKey) -> RecordReport {
+        self.home.lock().report(key, self.host.now())
     }
 
     pub fn samples(&self) -> Vec<Sample> {

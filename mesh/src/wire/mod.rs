@@ -5,6 +5,7 @@
 //! [`Answer::NotUnderstood`] to what it cannot decode.
 
 pub(crate) mod blocks;
+pub(crate) mod explain;
 pub(crate) mod listings;
 pub(crate) mod membership;
 pub(crate) mod records;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use self::blocks::AboutBlock;
 pub use self::blocks::{BlockAnswer, BlockAsk};
+pub use self::explain::{ExplainAnswer, ExplainAsk, Held, RecordReport};
 pub use self::listings::{ListingAnswer, ListingAsk};
 pub use self::membership::{RingAnswer, RingAsk};
 pub use self::records::{RecordAnswer, RecordAsk};
@@ -82,6 +84,7 @@ pub enum Ask {
     Record(RecordAsk),
     Dirty(DirtyAsk),
     Listing(ListingAsk),
+    Explain(ExplainAsk),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -92,4 +95,5 @@ pub enum Answer {
     Record(RecordAnswer),
     Dirty(DirtyAnswer),
     Listing(ListingAnswer),
+    Explain(ExplainAnswer),
 }

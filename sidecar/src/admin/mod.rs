@@ -1,6 +1,7 @@
 //! The admin port: health, status and metrics for anyone, and commands for the pod itself.
 
 mod commands;
+pub mod explain;
 mod metrics;
 mod releases;
 mod status;
@@ -37,17 +38,20 @@ pub async fn serve(listener: TcpListener, parts: Arc<Parts>) {
 }
 
 async fn route(parts: Arc<Parts>, request: Request<Incoming>, caller: SocketAddr) -> Answer {
-    let command = commands::Command::at(request.uri().path());
-    match (request.method(), command, unflushed::Action::at(request.uri().path())) {
-        (&Method::GET | &Method::HEAD, None, None) => look_at(&parts, request.uri().path(), is_local(caller)),
-        (&Method::POST, Some(_), _) | (&Method::POST, _, Some(_)) if !is_local(caller) => {
+    let path = request.uri().path();
+    let (command, action) = (commands::Command::at(path), unflushed::Action::at(path));
+    let is_command = command.is_some() || action.is_some() || path == "/explain";
+    match (request.method(), command, action) {
+        (&Method::GET | &Method::HEAD, ..) if !is_command => look_at(&parts, path, is_local(caller)),
+        (&Method::POST, ..) if is_command && !is_local(caller) => {
             text(StatusCode::FORBIDDEN, "only callers on loopback may do this")
         }
         (&Method::POST, Some(command), _) => commands::run(parts, command, request).await,
         (&Method::POST, _, Some(action)) => unflushed::run(&parts.member, action, request).await,
+        (&Method::POST, ..) if is_command => explain::run(&parts.member, request).await,
         _ => text(
             StatusCode::METHOD_NOT_ALLOWED,
-            "use POST for /warm, /flush, /invalidate, /step-aside and /unflushed, and GET for the rest",
+            "use POST for /warm, /flush, /invalidate, /step-aside, /unflushed and /explain, and GET for the rest",
         ),
     }
 }

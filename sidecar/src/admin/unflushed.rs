@@ -62,7 +62,7 @@ pub struct Discarded {
     pub discarded: bool,
 }
 
-type Failure = (StatusCode, String);
+pub(super) type Failure = (StatusCode, String);
 
 pub(super) async fn run(member: &Member, action: Action, request: Request<Incoming>) -> Answer {
     let outcome = async {
@@ -84,7 +84,7 @@ pub(super) async fn run(member: &Member, action: Action, request: Request<Incomi
     outcome.await.unwrap_or_else(|(status, why): Failure| text(status, &why))
 }
 
-async fn key_in(request: Request<Incoming>) -> Result<ObjectKey, Failure> {
+pub(super) async fn key_in(request: Request<Incoming>) -> Result<ObjectKey, Failure> {
     let usage = r#"send {"bucket": "...", "key": "..."}"#;
     let Object { bucket, key } = json_body(request, usage).await?;
     let target = Target { bucket, prefix: key };
@@ -125,10 +125,10 @@ async fn save(member: &Member, key: &ObjectKey) -> Result<Answer, Failure> {
     Ok(answer(StatusCode::OK, "application/octet-stream", Full::from(body)))
 }
 
-fn json(value: &impl Serialize) -> Answer {
+pub(super) fn json(value: &impl Serialize) -> Answer {
     answer(StatusCode::OK, JSON, Full::from(serde_json::to_vec(value).unwrap_or_default()))
 }
 
-fn unavailable(Unavailable(why): Unavailable) -> Failure {
+pub(super) fn unavailable(Unavailable(why): Unavailable) -> Failure {
     (StatusCode::SERVICE_UNAVAILABLE, why)
 }

@@ -3,6 +3,7 @@
 mod address;
 mod check;
 mod coordinator;
+mod explain;
 mod remote;
 mod serve;
 mod table;
@@ -58,6 +59,16 @@ enum Command {
         #[command(flatten)]
         member: remote::Remote,
         /// Print the member's /status as it is
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show the rule that applies to a key, its record, and where its blocks are
+    Explain {
+        #[arg(value_name = "s3://BUCKET/KEY")]
+        object: Target,
+        #[command(flatten)]
+        member: remote::Remote,
+        /// Print JSON
         #[arg(long)]
         json: bool,
     },
@@ -144,6 +155,7 @@ fn run(Cli { command, log }: Cli) -> Result<()> {
             Command::Coordinator(options) => coordinator::run(options).await,
             Command::Serve(options) => serve::run(options).await,
             Command::Status { member, json } => member.status(json).await,
+            Command::Explain { object, member, json } => explain::run(&member, object, json).await,
             Command::Warm { target, member } => member.warm(&target).await,
             Command::Flush { target, member } => member.flush(&target.unwrap_or_default()).await,
             Command::Invalidate { target, member } => member.invalidate(&target.unwrap_or_default()).await,

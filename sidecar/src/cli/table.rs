@@ -142,7 +142,7 @@ pub fn count(number: u64, noun: &str) -> String {
 }
 
 /// Pads cells into columns. Others chose some of the text, so control characters are replaced.
-fn columns<const N: usize>(rows: Vec<[String; N]>) -> String {
+pub fn columns<const N: usize>(rows: Vec<[String; N]>) -> String {
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
     let line = |row: &[String; N]| {

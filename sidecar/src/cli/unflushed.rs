@@ -81,7 +81,7 @@ pub async fn run(command: Command) -> Result<()> {
     }
 }
 
-fn one(Target { bucket, prefix: key }: Target) -> Result<Object> {
+pub(super) fn one(Target { bucket, prefix: key }: Target) -> Result<Object> {
     ensure!(!key.is_empty(), "name one object, as s3://{bucket}/KEY");
     Ok(Object { bucket, key })
 }

@@ -42,7 +42,7 @@ pub enum Course {
 
 /// The origin's answer, as far as it has passed.
 pub struct PageCopy {
-    fill: PageFill,
+    fill: Box<PageFill>,
     page: Vec<u8>,
 }
 

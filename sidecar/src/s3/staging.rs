@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use coopcache_mesh::spec::Keep;
 use coopcache_mesh::{Member, ObjectKey, Staged};
 use http::header::ETAG;
 use http::{HeaderMap, Method};
@@ -83,6 +84,7 @@ impl Uploads {
         let names_key = path.split_once('/').is_some_and(|(_, key)| !key.is_empty());
         if method.is_safe()
             || !names_key
+            || member.spec().keep_for(path) == Keep::Never
             || CHANGES_THE_MEANING.iter().any(|name| forward.values(name).next().is_some())
         {
             return None;

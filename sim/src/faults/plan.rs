@@ -5,6 +5,7 @@ use std::time::Duration;
 use coopcache_mesh::host::{Safeguard, Safeguards};
 use coopcache_mesh::spec::{
     CacheSpec, Coherence, FaultTolerance, MIN_BLOCK_SIZE, Placement, Quantity, Repartition, Revalidate, Span,
+    Zones,
 };
 use coopcache_mesh::view::Role;
 
@@ -32,6 +33,8 @@ pub struct Plan {
     pub setting: Setting,
     pub pods: Vec<PodSpec>,
     pub nodes: usize,
+    /// Nodes are in so many zones, in turn. With none, no node has one.
+    pub zones: usize,
     pub keys: usize,
     /// The share of pods that have a disk.
     pub disks: f64,
@@ -62,6 +65,7 @@ impl Plan {
         spec.origin.revalidate_after = Some(dice.pick(&revalidate));
         spec.tuning.sync_interval = Some(Span(dice.pick(&[TERM / 4, TERM, TERM * 3, TERM * 30])));
 
+        spec.zones = dice.pick(&Zones::ALL);
         if dice.chance(0.5) {
             spec.rules = rules::choose(&dice);
         }
@@ -76,6 +80,7 @@ impl Plan {
         Self {
             pods: (0..count).map(pod).collect(),
             nodes,
+            zones: dice.pick(&[0, 0, 2, 3]),
             keys: dice.pick(&[1, 2, 4, 8, 16]),
             writes: dice.pick(&[0.05, 0.2, 0.5]),
             think_time: TERM * count as u32 / dice.pick(&[3, 6, 12]),
@@ -110,12 +115,13 @@ pub fn base_spec() -> CacheSpec {
 /// The spec with one thing changed, as its owner might on a live ring.
 pub fn vary(spec: &CacheSpec, write_back: bool, dice: &Dice) -> CacheSpec {
     let mut spec = spec.clone();
-    match dice.below(7) {
+    match dice.below(8) {
         0 | 1 => spec.coherence = dice.pick(&Coherence::ALL),
         2 if write_back => spec.fault_tolerance = dice.pick(&FaultTolerance::ALL),
         2 | 3 => choose_placement(&mut spec, dice),
         4 => spec.block_size = Some(Quantity(dice.pick(&[1, 2]) * BLOCK as u64)),
         5 => spec.rules = rules::choose(dice),
+        6 => spec.zones = dice.pick(&Zones::ALL),
         _ => {
             spec.tuning.lease_term = Some(Span(dice.pick(&[TERM / 2, TERM, TERM * 2])));
             spec.tuning.settling_time = Some(Span(dice.pick(&[TERM * 2, TERM * 3])));

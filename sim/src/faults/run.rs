@@ -114,6 +114,9 @@ impl Run {
         tracing::debug!("starts as {}", self.plan.combination());
         world.bucket.lock().has_tiny_pages = self.plan.setting.seed.is_multiple_of(2);
         self.fill_origin();
+        for (node, zone) in (0..self.plan.nodes).zip(["a", "b", "c"][..self.plan.zones].iter().cycle()) {
+            world.set_zone(node, zone);
+        }
         for &spec in &self.plan.pods {
             self.start_apps(&self.start_pod(spec));
         }

@@ -83,7 +83,11 @@ pub async fn listings(rig: &Rig) -> Vec<Table> {
         }
         let listings = cached_requests / table.median(DIRECT, 1);
         table.judge("Listings that all members cost the origin", listings, Goal::AtMost(1.0));
-        table.judge("A later member's speed over direct", table.ratio(DIRECT, COOPCACHE, 0), Goal::AtLeast(10.0));
+        table.judge(
+            "A later member's speed over direct",
+            table.ratio(DIRECT, COOPCACHE, 0),
+            Goal::AtLeast(10.0),
+        );
         table.judge("The first member's time over direct", table.ratio(FIRST, DIRECT, 0), Goal::AtMost(1.1));
         tables.push(table);
     }

@@ -32,6 +32,8 @@ const ADDED_SINCE: &[&str] = &[
     "Discarded",
     "Listing",
     "Stale",
+    "Explain",
+    "WithRule",
 ];
 
 /// The name and the JSON pointer of every string, and of every object with a single key.

@@ -65,7 +65,8 @@ async fn two_deltalake_writers_keep_every_commit_and_only_a_rule_spares_the_data
         let [create, first, second] = [-1, 0, 1].map(|writer| format!("WRITER={writer} {app} write"));
         bench.run(0, &create).await;
         tokio::join!(bench.run(0, &first), bench.run(1, &second));
-        let commits = bench.ring.proxy.seen().iter().filter(|seen| seen.headers.contains_key("if-none-match")).count();
+        let commits =
+            bench.ring.proxy.seen().iter().filter(|seen| seen.headers.contains_key("if-none-match")).count();
         println!("21 commits took {commits} attempts");
 
         bench.run(2, &format!("{app} read")).await;
