@@ -95,6 +95,14 @@ async fn a_write_through_any_member_shows_at_once() {
         ring.origin.put("in/direct", "x");
         assert!(ring.members[0].command(&["invalidate", "s3://test/in/dir"]).await.status.success());
         assert!(page(&ring.members[1].s3, "prefix=in/").await.text().contains("in/direct"));
+
+        // A read that is passed through shows a change, and once a plain one has too, so does the listing.
+        let s3 = &ring.members[2].s3;
+        s3.get("in/direct").await;
+        ring.origin.put("in/direct", "333");
+        s3.send("GET", "/test/in/direct?response-content-type=a/b", &[], "").await.unwrap();
+        assert_eq!(s3.get("in/direct").await.body, "333");
+        eventually("it is listed", async || page(s3, "prefix=in/").await.text().contains("<Size>3<")).await;
     }
 }
 

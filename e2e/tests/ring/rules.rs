@@ -34,7 +34,9 @@ async fn each_key_is_revalidated_as_its_first_rule_says_and_rules_change_live() 
         assert_eq!(s3.get("t/a.parquet").await.body, "old");
     }
     eventually("an absence is checked again", async || s3.get("t/late.parquet").await.body == "new").await;
-    assert_eq!(ring.proxy.seen().iter().filter(|seen| seen.target.ends_with("t/a.parquet")).count(), 1);
+    assert!(
+        !ring.proxy.seen().iter().any(|seen| seen.method == "HEAD" && seen.target.ends_with("t/a.parquet"))
+    );
 
     let (name, about_parquet) = ("test/t/*.parquet", |ring: &Ring| {
         ring.proxy
@@ -43,7 +45,9 @@ async fn each_key_is_revalidated_as_its_first_rule_says_and_rules_change_live() 
             .filter(|it| it.target.contains("/t/") && it.target.ends_with(".parquet"))
             .count()
     });
-    assert_eq!(count(&ring, "origin_requests", name).await, about_parquet(&ring) as f64);
+    // A hedge is counted even if it is broken off before the proxy sees it.
+    let unseen = count(&ring, "origin_requests", name).await - about_parquet(&ring) as f64;
+    assert!((0.0..=ring.sum("origin_hedges_total").await).contains(&unseen), "{unseen}");
     assert!(count(&ring, "hits", name).await >= 1.0 && count(&ring, "misses", "none").await >= 2.0);
 
     ring.change_spec(json!({"rules": [hot]}));
@@ -114,4 +118,19 @@ async fn what_is_cached_outlasts_an_outage_until_it_is_refused_or_written() {
         assert!(answer.body == body && answer.is_hit() && answer.header(STALE) == "true", "{fault:?}");
     }
     assert_eq!(count(ring, "stale", "test/m/").await, 4.0);
+}
+
+#[tokio::test]
+async fn asking_for_checksums_does_not_end_a_read_in_an_outage() {
+    let spec =
+        json!({"blockSize": "4Ki", "rules": [{"bucket": BUCKET, "prefix": "m/", "staleIfError": "1h"}]});
+    let ring = Ring::builder().members(1).spec(spec).start().await;
+    for (target, status) in [("/test/m/a", 200), ("/test/other", 500)] {
+        ring.proxy.stop_injecting();
+        ring.origin.put(&target["/test/".len()..], content(1, 100_000));
+        ring.members[0].s3.send("GET", target, &[("range", "bytes=0-9")], "").await.unwrap();
+        ring.proxy.inject(|_| Some(Fault::Status(500)));
+        let answer = ring.members[0].s3.send("HEAD", target, &[("x-amz-checksum-mode", "ENABLED")], "").await;
+        assert_eq!(answer.unwrap().status, status, "{target}");
+    }
 }

@@ -144,6 +144,7 @@ impl Listings {
             match self.ask(home, epoch, ListingAsk::Get { id: id.clone(), max_age }, Bytes::new()).await? {
                 (ListingAnswer::Page, bytes) => {
                     let source = if home.id == self.host.id { Source::Local } else { Source::Remote };
+                    let room = self.host.memory.lend(bytes.len() as u64, Need::Now).unwrap_or(room);
                     return Some(Listed::Hit(Page { bytes, source, _room: room }));
                 }
                 (ListingAnswer::Fill(ticket), _) => {
@@ -151,7 +152,8 @@ impl Listings {
                     let (home, page, room) = (home.clone(), Bytes::new(), Some(room));
                     return Some(Listed::Miss(Box::new(PageFill { listings, home, epoch, put, page, room })));
                 }
-                _ => {}
+                (ListingAnswer::Pending, _) => {}
+                _ => break,
             }
         }
         None
@@ -188,21 +190,20 @@ impl Listings {
     }
 
     async fn serve(&self, id: &PageId, max_age: Duration) -> (ListingAnswer, Bytes) {
-        let timing = self.membership.timing();
-        let deadline = self.host.after(timing.catch_up());
-        loop {
-            let terms = self.terms(max_age);
-            let lookup = self.table.lock().look_up(id, terms, timing.exchange());
-            match lookup {
-                Lookup::Page(page) => return (ListingAnswer::Page, page),
-                Lookup::Fill => return (ListingAnswer::Fill(terms.now.0), Bytes::new()),
-                Lookup::Wait(mut over) => {
-                    if self.host.runtime.before(deadline, over.changed()).await.is_none() {
-                        return (ListingAnswer::Pending, Bytes::new());
-                    }
-                }
-            }
+        let (timing, terms) = (self.membership.timing(), self.terms(max_age));
+        let lookup = self.table.lock().look_up(id, terms, timing.exchange());
+        let mut over = match lookup {
+            Lookup::Page(page) => return (ListingAnswer::Page, page),
+            Lookup::Fill => return (ListingAnswer::Fill(terms.now.0), Bytes::new()),
+            Lookup::Wait(over) => over,
+        };
+        if self.host.runtime.before(terms.now + timing.catch_up(), over.changed()).await.is_none() {
+            return (ListingAnswer::Pending, Bytes::new());
         }
+        // Were each waiter to fill in its turn, a page that cannot be kept would be fetched one at a time.
+        let terms = self.terms(max_age);
+        let page = self.table.lock().page(id, terms);
+        page.map_or((ListingAnswer::Pass, Bytes::new()), |page| (ListingAnswer::Page, page))
     }
 
     fn terms(&self, max_age: Duration) -> Terms {

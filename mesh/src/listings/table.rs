@@ -63,16 +63,27 @@ impl Table {
         Self { entries: IndexMap::default(), share, used: 0 }
     }
 
+    fn live(&self, id: &PageId, now: Moment) -> Option<&State> {
+        let entry = self.entries.get(&id.query)?;
+        (entry.generation == id.generation && now < entry.until).then_some(&entry.state)
+    }
+
+    pub fn page(&self, id: &PageId, terms: Terms) -> Option<Bytes> {
+        match self.live(id, terms.now)? {
+            State::Held { page, requested_at } if terms.now < *requested_at + terms.max_age => {
+                Some(page.clone())
+            }
+            _ => None,
+        }
+    }
+
     /// A caller that is told to fill has `fill_time` before another takes over.
     pub fn look_up(&mut self, id: &PageId, terms: Terms, fill_time: Duration) -> Lookup {
-        let live =
-            self.entries.get(&id.query).filter(|it| it.generation == id.generation && terms.now < it.until);
-        match live.map(|entry| &entry.state) {
-            Some(State::Filling(over)) => return Lookup::Wait(over.subscribe()),
-            Some(State::Held { page, requested_at }) if terms.now < *requested_at + terms.max_age => {
-                return Lookup::Page(page.clone());
-            }
-            _ => {}
+        if let Some(page) = self.page(id, terms) {
+            return Lookup::Page(page);
+        }
+        if let Some(State::Filling(over)) = self.live(id, terms.now) {
+            return Lookup::Wait(over.subscribe());
         }
         self.insert(id, State::Filling(watch::Sender::new(())), terms.now + fill_time, terms.limit);
         Lookup::Fill

@@ -92,7 +92,7 @@ impl Records {
         try_join_all(generations.into_iter().map(void)).await.map(drop)
     }
 
-    /// `key` has been written at the origin directly. Table readers take sizes and ETags from listings,
+    /// `key` has changed, most likely at the origin directly. Table readers take sizes and ETags from listings,
     /// so those should not lag behind what a GET shows.
     pub(super) fn void_listings_in_background(self: &Arc<Self>, key: &ObjectKey) {
         if let Some(state) = self.membership.leased().filter(|state| !state.ring.view.spec.rules.is_empty()) {

@@ -179,7 +179,7 @@ impl Records {
                 let (mut home, now) = (self.home.lock(), self.host.now());
                 home.acknowledge(reader, get.applied);
                 let stale = (get.freshness == Freshness::Cached).then(|| home.stale(key, now)).flatten();
-                let stale = stale.map(|stale| (stale, self.outages.lock().course(key.bucket(), now)));
+                let stale = stale.map(|stale| (stale, self.outages.lock().course(key, now)));
                 if let Some((stale, Course::Serve)) = stale {
                     return Ok((Verdict::Stale(stale), Source::Local));
                 }
@@ -285,21 +285,12 @@ impl Records {
                 None => {
                     let sent_at = self.host.now();
                     let checked = self.check(&key, &trigger, hint).await;
+                    self.note_answer(&key, &checked);
                     let record = checked.as_ref().ok().map(|(current, _)| &current.record);
                     let fingerprint = record.and_then(|record| self.fingerprint(&key, record, sent_at));
                     (checked, fingerprint)
                 }
             };
-            // Whatever it says next, an origin that has refused a key does not want it served stale.
-            let is_refused = matches!(checked, Err(OriginError::Refused(_)))
-                && self
-                    .membership
-                    .spec()
-                    .rule_for(key.as_str())
-                    .is_some_and(|it| it.stale_if_error.is_some());
-            if is_refused {
-                self.home.lock().void_unless(&key, self.host.now(), |_| false);
-            }
             let mut found = checked.as_mut().ok().map(|(current, _)| current);
             let (is_unchanged, (outcome, more)) = {
                 let mut home = self.home.lock();
@@ -315,18 +306,17 @@ impl Records {
                 Ok(_) if was_certain => counters.discarded.bump(),
                 Ok(_) => counters.uncertain.bump(),
             }
-            if let (Some(old), Ok((new, _))) =
-                (outcome.replaced.as_ref().and_then(|old| old.content.as_ref()), &checked)
-                && new.record.content.as_ref() != Some(old)
+            if let (Some(old), Ok((new, _))) = (&outcome.replaced, &checked)
+                && new.record.content != old.content
             {
-                self.blocks.forget(old);
+                old.content.iter().for_each(|old| self.blocks.forget(old));
+                if was_certain && !matches!(hint, Hint::Written) {
+                    self.void_listings_in_background(&key);
+                }
             }
             if outcome.outside_change {
+                counters.outside_changes.add((!is_unchanged).into());
                 self.recall_in_background(&key);
-            }
-            if outcome.outside_change && !is_unchanged {
-                counters.outside_changes.bump();
-                self.void_listings_in_background(&key);
             }
             for waiter in outcome.waiters {
                 drop(waiter.send(checked.clone()));

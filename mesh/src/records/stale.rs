@@ -16,11 +16,12 @@ use crate::{KeyHash, Map, Moment, ObjectKey};
 
 /// An origin that has not answered in this time is taken to be down.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// After so many failures in a row, reads stop waiting for a bucket, and a probe does so for them.
-const FAILURES_TO_TRIP: u32 = 5;
+/// After so many failures, one after another, reads of the keys that failed stop waiting, and a probe does
+/// so for them. Once as many keys have failed, that goes for the whole bucket.
+const FAILURES_TO_TRIP: usize = 5;
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 /// How long a failure says anything about the present. A probe that hangs must end within it.
-const FAILURE_COUNTS_FOR: Duration = Duration::from_secs(4);
+const FAILURE_COUNTS_FOR: Duration = Duration::from_secs(5);
 
 /// A circuit breaker for each bucket that is failing. Only buckets that a rule names get one.
 #[derive(Default)]
@@ -28,7 +29,8 @@ pub(super) struct Outages(Map<KeyHash, Outage>);
 
 #[derive(Default)]
 struct Outage {
-    failures: u32,
+    failures: usize,
+    keys: Vec<KeyHash>,
     failed_at: Moment,
     next_probe: Moment,
 }
@@ -43,10 +45,12 @@ pub(super) enum Course {
 }
 
 impl Outages {
-    pub fn course(&mut self, bucket: &str, now: Moment) -> Course {
-        let is_tripped =
-            |it: &&mut Outage| it.failures >= FAILURES_TO_TRIP && now < it.failed_at + FAILURE_COUNTS_FOR;
-        match self.0.get_mut(&KeyHash::of(bucket)).filter(is_tripped) {
+    pub fn course(&mut self, key: &ObjectKey, now: Moment) -> Course {
+        let is_tripped = |it: &&mut Outage| {
+            let covers_key = it.keys.len() == FAILURES_TO_TRIP || it.keys.contains(&key.key_hash());
+            covers_key && it.failures >= FAILURES_TO_TRIP && now < it.failed_at + FAILURE_COUNTS_FOR
+        };
+        match self.0.get_mut(&KeyHash::of(key.bucket())).filter(is_tripped) {
             None => Course::AskOrigin,
             Some(outage) if now < outage.next_probe => Course::Serve,
             Some(outage) => {
@@ -56,14 +60,21 @@ impl Outages {
         }
     }
 
-    fn note(&mut self, bucket: &str, has_failed: bool, now: Moment) {
+    /// Reads that waited side by side count as one failure.
+    fn failed(&mut self, key: &ObjectKey, asked_at: Moment, now: Moment) {
         self.0.retain(|_, outage| now < outage.failed_at + FAILURE_COUNTS_FOR);
-        if has_failed {
-            let outage = self.0.entry(KeyHash::of(bucket)).or_default();
+        let outage = self.0.entry(KeyHash::of(key.bucket())).or_default();
+        if asked_at >= outage.failed_at {
             (outage.failures, outage.failed_at) = (outage.failures.saturating_add(1), now);
-        } else {
-            self.0.remove(&KeyHash::of(bucket));
         }
+        if outage.keys.len() < FAILURES_TO_TRIP && !outage.keys.contains(&key.key_hash()) {
+            outage.keys.push(key.key_hash());
+        }
+    }
+
+    /// The origin has answered about some key of `bucket`, even if with a refusal.
+    pub fn answered(&mut self, bucket: &str) {
+        self.0.remove(&KeyHash::of(bucket));
     }
 }
 
@@ -74,6 +85,19 @@ pub(super) enum Verdict {
 }
 
 impl Records {
+    /// Call with each check's answer, before it is applied.
+    pub(super) fn note_answer(&self, key: &ObjectKey, checked: &Checked) {
+        if self.membership.spec().rules.is_empty() || matches!(checked, Err(OriginError::Failed(_))) {
+            return;
+        }
+        self.outages.lock().answered(key.bucket());
+        // Whatever it says next, an origin that has refused a key does not want it served stale.
+        let may_be_stale = || self.membership.spec().rule_for(key.as_str())?.stale_if_error;
+        if checked.is_err() && may_be_stale().is_some() {
+            self.home.lock().void_unless(key, self.host.now(), |_| false);
+        }
+    }
+
     /// Waits for the check of `key`, unless that fails or is overdue and the record may still be served.
     pub(super) async fn check_or_stale(
         self: &Arc<Self>,
@@ -93,15 +117,18 @@ impl Records {
         .map(Verdict::Checked)
     }
 
-    /// Has the check of `key` tell the breaker whether the origin is back.
+    /// Keeps the breaker open if the check of `key` fails too.
     pub(super) fn probe(self: &Arc<Self>, key: &ObjectKey, mut answer: oneshot::Receiver<Checked>) {
         let (records, key) = (self.clone(), key.clone());
         self.host.spawn(async move { drop(records.await_prompt_answer(&key, &mut answer).await) });
     }
 
     async fn await_prompt_answer(&self, key: &ObjectKey, answer: &mut oneshot::Receiver<Checked>) -> Prompt {
-        let prompt = self.host.runtime.before(self.host.after(PATIENCE), answer).await;
-        self.outages.lock().note(key.bucket(), has_failed(prompt.as_ref()), self.host.now());
+        let asked_at = self.host.now();
+        let prompt = self.host.runtime.before(asked_at + PATIENCE, answer).await;
+        if has_failed(prompt.as_ref()) {
+            self.outages.lock().failed(key, asked_at, self.host.now());
+        }
         prompt
     }
 }
@@ -117,18 +144,36 @@ fn has_failed<E>(prompt: Option<&Result<Checked, E>>) -> bool {
 mod tests {
     use super::*;
 
+    fn key(number: usize) -> ObjectKey {
+        ObjectKey::new("down", &number.to_string())
+    }
+
     #[test]
     fn reads_stop_waiting_for_a_bucket_only_while_it_keeps_failing() {
         let (mut outages, start) = (Outages::default(), Moment(1));
-        for _ in 0..FAILURES_TO_TRIP {
-            assert_eq!(outages.course("down", start), Course::AskOrigin);
-            outages.note("down", true, start);
+        for number in 0..FAILURES_TO_TRIP {
+            assert_eq!(outages.course(&key(99), start), Course::AskOrigin);
+            outages.failed(&key(number), start, start);
         }
         let later = [Duration::ZERO, PROBE_EVERY / 2, PROBE_EVERY, FAILURE_COUNTS_FOR];
-        let courses = later.map(|after| outages.course("down", start + after));
+        let courses = later.map(|after| outages.course(&key(99), start + after));
         assert_eq!(courses, [Course::Probe, Course::Serve, Course::Probe, Course::AskOrigin]);
-        assert_eq!(outages.course("up", start), Course::AskOrigin);
-        outages.note("down", false, start);
-        assert_eq!(outages.course("down", start), Course::AskOrigin);
+        assert_eq!(outages.course(&ObjectKey::new("up", "0"), start), Course::AskOrigin);
+        outages.answered("down");
+        assert_eq!(outages.course(&key(0), start), Course::AskOrigin);
+    }
+
+    #[test]
+    fn one_failing_key_speaks_for_itself_and_a_crowd_on_it_is_one_failure() {
+        let (mut outages, mut now) = (Outages::default(), Moment(1));
+        for _ in 0..FAILURES_TO_TRIP {
+            assert_eq!(outages.course(&key(0), now), Course::AskOrigin);
+            (0..10).for_each(|_| outages.failed(&key(0), now, now + PATIENCE));
+            now = now + PATIENCE;
+        }
+        assert_eq!(
+            [0, 1].map(|number| outages.course(&key(number), now)),
+            [Course::Probe, Course::AskOrigin]
+        );
     }
 }

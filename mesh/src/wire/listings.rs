@@ -48,5 +48,7 @@ pub enum ListingAnswer {
     Fill(Ticket),
     /// Somebody else is asking the origin. Ask again.
     Pending,
+    /// That has brought no page. Ask the origin, and keep the answer to yourself.
+    Pass,
     Done,
 }

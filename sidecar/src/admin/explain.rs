@@ -1,5 +1,6 @@
 //! `/explain`: the rule for one key, its record, and where its blocks are.
 
+use coopcache_mesh::feature::RULES;
 use coopcache_mesh::spec::{Revalidate, Rule};
 use coopcache_mesh::view::{MemberInfo, View};
 use coopcache_mesh::wire::{Held, RecordReport};
@@ -17,6 +18,8 @@ pub struct Explained {
     /// Its place in the spec's `rules`.
     pub rule_index: Option<usize>,
     pub rule: Option<Rule>,
+    /// The spec has rules, but an older member keeps them from applying.
+    pub rules_held_back: bool,
     /// The rule's, or else the origin's.
     pub revalidate_after: Revalidate,
     pub home: String,
@@ -117,6 +120,7 @@ async fn explain(member: &Member, key: &ObjectKey) -> Result<Explained, Failure>
     Ok(Explained {
         rule_index: spec.rule_index(key.as_str()),
         rule: rule.cloned(),
+        rules_held_back: view.held_back.contains(RULES.name),
         revalidate_after: own_period.unwrap_or(Revalidate::After(spec.revalidate_after())),
         home: name(view, &found.home),
         record,

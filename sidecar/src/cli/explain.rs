@@ -37,6 +37,8 @@ fn describe(explained: &Explained) -> String {
             "Blocks".into(),
             format!("{cached} cached ({memory} in memory, {disk} on disk), {partly} in part"),
         ]);
+    } else if !matches!(explained.record, RecordState::Fresh | RecordState::Aged) {
+        facts.push(["Object".into(), "absent, or the origin did not say which version it has".into()]);
     }
     if !unanswered.is_empty() {
         facts.push(["No answer".into(), unanswered.join(", ")]);
@@ -54,7 +56,9 @@ fn describe(explained: &Explained) -> String {
 
 fn rule(explained: &Explained) -> String {
     let matched = explained.rule_index.zip(explained.rule.as_ref());
-    matched.map_or("none matches".into(), |(index, rule)| format!("rules[{index}], {}", rule.name()))
+    let none =
+        if explained.rules_held_back { "none yet: an older member holds rules back" } else { "none matches" };
+    matched.map_or(none.into(), |(index, rule)| format!("rules[{index}], {}", rule.name()))
 }
 
 fn settings(explained: &Explained) -> String {

@@ -30,6 +30,8 @@ const MAX_RESTARTS: u32 = 3;
 const STALL_TICK: Duration = Duration::from_millis(10);
 /// How many times that long it is held when memory is not short.
 const STALL_TICKS_WHEN_IDLE: u32 = 100;
+/// Under `staleIfError`.
+const MAX_WAIT_FOR_CHECKSUMS: Duration = Duration::from_secs(2);
 const WRONG_LENGTH: &str = "the body does not have the length that its record says";
 
 /// How far the hit path got.
@@ -155,7 +157,7 @@ impl Exchange {
         {
             first_source = download.record_source();
             drop(download);
-            download = self.door.member.read(key, want, Freshness::Revalidate).await?;
+            download = Box::pin(self.open_with_checksums(key, want)).await?;
         }
         // The key's home may have paid for another member's app. The bytes are this member's to fetch.
         if read.pays && is_charged(&download.record().headers) {
@@ -179,6 +181,20 @@ impl Exchange {
         }
         let source = first.as_ref().map_or(download.record_source(), |chunk| chunk.source);
         Ok(Ok(Opened { download, part, first, source: source.max(first_source) }))
+    }
+
+    /// Asks the origin again, for checksums that a ranged fetch did not bring. They are not worth an error
+    /// where a rule wants reads to go on through an outage.
+    async fn open_with_checksums(&self, key: &ObjectKey, want: Want) -> Result<Download, ReadError> {
+        let member = &self.door.member;
+        let revalidated = member.read(key, want.clone(), Freshness::Revalidate);
+        if member.spec().rule_for(key.as_str()).is_none_or(|rule| rule.stale_if_error.is_none()) {
+            return revalidated.await;
+        }
+        match tokio::time::timeout(MAX_WAIT_FOR_CHECKSUMS, revalidated).await {
+            Ok(Ok(download)) => Ok(download),
+            _ => member.read(key, want, Freshness::Cached).await,
+        }
     }
 
     fn begin(&mut self, answer: &CachedResponse, served: Served, fetched: &[u8]) {
