@@ -148,12 +148,16 @@ impl MemberTable {
         complaints.into_keys().filter_map(|member| heard(member)?.requested.clone()).collect()
     }
 
-    /// How many members most of the others fail to reach.
-    pub fn count_unreachable(&self) -> usize {
-        self.entries
-            .values()
-            .filter(|state| state.unreachable_since.is_some() && state.gone.is_none())
-            .count()
+    /// Whether `member` is the only one that most of the others fail to reach. When all have lost each
+    /// other, one is found out a round of probes before the rest, so other complaints get time to grow.
+    pub fn is_only_unreachable(&self, member: MemberId, term: Duration, now: Moment) -> bool {
+        let others = || self.iter().filter(|&(other, state)| other != member && state.gone.is_none());
+        let complains = |state: &MemberState| {
+            state.heard_within(term, now) && state.unreachable.iter().any(|&peer| peer != member)
+        };
+        let wait = if others().any(|(_, state)| complains(state)) { term * 4 } else { term };
+        self.is(member, |state| state.is_unreachable(wait, now))
+            && others().all(|(_, state)| state.unreachable_since.is_none())
     }
 
     /// Drops those that are not `needed` and have been gone or silent for `span`.

@@ -91,7 +91,10 @@ impl State {
             // write-back a new home asks every member for dirty keys, clients too, so it must leave
             // the view. That loses its dirty data, and parity covers the loss of only one node.
             let unreachable = state.is_unreachable(term, now);
-            if unreachable && writes_back && (held.is_none() || self.table.count_unreachable() == 1) {
+            if unreachable
+                && writes_back
+                && (held.is_none() || self.table.is_only_unreachable(member, term, now))
+            {
                 return None;
             }
             let role = if unreachable { Role::Client } else { requested.role };

@@ -235,15 +235,19 @@ fn under_write_back_a_member_that_only_the_coordinator_can_hear_is_removed_for_t
 
 #[test]
 fn members_that_all_lose_each_other_stay_in_the_view_and_keep_their_dirty_data() {
-    on_ring(4, write_back(), async |world, pods| {
-        assert_eq!(put(&pods[0], &key(0), 1).await, Written::Delayed);
-        let pairs = || pods.iter().flat_map(|one| pods.iter().map(|other| (one.pid(), other.pid())));
-        pairs().for_each(|(from, to)| world.cut(from, to));
-        assert!(world.until(TERM * 15, || world.view().unwrap().members.len() < 4).await.is_none());
-        pairs().for_each(|(from, to)| world.mend(from, to));
-        world.steady().await;
-        assert_eq!(get(&pods[1], &key(0)).await.id, 1);
-    });
+    // Who is found out first, and by how much, depends on where each is in its round of probes.
+    for eighths in 0..4 {
+        on_ring(4, write_back(), async |world, pods| {
+            assert_eq!(put(&pods[0], &key(0), 1).await, Written::Delayed);
+            world.sleep(TERM * eighths / 8).await;
+            let pairs = || pods.iter().flat_map(|one| pods.iter().map(|other| (one.pid(), other.pid())));
+            pairs().for_each(|(from, to)| world.cut(from, to));
+            assert!(world.until(TERM * 15, || world.view().unwrap().members.len() < 4).await.is_none());
+            pairs().for_each(|(from, to)| world.mend(from, to));
+            world.steady().await;
+            assert_eq!(get(&pods[1], &key(0)).await.id, 1);
+        });
+    }
 }
 
 #[test]
