@@ -22,6 +22,9 @@ const UNBUDGETED_FLIGHT: u64 = 24 * MIB;
 /// All that `downloads`, `sends` and `fetches` can have in flight.
 const RESERVES: u64 = 42 * MIB;
 
+/// Beside pins, this much is lent even if the reserves might need it, unless it is over a third of the room.
+const MIN_LOANS: u64 = 12 * MIB;
+
 /// A disk's queue may always have this much. Its blocks are mostly ones that a fetch is charged for too.
 const MIN_DISK_QUEUE: u64 = 16 * MIB;
 
@@ -65,7 +68,7 @@ impl Pressure {
 pub struct Memory {
     budget: u64,
     pressure: Pressure,
-    /// The part of the block store that loans must leave alone.
+    /// The part of the block store that loans and uploads must leave alone.
     pinned: AtomicU64,
     pub records: Account,
     pub dirty: Account,
@@ -180,15 +183,26 @@ impl Memory {
         if pinned == 0 {
             return free;
         }
-        // Reads that are refused here turn to the reserves, so those need room beside the pins too.
+        // Reads that are refused here turn to the reserves, so those and the relays need room beside the pins.
         let room = (free + borrowed).saturating_sub(pinned);
         let lent = self.in_flight.used() + self.brief.used() + self.disk_queue.used();
-        room.saturating_sub(RESERVES).max(room / 3).saturating_sub(lent).min(free.saturating_sub(pinned))
+        let spare = room.saturating_sub(RESERVES + self.relays.limit());
+        spare.max(MIN_LOANS.min(room / 3)).saturating_sub(lent).min(free.saturating_sub(pinned))
     }
 
-    /// Says how much of the block store is pinned.
+    /// Says what pins and the block store's bookkeeping take. Zero if nothing is pinned.
     pub(crate) fn set_pinned(&self, bytes: u64) {
         self.pinned.store(bytes, Relaxed);
+    }
+
+    /// How much more can be charged before a pin must go. `None` if nothing is pinned.
+    pub(crate) fn room_beside_pins(&self) -> Option<u64> {
+        let pinned = self.pinned.load(Relaxed);
+        (pinned > 0).then(|| self.block_capacity().saturating_sub(pinned))
+    }
+
+    pub(crate) fn is_short_for_pins(&self) -> bool {
+        self.block_capacity() < self.pinned.load(Relaxed)
     }
 
     /// Room in the disk's queue. Evicted blocks go there, so this evicts nothing: the next admission does.
@@ -375,6 +389,10 @@ impl Allowance {
         (u64::from(self.total) - self.kibibytes.available_permits() as u64) << 10
     }
 
+    fn limit(&self) -> u64 {
+        u64::from(self.total) << 10
+    }
+
     fn units(&self, bytes: usize) -> u32 {
         u32::try_from(bytes.div_ceil(1024)).unwrap_or(u32::MAX).min(self.total)
     }
@@ -421,6 +439,16 @@ mod tests {
         drop(taken);
         let _kept = [memory.dirty.reserve(128 * MIB), memory.records.reserve(96 * MIB)];
         assert_eq!(take(Need::Now).len(), 24 + 32);
+    }
+
+    #[test]
+    fn at_the_default_budget_no_traffic_displaces_full_pins() {
+        let memory = Memory::new(256 * MIB);
+        memory.set_pinned(192 * MIB);
+        let loans = Vec::from_iter(std::iter::from_fn(|| memory.lend(MIB, Need::Now)));
+        let allowances = [&memory.downloads.all, &memory.sends, &memory.fetches, &memory.relays];
+        let _taken = allowances.map(|allowance| allowance.try_acquire(1 << 30).unwrap());
+        assert_eq!((loans.len(), memory.block_capacity()), (14, 192 * MIB));
     }
 
     #[test]

@@ -30,14 +30,18 @@ fn await_homes(scene: &Scene, expected: &[(&str, u64)]) {
     });
 }
 
-/// The bytes that have crossed zones, each of which both ends count.
-fn crossed(pods: &mut [Pod]) -> f64 {
+fn sum(pods: &mut [Pod], series: &str) -> f64 {
     let of = |pod: &mut Pod| {
         let metrics = pod.run("curl -sS http://127.0.0.1:17402/metrics");
-        let (_, rest) = metrics.split_once("coopcache_peer_zone_bytes_total{zone=\"other\"} ").unwrap();
-        rest.split(' ').next().unwrap().parse::<f64>().unwrap()
+        let (_, rest) = metrics.rsplit_once(&format!("coopcache_{series} ")).unwrap();
+        rest.split_whitespace().next().unwrap().parse::<f64>().unwrap()
     };
-    pods.iter_mut().map(of).sum::<f64>() / 2.0
+    pods.iter_mut().map(of).sum()
+}
+
+/// The bytes that have crossed zones, each of which both ends count.
+fn crossed(pods: &mut [Pod]) -> f64 {
+    sum(pods, "peer_zone_bytes_total{zone=\"other\"}") / 2.0
 }
 
 #[test]
@@ -72,7 +76,9 @@ fn each_zone_fetches_one_copy_and_sees_the_others_writes_at_once() {
     let share = (crossed(&mut pods) - before) / (3 * SIZE) as f64;
     let copies = scene.proxy.traffic().downloaded as f64 / SIZE as f64;
     println!("{copies} copies, and {:.3}% crossed", share * 100.0);
-    assert!((2.0..2.01).contains(&copies) && share < 0.01);
+    // On a busy machine the origin can be slow enough for a member to hedge a request.
+    let hedges = sum(&mut pods, "origin_hedges_total");
+    assert!((2.0..2.01 + hedges).contains(&copies) && share < 0.01);
 
     for writer in 0..pods.len() {
         let text = format!("from {writer}");

@@ -16,7 +16,7 @@ use tokio::sync::RwLock;
 use tokio::time::sleep;
 
 use crate::history::Workload;
-use crate::zones::{copies, crossed};
+use crate::zones::{crossed, read_everywhere};
 use crate::{DataSet, MIB};
 
 const MEMBERS: usize = 3;
@@ -364,6 +364,6 @@ async fn rules_and_zones_wait_for_the_last_old_member_and_harm_none() {
     Step::Upgrade(1).take(&mut ring, &apps).await;
     await_held_back_by(&ring, &[]).await;
     let (data, before) = (DataSet::store(&ring, 3, 2 * MIB), crossed(&ring).await);
-    assert_eq!(copies(&ring, data).await, 2.0);
+    read_everywhere(&ring, data, 2).await;
     assert!(crossed(&ring).await - before < data.bytes() as f64 * MEMBERS as f64 / 100.0);
 }

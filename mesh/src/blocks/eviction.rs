@@ -25,13 +25,13 @@ impl Cache {
         self.make_room(0, Arrival::Read);
     }
 
-    /// Evicts until each queue is within its quota, with `extra` bytes more in `queue`.
-    pub fn enforce_quotas(&mut self, extra: Option<(QueueId, u64)>) {
+    /// Evicts until each queue is within its partition, with `extra` bytes more in `queue`.
+    pub fn enforce_partitions(&mut self, extra: Option<(QueueId, u64)>) {
         let queues = self.state.store.queues(|lane| !lane.is_pinned());
         for &(_, queue) in &queues {
             let extra = extra.filter(|&(growing, _)| growing == queue).map_or(0, |(_, bytes)| bytes);
             let is_over =
-                |cache: &Self| cache.state.store.bytes_in(queue) + extra > cache.policy.quota(queue);
+                |cache: &Self| cache.state.store.bytes_in(queue) + extra > cache.policy.partition_size(queue);
             while is_over(self) {
                 let lanes = queues.iter().filter(|&&(_, other)| other == queue);
                 let fronts = lanes.filter_map(|&(lane, _)| self.end_of(lane, queue, End::Front));
@@ -57,13 +57,13 @@ impl Cache {
         let mut info = self.state.store.arriving(&block);
         info.lane = self.choose_lane(&info);
         let (rank, needed) = (self.rank(&info), cost(info.len));
-        let quota = if info.lane.is_pinned() { u64::MAX } else { self.policy.quota(rank.queue) };
-        let fits = needed + self.state.unevictable() <= self.state.capacity && needed <= quota;
+        let partition = if info.lane.is_pinned() { u64::MAX } else { self.policy.partition_size(rank.queue) };
+        let fits = needed + self.state.unevictable() <= self.state.capacity && needed <= partition;
         if !fits || !self.make_room_in_quota(&info, needed, arrival) {
             return false;
         }
-        if quota < u64::MAX {
-            self.enforce_quotas(Some((rank.queue, needed)));
+        if partition < u64::MAX {
+            self.enforce_partitions(Some((rank.queue, needed)));
         }
         self.make_room(needed, arrival);
         // Blocks that were pinned in place of being evicted may have taken the room for this pin.

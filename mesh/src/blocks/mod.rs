@@ -318,7 +318,8 @@ impl Blocks {
         cache.trim();
         debug_assert!(cache.state.store.bytes() <= cache.state.capacity, "blocks are over their budget");
         self.used.store(cache.state.used(), Relaxed);
-        self.host.memory.set_pinned(cache.state.store.pinned_bytes());
+        let has_pins = cache.state.store.pinned_bytes() > 0;
+        self.host.memory.set_pinned(if has_pins { cache.state.unevictable() } else { 0 });
         let outgoing = cache.outbox.take_outgoing();
         drop(cache);
         outgoing.into_iter().for_each(|outgoing| self.dispatch(outgoing));
@@ -368,7 +369,10 @@ impl Blocks {
 
 impl Evictor for Blocks {
     fn evict_to_fit(self: Arc<Self>) {
+        // Uploads go after ordinary blocks and before pins. Records and dirty data cannot make way.
+        let memory = &self.host.memory;
+        self.uploads.make_way(|| memory.is_short_for_pins());
         self.trim();
-        self.uploads.make_way(&self.host.memory);
+        self.uploads.make_way(|| memory.is_overdrawn());
     }
 }

@@ -45,7 +45,6 @@ impl Cache {
                 self.note_overflow(info);
                 return false;
             };
-            self.note_overflow(&idle);
             self.unpin(&idle);
         }
         true
@@ -69,8 +68,11 @@ impl Cache {
         self.move_to(self.unpinned_lane(info), info);
     }
 
+    /// An idle block does not count, since its object may be gone.
     pub(super) fn note_overflow(&mut self, info: &BlockInfo) {
-        if let Some(Allotment { rule, .. }) = self.state.allotments.pinned(info.label.rule) {
+        if let Some(Allotment { rule, .. }) = self.state.allotments.pinned(info.label.rule)
+            && !self.state.allotments.is_idle(info.used_at)
+        {
             self.state.allotments.note_overflow(rule, Space { bytes: cost(info.len), blocks: 1 });
         }
     }

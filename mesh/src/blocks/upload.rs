@@ -4,6 +4,7 @@
 //! An upload that fails never gets one, and that of one that is overtaken is in no record.
 
 use std::collections::VecDeque;
+use std::num::NonZeroU32;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use super::block::Kind;
 use super::fetch::Fetch;
 use super::fetcher::Supply;
 use super::keep::Purpose;
-use crate::memory::{Memory, Share};
+use crate::memory::Share;
 use crate::spec::Keep;
 use crate::wire::blocks::Claim;
 use crate::{Content, ObjectKey, Source, buffers};
@@ -90,26 +91,31 @@ impl Uploads {
         Staged(slot)
     }
 
-    /// Records and dirty data cannot make way, so when no block is left to, uploads do.
-    pub fn make_way(&self, memory: &Memory) {
-        while memory.is_overdrawn() {
+    /// Drops the oldest for as long as memory `is_short`.
+    pub fn make_way(&self, is_short: impl Fn() -> bool) {
+        while is_short() {
             let Some(oldest) = self.0.lock().pop_front() else { return };
             drop(oldest.upgrade().and_then(|slot| slot.lock().take()));
         }
     }
 }
 
+/// What an upload of `len` bytes takes beside them, while they are cut into blocks.
+fn overdraft(len: u64, block_size: NonZeroU32) -> u64 {
+    len.min(BLOCKS_AT_ONCE * u64::from(block_size.get()))
+}
+
 impl Blocks {
     /// Room for `len` bytes of an upload, if they are worth keeping and would not push the hot set out.
     pub(crate) fn stage(&self, len: u64) -> Option<Staged> {
         let memory = &self.host.memory;
-        let (masters, pinned) = self.has_extents().then(|| {
-            let store = &self.cache.lock().state.store;
-            (store.bytes_of(Kind::Master), store.pinned_bytes())
-        })?;
+        let masters = self.has_extents().then(|| self.cache.lock().state.store.bytes_of(Kind::Master))?;
         let available = memory.uploads.used() + memory.block_capacity();
         let limit = available.saturating_sub(masters).max(memory.budget() / BUDGET_DIVISOR);
-        let share = memory.uploads.reserve_within(len, limit.min(available.saturating_sub(pinned)));
+        let most = memory.room_beside_pins().map_or(available, |room| {
+            (memory.uploads.used() + room).saturating_sub(overdraft(len, self.membership.spec().block_size()))
+        });
+        let share = memory.uploads.reserve_within(len, limit.min(most));
         self.counters.no_room.add(share.is_none().into());
         Some(self.uploads.add(Body {
             pieces: Vec::new(),
@@ -132,8 +138,13 @@ impl Blocks {
             return;
         }
         let content = Content::new(&spec, key, etag, size);
+        let room = overdraft(size, content.block_size);
+        // `stage` left this much for one part, but other parts and uploads may have come since.
+        if self.host.memory.room_beside_pins().is_some_and(|free| free < room) {
+            self.counters.no_room.bump();
+            return;
+        }
         let fetch = Fetch::new(content.clone(), 0..size, None);
-        let room = size.min(BLOCKS_AT_ONCE * u64::from(content.block_size.get()));
         let permit = self.host.memory.uploads.overdraw(room).into();
         fetch.with_state(|state| {
             state.add_room(room, Some(permit));

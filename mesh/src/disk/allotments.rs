@@ -50,8 +50,13 @@ impl Allotment {
         view.spec.rules.iter().map(allot).collect()
     }
 
+    /// The quota, and a little for what blocks cost beside their bytes, so that a share of one block holds one.
+    pub fn limit(&self) -> Option<u64> {
+        self.quota.map(|quota| quota.saturating_add(quota / 128))
+    }
+
     pub fn allows(&self, bytes: u64) -> bool {
-        self.quota.is_none_or(|quota| bytes <= quota)
+        self.limit().is_none_or(|limit| bytes <= limit)
     }
 }
 

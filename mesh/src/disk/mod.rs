@@ -212,7 +212,11 @@ impl Disk {
             self.writes.dropped.bump();
             return false;
         };
-        state.unwritten.insert(id.point(), (id, rule, bytes.clone()));
+        let replaced = state.unwritten.insert(id.point(), (id, rule, bytes.clone()));
+        if replaced.is_some_and(|(_, its_rule, _)| its_rule != rule) {
+            // Batches are made by rule, so the earlier copy could be written last, and win.
+            state.queue.retain(|queued| queued.id.point() != id.point());
+        }
         state.queue.push_back(Queued { id, rule, bytes, _share: share });
         self.queued.notify_one();
         true

@@ -72,10 +72,8 @@ impl Writer {
         for (age, (slab, len)) in (0..).zip(slabs) {
             let index = self.read_index(slab).await;
             let mut found = Vec::from_iter(disk.format.records(slab, len, &index));
-            let space = Space {
-                bytes: len + (index.len() as u64).next_multiple_of(SECTOR),
-                blocks: found.len() as u64,
-            };
+            // No more than `append` counted, or a full disk would lose its oldest slabs, which are its pins.
+            let space = Space { bytes: len + index.len() as u64, blocks: found.len() as u64 };
             {
                 let mut state = disk.state.lock();
                 let fits = state.slabs.has_room(space);
@@ -200,7 +198,8 @@ impl Writer {
             }
             state.slabs.choose_pins();
             for Queued { id, bytes, .. } in &batch {
-                let is_newest = |(newest, _, its): &(_, _, Bytes)| newest == id && its.len() == bytes.len();
+                let is_newest =
+                    |newest: &(_, _, Bytes)| (newest.0, newest.1, newest.2.len()) == (*id, rule, bytes.len());
                 if state.unwritten.get(&id.point()).is_some_and(is_newest) {
                     state.unwritten.remove(&id.point());
                 }

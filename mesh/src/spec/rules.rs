@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{CacheSpec, Keep, Quantity, Revalidate, Span};
 
+/// A quota of fewer blocks gets a warning.
+const MIN_QUOTA_BLOCKS: u64 = 10;
+
 /// How to cache the keys that have this bucket, prefix and suffix.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(extend("required" = ["bucket"])))]
@@ -92,6 +95,13 @@ impl CacheSpec {
                 return Some(format!(
                     "spec.rules[{index}]: never applies, since rules[{earlier}] comes first and matches \
                      all its keys: move it up"
+                ));
+            }
+            let least = Quantity(MIN_QUOTA_BLOCKS * u64::from(self.block_size().get()));
+            if rule.quota.is_some_and(|quota| quota.0 < least.0) {
+                return Some(format!(
+                    "spec.rules[{index}].quota: is under {MIN_QUOTA_BLOCKS} blocks ({least}). The homes share it, \
+                     and one whose share is under a block keeps no whole block: raise it, or lower blockSize"
                 ));
             }
             let has_star = rule.prefix.contains('*') || rule.suffix.contains('*');

@@ -203,6 +203,14 @@ fn rules_are_limited_and_those_that_cannot_match_get_a_warning() {
 }
 
 #[test]
+fn a_quota_of_under_ten_blocks_gets_a_warning() {
+    let rules = "{bucket: a, quota: 9Mi}, {bucket: b, quota: 10Mi}";
+    let warnings = with_spec(&format!("origin: {{}}, rules: [{rules}]")).unwrap().warnings();
+    let [small] = &warnings[..] else { panic!("{warnings:?}") };
+    assert!(small.starts_with("spec.rules[0].quota: is under 10 blocks (10Mi)"), "{small}");
+}
+
+#[test]
 fn every_coherence_repartition_and_fault_tolerance_combine() {
     for coherence in Coherence::ALL {
         for repartition in Repartition::ALL {

@@ -117,8 +117,13 @@ impl WriteBack {
         let mut stored = Stored::default();
         let mut failed = self.peers.silent();
         let mut first_order = None;
-        for _ in 0..MAX_LAYOUTS {
-            let Some(layout) = self.choose_layout(ring, draft.key, draft.is_own, &failed) else { break };
+        let silent = failed.len();
+        for attempt in 1..=MAX_LAYOUTS {
+            let without = |members: &[MemberId]| self.choose_layout(ring, draft.key, draft.is_own, members);
+            // A layout tries one home of each zone, so a zone that is full or cut off could use up every attempt.
+            let elsewhere = (attempt == MAX_LAYOUTS)
+                .then(|| without(&[failed.clone(), homes_in_zones_of(ring, &failed[silent..])].concat()));
+            let Some(layout) = elsewhere.flatten().or_else(|| without(&failed)) else { break };
             let order = Order { serial: self.claims.lock().next_number(), ..draft.grant };
             let stripe = Arc::new(Stripe {
                 order,
@@ -234,4 +239,10 @@ impl WriteBack {
             (self.clone(), Release { key: key.clone(), orders, except: None, fences: Vec::new() });
         self.host.spawn(async move { drop(write_back.release(&ring, &holders, &release).await) });
     }
+}
+
+fn homes_in_zones_of(ring: &Ring, members: &[MemberId]) -> Vec<MemberId> {
+    let zones = Vec::from_iter(members.iter().filter_map(|member| ring.view.zone_of(member.pod)));
+    let is_there = |home: &MemberId| ring.view.zone_of(home.pod).is_some_and(|zone| zones.contains(&zone));
+    ring.view.homes().map(|home| home.id).filter(is_there).collect()
 }

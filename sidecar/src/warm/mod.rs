@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_mesh::membership::{PreloadProgress, RingState};
-use coopcache_mesh::spec::{Keep, Preload};
+use coopcache_mesh::spec::{CacheSpec, Keep, Preload, Quantity};
 use coopcache_mesh::view::{Role, View};
 use coopcache_mesh::{Bypass, Freshness, Member, Moment, ObjectKey, PodId, ReadError, Want};
 use futures::future::OptionFuture;
@@ -224,9 +224,16 @@ async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks
 
 /// Whether what was preloaded under one view still counts under the other.
 fn is_same_preload(view: &View, other: &View) -> bool {
-    view.spec.preload == other.spec.preload
-        && view.spec.rules == other.spec.rules
-        && view.reset_at == other.reset_at
+    preloads_alike(&view.spec, &other.spec) && view.reset_at == other.reset_at
+}
+
+/// Whether two specs preload the same objects, and keep them in the same way.
+fn preloads_alike(spec: &CacheSpec, other: &CacheSpec) -> bool {
+    fn keeping(spec: &CacheSpec) -> impl Iterator<Item = (&str, &str, &str, Keep, Option<Quantity>)> {
+        let rules = spec.rules.iter().filter(|rule| spec.preload.iter().any(|it| it.bucket == rule.bucket));
+        rules.map(|rule| (&*rule.bucket, &*rule.prefix, &*rule.suffix, rule.keep, rule.quota))
+    }
+    spec.preload == other.preload && keeping(spec).eq(keeping(other))
 }
 
 /// Whether `pod` still pools with all the homes that it did, as far as they are still homes.
@@ -252,4 +259,33 @@ fn publish(member: &Member, progress: &Progress) {
     let Progress { listed, objects, objects_done, bytes_done, finished, error, .. } = progress.clone();
     let preload = PreloadProgress { listed, objects, objects_done, bytes_done, finished, error };
     member.annotate(|report| report.preload = Some(preload));
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn only_a_change_in_how_its_buckets_are_kept_repeats_a_preload() {
+        let spec = |rules: Value| CacheSpec {
+            preload: from_value(json!([{"bucket": "a"}])).unwrap(),
+            rules: from_value(rules).unwrap(),
+            ..CacheSpec::default()
+        };
+        for (rules, is_alike) in [
+            (json!([{"bucket": "a", "staleIfError": "1h"}]), true),
+            (json!([{"bucket": "b", "keep": "Pinned"}, {"bucket": "a"}]), true),
+            (json!([{"bucket": "a", "keep": "Pinned"}]), false),
+            (json!([{"bucket": "a", "quota": "1Gi"}]), false),
+            (json!([{"bucket": "a", "prefix": "x"}]), false),
+        ] {
+            assert_eq!(
+                preloads_alike(&spec(json!([{"bucket": "a"}])), &spec(rules.clone())),
+                is_alike,
+                "{rules}"
+            );
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! What a rule's `keep` and `quota` make the ring hold.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -112,6 +112,11 @@ async fn flood(world: &World, pods: &[Arc<Pod>], set: Set) {
 /// The sum over the members for the first rule.
 fn held(world: &World, tier: fn(&Holding) -> u64) -> u64 {
     world.pods().iter().map(|pod| tier(&pod.member.holdings()[0])).sum()
+}
+
+/// What a rule that has reached its quota holds, with its blocks' overhead.
+fn near(quota: u64) -> RangeInclusive<u64> {
+    quota * 9 / 10..=quota + quota / 128
 }
 
 fn too_large(world: &World) -> Vec<u8> {
@@ -234,6 +239,7 @@ fn a_pin_that_nobody_reads_makes_way_for_a_new_one() {
             pass(world, &pods, &[new]).await;
             flood(world, &pods, FLOOD).await;
             assert_eq!(pass(world, &pods, &[new]).await, 0.0, "with a disk of {disk}");
+            assert_eq!(too_large(world), NO_RULES, "with a disk of {disk}");
         });
     }
 }
@@ -249,7 +255,7 @@ fn under_every_placement_a_quota_holds_with_its_copies_and_can_be_lowered() {
             store(world, &tables);
             pass(world, &pods, &tables).await;
             flood(world, &pods, set("images/", 20, 32)).await;
-            let is_near = |quota: u64| (quota * 9 / 10..=quota).contains(&held(world, |it| it.memory_bytes));
+            let is_near = |quota: u64| near(quota).contains(&held(world, |it| it.memory_bytes));
             assert!(is_near(QUOTA), "{placement}: {}", held(world, |it| it.memory_bytes));
             // One partition can be full while the rule is within its quota.
             assert!(pass(world, &pods, &tables).await == 0.0 || placement == Placement::PgLru, "{placement}");
@@ -308,7 +314,7 @@ fn on_disks_a_quota_is_shared_by_their_sizes_and_can_be_lowered() {
                 for (pod, share) in pods.iter().zip([quota / 4, quota / 4 * 3]) {
                     let Holding { disk_bytes, quota_bytes, .. } = pod.member.holdings()[0];
                     assert_eq!(quota_bytes, Some(share));
-                    assert!((share * 9 / 10..=share).contains(&disk_bytes), "{disk_bytes} of {share}");
+                    assert!(near(share).contains(&disk_bytes), "{disk_bytes} of {share}");
                 }
             }
         },
@@ -337,6 +343,56 @@ fn bytes_in_flight_leave_pins_alone() {
         assert!(responses.into_iter().all(|response| response.unwrap().unwrap().is_complete()));
         assert_eq!(pass(world, &pods, &[models]).await, 0.0);
     });
+}
+
+#[test]
+fn uploads_leave_pins_alone() {
+    let mut setting = setting(Placement::Adaptive, &[pin("models/")]);
+    setting.spec.block_size = Some(Quantity(4 * BLOCK as u64));
+    World::run(setting, async |world| {
+        let (pods, models) = ([start(world, 64, 0)], [set("models/", 1, 44)]);
+        world.steady().await;
+        store(world, &models);
+        pass(world, &pods, &models).await;
+        let (large, small) = (set("large/", 1, 16), set("small/", 1, 4));
+        for (key, version) in large.objects().chain(small.objects()) {
+            let written = pods[0].run(|pod| async move { pod.put(&key, version).await }).await;
+            assert!(written.unwrap().is_acknowledged());
+            world.sleep(TERM / 4).await;
+        }
+        assert_eq!(pass(world, &pods, &[small, models[0]]).await, 0.0);
+    });
+}
+
+#[test]
+fn a_restart_on_a_full_disk_keeps_its_pins() {
+    World::run(setting(Placement::Adaptive, &[pin("models/")]), async |world| {
+        let pods = [start(world, 16, 128)];
+        world.steady().await;
+        store(world, &MODELS);
+        pass(world, &pods, &MODELS).await;
+        flood(world, &pods, FLOOD).await;
+        world.set_life(pods[0].pid(), Life::Dead);
+        let pods = [world.restart(&pods[0])];
+        world.steady().await;
+        world.sleep(TERM / 2).await;
+        assert_eq!(pass(world, &pods, &MODELS).await, 0.0);
+    });
+}
+
+#[test]
+fn a_quota_of_one_block_for_each_home_is_filled() {
+    let mut setting = setting(Placement::Hash, &[rule("images/", Keep::Normal, Some(3 * MIB))]);
+    setting.spec.block_size = Some(Quantity(MIB));
+    for disk in [0, 4096] {
+        World::run(setting.clone(), async |world| {
+            let (pods, images) = (ring(world, 2048, disk).await, [set("images/", 12, 256)]);
+            store(world, &images);
+            pass(world, &pods, &images).await;
+            let tiers = [held(world, |it| it.memory_bytes), held(world, |it| it.disk_bytes)];
+            assert_eq!(tiers.map(|bytes| bytes / MIB), [3, if disk == 0 { 0 } else { 3 }]);
+        });
+    }
 }
 
 #[test]

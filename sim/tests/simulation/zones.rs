@@ -219,3 +219,16 @@ fn at_level_c_the_loss_of_a_zone_loses_no_write() {
         World::run(setting, lose_one::<3>);
     }
 }
+
+#[test]
+fn at_level_c_pieces_go_to_distinct_nodes_while_the_other_zone_has_no_room() {
+    World::run(write_back(), async |world| {
+        let [roomy] = ring(world, 2, false).await;
+        for _ in 0..5 {
+            start(world, Some("full"), PodSpec { memory: 8 * BLOCK as u64, ..HOME }, None);
+        }
+        world.steady().await;
+        let write = roomy[0].run(|pod| async move { pod.put(&key(3), version(3)).await });
+        assert_eq!(write.await, Some(Written::Delayed));
+    });
+}

@@ -103,7 +103,7 @@ pub(super) trait Policy: Send {
     }
 
     /// The most bytes that a queue may hold.
-    fn quota(&self, _queue: QueueId) -> u64 {
+    fn partition_size(&self, _queue: QueueId) -> u64 {
         u64::MAX
     }
 

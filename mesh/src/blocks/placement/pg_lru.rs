@@ -72,7 +72,7 @@ impl Policy for PgLru {
 
     fn admitting(&mut self, state: &State, block: &mut Block, _arrival: Arrival) {
         let queue = owner_lane(state, &block.id);
-        if state.store.bytes_in(queue) + cost(block.bytes.len()) > self.quota(queue) {
+        if state.store.bytes_in(queue) + cost(block.bytes.len()) > self.partition_size(queue) {
             let claimed = self.partitions.owners.claim(ShortId(queue));
             state.counters.reassigned.add(claimed.into());
         }
@@ -80,12 +80,12 @@ impl Policy for PgLru {
 
     fn has_room(&self, state: &State, info: &BlockInfo) -> bool {
         let queue = owner_lane(state, &info.id);
-        let within_quota = state.store.bytes_in(queue) + cost(info.len) <= self.quota(queue);
-        self.partitions.owners.is_owed(ShortId(queue)) || (within_quota && state.has_room(info.len))
+        let within_partition = state.store.bytes_in(queue) + cost(info.len) <= self.partition_size(queue);
+        self.partitions.owners.is_owed(ShortId(queue)) || (within_partition && state.has_room(info.len))
     }
 
-    fn quota(&self, queue: QueueId) -> u64 {
-        self.partitions.quota(ShortId(queue))
+    fn partition_size(&self, queue: QueueId) -> u64 {
+        self.partitions.size_of(ShortId(queue))
     }
 
     fn homes_changed(&mut self, state: &State) {

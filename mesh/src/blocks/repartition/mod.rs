@@ -53,7 +53,7 @@ impl Partitions {
     }
 
     /// The bytes that a partition may hold on this member.
-    pub fn quota(&self, owner: ShortId) -> u64 {
+    pub fn size_of(&self, owner: ShortId) -> u64 {
         u64::from(self.owners.owned_by(owner)) * self.buffer_bytes
     }
 

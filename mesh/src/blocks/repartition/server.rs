@@ -90,6 +90,6 @@ impl Cache {
         for transfer in transfers {
             self.state.counters.reassigned.add(partitions.owners.transfer(transfer).into());
         }
-        self.enforce_quotas(None);
+        self.enforce_partitions(None);
     }
 }

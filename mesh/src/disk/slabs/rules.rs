@@ -57,12 +57,12 @@ impl Slabs {
         }
         wanted.sort_unstable_by_key(|&(order, ..)| order);
         let (mut pinned, mut by_rule) = (Space::default(), Map::<RuleId, u64>::default());
-        for ((_, id), terms, space) in wanted {
+        for ((idleness, id), terms, space) in wanted {
             let of_rule = by_rule.entry(terms.rule).or_default();
             if self.may_pin(pinned.plus(space)) && terms.allows(*of_rule + space.bytes) {
                 (pinned, *of_rule) = (pinned.plus(space), *of_rule + space.bytes);
                 self.all.entry(id).and_modify(|slab| slab.is_pinned = true);
-            } else {
+            } else if idleness.is_none() {
                 self.allotments.note_overflow(terms.rule, space);
             }
         }
@@ -81,7 +81,7 @@ impl Slabs {
     }
 
     pub(super) fn quota(&self, rule: Option<RuleId>) -> Option<u64> {
-        self.allotments.get(rule)?.quota
+        self.allotments.get(rule)?.limit()
     }
 
     pub(super) fn is_within_quota(&self, rule: Option<RuleId>, more: Space) -> bool {
