@@ -1,12 +1,14 @@
 //! What an answer that is passed on shows an app about keys. The ring is told before the app is, so that
 //! the app is never again served what came before.
 
+use std::borrow::Cow;
+
 use coopcache_mesh::{ObjectKey, Shown, Sighting};
 use http::header::{ETAG, IF_MATCH, IF_UNMODIFIED_SINCE, RANGE};
 use http::response::Parts;
 use http::{HeaderValue, Method};
 use percent_encoding::percent_decode_str;
-use serde::Deserialize;
+use quick_xml::escape::unescape;
 
 use super::conditions::Condition;
 use super::forward::Forward;
@@ -57,12 +59,10 @@ pub fn of_object(forward: &Forward, answer: &Parts) -> Option<Sighting> {
     Some(Sighting { key: ObjectKey::from_path(&outgoing.path), shown })
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct Entry {
-    key: String,
-    e_tag: Option<String>,
-    is_latest: Option<bool>,
+/// The text of an entry's element, where `start` is its name and `>`. A parser would take an eighth as long
+/// as a near origin does to send the page.
+fn text_of<'a>(entry: &'a str, start: &str) -> Option<Cow<'a, str>> {
+    unescape(entry.split('<').find_map(|element| element.strip_prefix(start))?).ok()
 }
 
 /// Reads a listing as it passes.
@@ -92,7 +92,7 @@ impl Listing {
         let mut unread = std::mem::take(&mut self.unread);
         unread.extend_from_slice(bytes);
         let (mut start, mut done) = (None, 0);
-        for at in (0..unread.len()).filter(|&at| unread[at] == b'<') {
+        for at in memchr::memchr_iter(b'<', &unread) {
             let is_end = unread.get(at + 1) == Some(&b'/');
             let name_at = at + 1 + usize::from(is_end);
             let Some(name) = ENTRIES.iter().find(|name| unread[name_at..].starts_with(name.as_bytes()))
@@ -115,15 +115,15 @@ impl Listing {
     }
 
     fn note(&mut self, xml: &[u8]) {
-        let Ok(Entry { mut key, e_tag, is_latest: None | Some(true) }) = quick_xml::de::from_reader(xml)
-        else {
-            return;
-        };
-        if self.is_url_encoded {
-            key = percent_decode_str(&key.replace('+', " ")).decode_utf8_lossy().into_owned();
+        let Ok(entry) = str::from_utf8(xml) else { return };
+        let is_old =
+            !entry.starts_with("<Contents>") && text_of(entry, "IsLatest>").is_some_and(|it| it != "true");
+        let Some(mut key) = text_of(entry, "Key>").filter(|_| !is_old) else { return };
+        if self.is_url_encoded && key.contains(['+', '%']) {
+            key = percent_decode_str(&key.replace('+', " ")).decode_utf8_lossy().into_owned().into();
         }
-        let etag = e_tag.as_deref().filter(|etag| !etag.is_empty()).map(Shown::etag);
-        let is_marker = xml.starts_with(b"<DeleteMarker>");
+        let etag = text_of(entry, "ETag>").filter(|etag| !etag.is_empty()).map(|etag| Shown::etag(&etag));
+        let is_marker = entry.starts_with("<DeleteMarker>");
         let shown = if is_marker { Shown::Absence } else { Shown::Object { etag, headers: None } };
         if (1..=path::MAX_KEY).contains(&key.len()) {
             self.footprint += size_of::<Sighting>() + self.bucket.len() + key.len();

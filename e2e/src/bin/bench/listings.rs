@@ -11,6 +11,8 @@ use crate::rig::{DIRECT, Rig, SLOW_LATENCY, timed};
 
 const MEMBERS: usize = 8;
 const FIRST: &str = "coopcache, the first member";
+/// With no latency, a client takes only as long as its own work does.
+const INSTANT: &str = "direct, to an instant origin";
 
 /// Who lists.
 #[derive(Clone, Copy, Debug)]
@@ -59,7 +61,7 @@ async fn list_bare(client: &Client) -> usize {
 
 pub async fn listings(rig: &Rig) -> Vec<Table> {
     let objects = rig.objects("set", rig.pick(100_000, 10_000), 1);
-    let direct = rig.proxy().await;
+    let (direct, instant) = (rig.proxy().await, rig.proxy().await);
     direct.set_latency(SLOW_LATENCY);
     let mut tables = Vec::new();
     for lister in [Lister::Bare, Lister::S5cmd, Lister::Pyarrow] {
@@ -68,17 +70,18 @@ pub async fn listings(rig: &Rig) -> Vec<Table> {
         ring.proxy.set_latency(SLOW_LATENCY);
         let title = format!("{MEMBERS} members list {} keys: {lister:?}", objects.count);
         let mut table = Table::new(title, &["ms", "origin requests"]);
-        let straight = Client::new(direct.address);
+        let [straight, at_once] = [&direct, &instant].map(|proxy| Client::new(proxy.address));
         let members = ring.members.iter().map(|member| (COOPCACHE, &member.s3, &ring.proxy));
         let mut turns = Vec::from_iter(members.chain([(DIRECT, &straight, &direct); 3]));
         turns[0].0 = FIRST;
+        turns.push((INSTANT, &at_once, &instant));
         let mut cached_requests = 0.0;
         for (name, client, proxy) in turns {
             proxy.reset();
             let (keys, took) = timed(lister.list(client)).await;
             assert_eq!(keys, objects.count, "{name} listed other keys");
             let requests = proxy.traffic().requests as f64;
-            cached_requests += if name == DIRECT { 0.0 } else { requests };
+            cached_requests += if name.starts_with(COOPCACHE) { requests } else { 0.0 };
             table.add(name, &[took, requests]);
         }
         let listings = cached_requests / table.median(DIRECT, 1);
