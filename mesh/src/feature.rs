@@ -17,8 +17,17 @@ use serde::{Deserialize, Serialize};
 use crate::spec::{CacheSpec, Zones};
 
 /// The features of this release.
-pub const CATALOGUE: Catalogue =
-    Catalogue(&[DISK, EXTENTS, REVALIDATION_BY_LISTING, SIGHTINGS, REQUESTER_PAYS, UNFLUSHED, RULES, ZONES]);
+pub const CATALOGUE: Catalogue = Catalogue(&[
+    DISK,
+    EXTENTS,
+    REVALIDATION_BY_LISTING,
+    SIGHTINGS,
+    REQUESTER_PAYS,
+    UNFLUSHED,
+    RULES,
+    ZONES,
+    HUB,
+]);
 
 /// Blocks are spread by the members' disks. Without it a disk holds just its member's share by memory.
 pub const DISK: Feature = Feature { name: "disk", is_asked: |_| true, remove: |_| {} };
@@ -49,6 +58,14 @@ pub const ZONES: Feature = Feature {
     name: "zones",
     is_asked: |spec| spec.zones != Zones::Shared,
     remove: |spec| spec.zones = Zones::Shared,
+};
+
+/// The ring caches the hub of `huggingFace`. That field stays in the spec regardless, since older members
+/// pass over it, and newer ones need it to pass their apps' requests to the hub.
+pub const HUB: Feature = Feature {
+    name: "huggingFace",
+    is_asked: |spec| spec.hugging_face.is_some(),
+    remove: |spec| spec.preload.retain(|preload| preload.repository.is_none()),
 };
 
 /// Features go by name in reports and views, so that a reader can pass over those that it lacks.

@@ -69,6 +69,16 @@ fn voids_records(old: &CacheSpec, new: &CacheSpec) -> bool {
     let origin = |spec: &CacheSpec| OriginSpec { revalidate_after: None, ..spec.origin.clone() };
     (old.coherence, old.fault_tolerance, old.block_size(), origin(old), listed_prefixes(old))
         != (new.coherence, new.fault_tolerance, new.block_size(), origin(new), listed_prefixes(new))
+        || has_other_hub(old, new)
+}
+
+/// Another hub, or another token, may give other answers.
+fn has_other_hub(old: &CacheSpec, new: &CacheSpec) -> bool {
+    old.hugging_face.as_ref().is_some_and(|old| {
+        new.hugging_face.as_ref().is_none_or(|new| {
+            (old.endpoint(), &old.token_secret_name) != (new.endpoint(), &new.token_secret_name)
+        })
+    })
 }
 
 /// Writers must announce their writes under these before any reader may cache a listing of them.

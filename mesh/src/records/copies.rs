@@ -232,8 +232,9 @@ impl Copies {
         let (before, since_before) = std::mem::replace(&mut *self.taken.lock(), (ring.epoch(), since));
         let spec = &ring.view.spec;
         let old = std::mem::replace(&mut *self.spec.lock(), spec.clone());
-        let has_same_terms =
-            (old.origin.revalidate_after, &old.rules) == (spec.origin.revalidate_after, &spec.rules);
+        let has_same_terms = (old.origin.revalidate_after, &old.rules)
+            == (spec.origin.revalidate_after, &spec.rules)
+            && old.hugging_face == spec.hugging_face;
         let keeps_any = since.is_some() && since == since_before && has_same_terms;
         self.epoch.store(ring.epoch(), Release);
         for shard in &self.shards {

@@ -361,7 +361,7 @@ impl Home {
     /// The record of an object, if it has aged and its rule's `staleIfError` still lets it be served.
     pub fn stale(&self, key: &ObjectKey, now: Moment) -> Option<Current> {
         let ring = self.ring.as_ref()?;
-        let allowed = ring.view.spec.rule_for(key.as_str())?.stale_if_error?.0;
+        let allowed = ring.view.spec.stale_if_error_for(key.as_str())?;
         let entry = self.entries.peek(key).filter(|entry| entry.hold.is_none())?;
         let aged_at = entry.valid?.checked_at + period(ring, key);
         let is_stale = (aged_at..aged_at + at_most(allowed)).contains(&now);

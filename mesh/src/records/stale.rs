@@ -23,7 +23,7 @@ const PROBE_EVERY: Duration = Duration::from_secs(1);
 /// How long a failure says anything about the present. A probe that hangs must end within it.
 const FAILURE_COUNTS_FOR: Duration = Duration::from_secs(5);
 
-/// A circuit breaker for each bucket that is failing. Only buckets that a rule names get one.
+/// A circuit breaker for each bucket that is failing. Only the hub's, and those that a rule names, get one.
 #[derive(Default)]
 pub(super) struct Outages(Map<KeyHash, Outage>);
 
@@ -87,13 +87,14 @@ pub(super) enum Verdict {
 impl Records {
     /// Call with each check's answer, before it is applied.
     pub(super) fn note_answer(&self, key: &ObjectKey, checked: &Checked) {
-        if self.membership.spec().rules.is_empty() || matches!(checked, Err(OriginError::Failed(_))) {
+        let spec = self.membership.spec();
+        let is_never_stale = spec.rules.is_empty() && spec.hugging_face.is_none();
+        if is_never_stale || matches!(checked, Err(OriginError::Failed(_))) {
             return;
         }
         self.outages.lock().answered(key.bucket());
         // Whatever it says next, an origin that has refused a key does not want it served stale.
-        let may_be_stale = || self.membership.spec().rule_for(key.as_str())?.stale_if_error;
-        if checked.is_err() && may_be_stale().is_some() {
+        if checked.is_err() && spec.stale_if_error_for(key.as_str()).is_some() {
             self.home.lock().void_unless(key, self.host.now(), |_| false);
         }
     }

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{API_VERSION, CacheSpec, KIND, SpecError};
+use super::{API_VERSION, CacheSpec, KIND, OriginSpec, SpecError};
 
 const MAX_MANIFEST_BYTES: usize = 1 << 20;
 
@@ -36,11 +36,16 @@ impl CacheSpec {
         parse(&json)?.0.check(&json)
     }
 
-    fn check(self, json: &Value) -> Result<Self, SpecError> {
+    fn check(mut self, json: &Value) -> Result<Self, SpecError> {
         if json.get("origin").is_none() {
-            return Err(SpecError(
-                "spec.origin: is required: give an endpoint, or write `origin: {}` for AWS".into(),
-            ));
+            if self.hugging_face.is_none() {
+                return Err(SpecError(
+                    "spec.origin: is required: give an endpoint, or write `origin: {}` for AWS. \
+                     For models alone, write `huggingFace: {}`"
+                        .into(),
+                ));
+            }
+            self.origin = OriginSpec::none();
         }
         self.validate().map(|()| self)
     }

@@ -3,6 +3,7 @@
 //! The comments on fields are what `kubectl explain` prints. Views carry the spec as JSON between
 //! releases, so these types accept fields that they do not know; [`CacheSpec::from_manifest`] does not.
 
+mod hub;
 mod levels;
 mod manifest;
 mod origin;
@@ -18,6 +19,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use hub::{
+    HUB_AGEING, HUB_BUCKET, HUB_FIXED, HuggingFace, REPOSITORY_KINDS, is_repository_name, split_kind,
+};
 pub use levels::{
     Addressing, Coherence, CredentialSource, FaultTolerance, Keep, Placement, Repartition, Zones,
 };
@@ -32,13 +36,16 @@ pub const KIND: &str = "CooperativeCache";
 pub const MIN_BLOCK_SIZE: u32 = 4 << 10;
 pub const MAX_BLOCK_SIZE: u32 = 8 << 20;
 
-/// What to cache, in how much memory, and at which levels. Only `origin` is required.
+/// What to cache, in how much memory, and at which levels. It needs `origin`, `huggingFace` or both.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(extend("required" = ["origin"])))]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase", default)]
 pub struct CacheSpec {
     /// The S3 store behind the cache.
     pub origin: OriginSpec,
+    /// The Hugging Face hub, whose models and datasets pods then read through the cache.
+    /// Adding it reaches a pod when it is replaced.
+    pub hugging_face: Option<HuggingFace>,
     /// Cached data per member, from 1Mi to 1Ti. Fixed when a pod is injected, so a change reaches
     /// a pod when it is replaced. Default: 256Mi.
     pub memory: Option<Quantity>,
@@ -83,15 +90,20 @@ pub struct CacheSpec {
     pub sidecar: SidecarSpec,
 }
 
-/// The objects under one prefix.
+/// The objects under one prefix, or the files of one repository.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(extend("required" = ["bucket"])))]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(default)]
 pub struct Preload {
     /// The bucket's name.
     pub bucket: String,
     /// The start of the keys. Omit it for the whole bucket.
     pub prefix: String,
+    /// In place of `bucket`: a model such as `acme/bert`, or a dataset such as `datasets/acme/texts`.
+    /// `prefix` is then the start of the files' paths.
+    pub repository: Option<String>,
+    /// The repository's branch, tag or commit. Default: main.
+    pub revision: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Addressing, CredentialSource, Revalidate};
+use super::{Addressing, CredentialSource, HUB_BUCKET, Revalidate};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -48,6 +48,16 @@ pub struct CaBundle {
 }
 
 impl OriginSpec {
+    /// Stands for the origin of a cache that has only a hub. It allows just the bucket that no store has,
+    /// which members of every release can read.
+    pub fn none() -> Self {
+        Self { buckets: Some(vec![HUB_BUCKET.into()]), ..Self::default() }
+    }
+
+    pub fn is_none(&self) -> bool {
+        self.buckets.as_ref().is_some_and(|buckets| buckets == &[HUB_BUCKET])
+    }
+
     pub fn region(&self) -> &str {
         self.region.as_deref().unwrap_or("us-east-1")
     }

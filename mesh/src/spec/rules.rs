@@ -75,7 +75,13 @@ impl CacheSpec {
     /// How long the record of `bucket/key` is trusted. `Duration::MAX` for `Never`.
     pub fn revalidate_after_for(&self, path: &str) -> Duration {
         let own = self.rule_for(path).and_then(|rule| rule.revalidate_after);
-        own.map_or_else(|| self.revalidate_after(), Revalidate::period)
+        own.map(Revalidate::period).or(self.hub_period(path)).unwrap_or_else(|| self.revalidate_after())
+    }
+
+    /// How long past that it is served while the origin is failing. What the hub said last always is.
+    pub fn stale_if_error_for(&self, path: &str) -> Option<Duration> {
+        let own = self.rule_for(path).and_then(|rule| rule.stale_if_error);
+        own.map(|span| span.0).or(self.hub_period(path).map(|_| Duration::MAX))
     }
 
     /// The place of the first rule that matches every key that starts with `prefix`, and so decides

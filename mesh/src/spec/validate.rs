@@ -8,8 +8,8 @@ use std::time::Duration;
 use http::Uri;
 
 use super::{
-    Addressing, CacheSpec, Coherence, Disk, Keep, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, Placement, Quantity,
-    Revalidate, Rule, Span, SpecError,
+    Addressing, CacheSpec, Coherence, Disk, HUB_BUCKET, Keep, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, Placement,
+    Preload, Quantity, Revalidate, Rule, Span, SpecError, is_repository_name, split_kind,
 };
 use crate::memory::resident_limit;
 
@@ -18,6 +18,7 @@ const MEMORY: RangeInclusive<Quantity> = Quantity(1 << 20)..=Quantity(1 << 40);
 const MIN_CLAIM: Quantity = Quantity(64 << 20);
 const MAX_PATH_BYTES: usize = 1024;
 const MAX_BUCKETS: usize = 256;
+const MAX_REPOSITORIES: usize = 256;
 const MAX_PRELOADS: usize = 64;
 const MAX_RULES: usize = 64;
 const MIN_QUOTA: Quantity = Quantity(1 << 20);
@@ -92,6 +93,11 @@ fn contradictions(rule: &Rule) -> impl Iterator<Item = (&'static str, &'static s
     .filter_map(|(applies, field, reason)| applies.then_some((field, reason)))
 }
 
+/// Whether `text` is one or two names, perhaps after a kind.
+fn is_repository(text: &str, is_name: impl Fn(&str) -> bool) -> bool {
+    split_kind(text).1.splitn(2, '/').all(is_name)
+}
+
 fn is_word(text: &str, punctuation: &str) -> bool {
     (1..=255).contains(&text.len())
         && text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))
@@ -102,6 +108,7 @@ impl CacheSpec {
     pub fn validate(&self) -> Result<(), SpecError> {
         let mut faults = Faults::default();
         self.check_origin(&mut faults);
+        self.check_hub(&mut faults);
         self.check_sizes(&mut faults);
         self.check_disks(&mut faults);
         self.check_levels(&mut faults);
@@ -145,13 +152,40 @@ impl CacheSpec {
         faults.object_name("origin.caBundle.configMapName", config_map);
     }
 
-    fn check_endpoint(&self, endpoint: &str) -> Result<(), String> {
+    fn check_hub(&self, faults: &mut Faults) {
+        let Some(hub) = &self.hugging_face else { return };
+        match self.check_url(hub.endpoint(), "https://huggingface.co") {
+            Ok(_) if !hub.endpoint().contains(['?', '#']) => {}
+            Ok(_) => faults.add("huggingFace.endpoint", "must have no '?' or '#'"),
+            Err(reason) => faults.add("huggingFace.endpoint", reason),
+        }
+        let field = "huggingFace.tokenSecretName";
+        match hub.token_secret_name.as_deref() {
+            // Not quoted, since it is a secret.
+            Some(name) if name.starts_with("hf_") => {
+                faults.add(field, "looks like a token: put that in a Secret, and give the Secret's name");
+            }
+            name => faults.object_name(field, name),
+        }
+        let (field, Some(patterns)) = ("huggingFace.repositories", &hub.repositories) else { return };
+        if patterns.is_empty() {
+            faults.add(field, "an empty list allows nothing: omit it to allow every repository");
+        }
+        faults.at_most(field, patterns.len(), MAX_REPOSITORIES);
+        let is_pattern =
+            |name: &str| name == "*" || is_repository_name(name.strip_suffix('*').unwrap_or(name));
+        for pattern in patterns.iter().take(MAX_REPOSITORIES).filter(|it| !is_repository(it, is_pattern)) {
+            faults.add(field, format!("{pattern:?} is not a name like acme/bert, acme/* or datasets/acme/*"));
+        }
+    }
+
+    /// What is asked of every store's URL.
+    fn check_url(&self, endpoint: &str, example: &str) -> Result<(Uri, Option<IpAddr>), String> {
         if endpoint.contains('@') {
             // Not quoted: it may hold a password.
             return Err("must not hold a user or password: put keys in a Secret".into());
         }
-        let not_a_url =
-            || format!("{endpoint:?} is not an http or https URL: write one like http://s3.storage:8333");
+        let not_a_url = || format!("{endpoint:?} is not an http or https URL: write one like {example}");
         let uri: Uri = endpoint.parse().map_err(|_| not_a_url())?;
         let (Some("http" | "https"), Some(authority)) = (uri.scheme_str(), uri.authority()) else {
             return Err(not_a_url());
@@ -160,16 +194,21 @@ impl CacheSpec {
         if host.is_empty() || port == Some(0) || (port.is_none() && host != authority.as_str()) {
             return Err(not_a_url());
         }
-        if uri.path() != "/" || endpoint.contains(['?', '#']) {
-            return Err(format!(
-                "{endpoint:?} must end after the host and port: list buckets in origin.buckets"
-            ));
-        }
         let address = host.trim_matches(['[', ']']).parse::<IpAddr>().ok();
         let is_loopback = host == "localhost" || address.is_some_and(|address| address.is_loopback());
         if is_loopback && port == Some(self.sidecar.ports.s3) {
             return Err(format!(
                 "{endpoint:?} is the sidecar's own address: name the store behind the cache"
+            ));
+        }
+        Ok((uri, address))
+    }
+
+    fn check_endpoint(&self, endpoint: &str) -> Result<(), String> {
+        let (uri, address) = self.check_url(endpoint, "http://s3.storage:8333")?;
+        if uri.path() != "/" || endpoint.contains(['?', '#']) {
+            return Err(format!(
+                "{endpoint:?} must end after the host and port: list buckets in origin.buckets"
             ));
         }
         if address.is_some() && self.origin.addressing() == Addressing::VirtualHost {
@@ -265,14 +304,47 @@ impl CacheSpec {
     fn check_preload(&self, faults: &mut Faults) {
         faults.at_most("preload", self.preload.len(), MAX_PRELOADS);
         for (index, preload) in self.preload.iter().enumerate().take(MAX_PRELOADS) {
-            self.check_bucket(faults, &format!("preload[{index}].bucket"), &preload.bucket);
-            faults.part_of_key(&format!("preload[{index}].prefix"), &preload.prefix);
+            let field = |name: &str| format!("preload[{index}].{name}");
+            faults.part_of_key(&field("prefix"), &preload.prefix);
+            if preload.repository.is_none() && preload.revision.is_none() {
+                self.check_bucket(faults, &field("bucket"), &preload.bucket);
+            } else if let Err((name, reason)) = self.check_preloaded_repository(preload) {
+                faults.add(&field(name), reason);
+            }
         }
+    }
+
+    /// The field that is wrong, and why.
+    fn check_preloaded_repository(&self, preload: &Preload) -> Result<(), (&'static str, String)> {
+        let Some(repository) = &preload.repository else {
+            return Err(("revision", "is about a repository: name one, or remove it".into()));
+        };
+        let (kind, id) = split_kind(repository);
+        let is_part = |part: &str| !part.trim_matches('.').is_empty() && !part.contains([' ', '\\']);
+        let is_revision =
+            |it: &String| it.len() <= 255 && !it.contains(char::is_control) && it.split('/').all(is_part);
+        let reason = match &self.hugging_face {
+            _ if !preload.bucket.is_empty() => "is in place of bucket: keep one".into(),
+            _ if !is_repository(repository, is_repository_name) => {
+                format!("{repository:?} is not a name like acme/bert or datasets/acme/texts")
+            }
+            None => "needs a hub: add `huggingFace: {}`".into(),
+            Some(hub) if !hub.allows(kind.unwrap_or("models"), id) => {
+                format!("{repository:?} is not in huggingFace.repositories: add it there")
+            }
+            _ if preload.revision.as_ref().is_none_or(is_revision) => return Ok(()),
+            _ => return Err(("revision", "is not a branch, a tag or a commit: omit it for main".into())),
+        };
+        Err(("repository", reason))
     }
 
     fn check_bucket(&self, faults: &mut Faults, field: &str, bucket: &str) {
         faults.bucket(field, bucket);
-        if !self.origin.allows_bucket(bucket) {
+        if bucket == HUB_BUCKET {
+            faults.add(field, format!("no bucket can be named {HUB_BUCKET}, which is the hub's path"));
+        } else if self.origin.is_none() {
+            faults.add(field, "needs an origin, and this cache has only a hub: add `origin`");
+        } else if !self.origin.allows_bucket(bucket) {
             faults.add(field, format!("{bucket:?} is not in origin.buckets: add it there"));
         }
     }

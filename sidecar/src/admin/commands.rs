@@ -139,7 +139,7 @@ async fn execute(
     match command {
         Command::Warm if target.bucket.is_empty() => Err("name a bucket to warm".into()),
         Command::Warm => {
-            let under = Preload { bucket: target.bucket, prefix: target.prefix };
+            let under = Preload { bucket: target.bucket, prefix: target.prefix, ..Preload::default() };
             warm(member, &**origin, &under, |_| true, None, &progress).await
         }
         Command::Invalidate => member.invalidate(target.scope()).await.map_err(|Unavailable(why)| why),
