@@ -57,10 +57,10 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: One coherent S3 cache, pooled from the memory of the pods labelled coopcache.io/cache with its name.
+        description: One coherent cache of S3 or of a model hub, pooled from the memory of the pods labelled coopcache.io/cache with its name.
         properties:
           spec:
-            description: What to cache, in how much memory, and at which levels. Only `origin` is required.
+            description: What to cache, in how much memory, and at which levels. It needs `origin`, `huggingFace` or both.
             properties:
               blockSize:
                 description: 'The unit in which objects are fetched and spread over the members, from 4Ki to 8Mi. A change empties the cache. Default: 1Mi.'
@@ -138,6 +138,24 @@ spec:
                 - B
                 - A
                 type: string
+              huggingFace:
+                description: The Hugging Face hub, whose models and datasets pods then read through the cache. Adding it reaches a pod when it is replaced.
+                properties:
+                  endpoint:
+                    description: 'The hub''s URL. Default: `https://huggingface.co`.'
+                    type: string
+                  repositories:
+                    description: The only repositories that pods may read, 256 at most, such as `acme/*` or `datasets/acme/texts`. Omit it to allow whatever the token allows.
+                    items:
+                      type: string
+                    type: array
+                  revalidateAfter:
+                    description: 'How soon a branch or a tag that has moved shows: a duration, or Never. Default: 30s.'
+                    type: string
+                  tokenSecretName:
+                    description: 'A Secret in this namespace with the key HF_TOKEN. It may be created or changed while pods run. Every pod of the cache can read what it allows. Default: HF_TOKEN in the sidecar, or no token.'
+                    type: string
+                type: object
               memory:
                 description: 'Cached data per member, from 1Mi to 1Ti. Fixed when a pod is injected, so a change reaches a pod when it is replaced. Default: 256Mi.'
                 x-kubernetes-int-or-string: true
@@ -204,7 +222,7 @@ spec:
               preload:
                 description: Objects that the members fetch before anyone asks for them. At most 64 entries.
                 items:
-                  description: The objects under one prefix.
+                  description: The objects under one prefix, or the files of one repository.
                   properties:
                     bucket:
                       description: The bucket's name.
@@ -212,8 +230,12 @@ spec:
                     prefix:
                       description: The start of the keys. Omit it for the whole bucket.
                       type: string
-                  required:
-                  - bucket
+                    repository:
+                      description: 'In place of `bucket`: a model such as `acme/bert`, or a dataset such as `datasets/acme/texts`. `prefix` is then the start of the files'' paths.'
+                      type: string
+                    revision:
+                      description: 'The repository''s branch, tag or commit. Default: main.'
+                      type: string
                   type: object
                 type: array
               repartition:
@@ -363,8 +385,6 @@ spec:
                 - Shared
                 - Separate
                 type: string
-            required:
-            - origin
             type: object
           status:
             description: The ring as the operator last saw it. Figures may be ten seconds old.
@@ -481,17 +501,17 @@ spec:
                 description: How far the members have come with `preload`.
                 properties:
                   bytesDone:
-                    description: Bytes that the present members have loaded, from the origin or from one another.
+                    description: Bytes that the present members have loaded, from the origin, the hub or one another.
                     format: int64
                     minimum: 0.0
                     type: integer
                   objects:
-                    description: Objects found so far.
+                    description: Objects, and files of repositories, found so far.
                     format: int64
                     minimum: 0.0
                     type: integer
                   objectsDone:
-                    description: Objects loaded.
+                    description: Those of them that are loaded.
                     format: int64
                     minimum: 0.0
                     type: integer

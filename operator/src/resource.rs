@@ -23,12 +23,12 @@ pub const ROLE_ANNOTATION: &str = "coopcache.io/role";
 /// On a pod: a digest of what its sidecar was made from.
 pub const INJECTED_ANNOTATION: &str = "coopcache.io/injected";
 
-/// What to cache, in how much memory, and at which levels. Only `origin` is required.
+/// What to cache, in how much memory, and at which levels. It needs `origin`, `huggingFace` or both.
 #[derive(Clone, Debug, CustomResource, Deserialize, JsonSchema, Serialize)]
 #[kube(group = "coopcache.io", version = "v1alpha1", kind = "CooperativeCache", namespaced)]
 #[kube(status = "CacheStatus", shortname = "coop")]
 #[kube(
-    doc = "One coherent S3 cache, pooled from the memory of the pods labelled coopcache.io/cache with its name."
+    doc = "One coherent cache of S3 or of a model hub, pooled from the memory of the pods labelled coopcache.io/cache with its name."
 )]
 #[kube(printcolumn(
     name = "Ready",
@@ -208,7 +208,7 @@ mod tests {
 
     #[test]
     fn the_examples_are_valid() {
-        for example in ["cache", "disk", "per-node", "training", "write-back"] {
+        for example in ["cache", "disk", "model-server", "per-node", "training", "write-back"] {
             CacheSpec::from_manifest(&fs::read(repository(&format!("examples/{example}.yaml"))).unwrap())
                 .unwrap();
         }

@@ -96,11 +96,11 @@ pub struct Levels {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct PreloadStatus {
-    /// Objects found so far.
+    /// Objects, and files of repositories, found so far.
     pub objects: u64,
-    /// Objects loaded.
+    /// Those of them that are loaded.
     pub objects_done: u64,
-    /// Bytes that the present members have loaded, from the origin or from one another.
+    /// Bytes that the present members have loaded, from the origin, the hub or one another.
     pub bytes_done: u64,
 }
 

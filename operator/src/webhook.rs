@@ -9,14 +9,14 @@ use kube::ResourceExt;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::inject::{Injection, Sidecar, inject};
+use crate::inject::{HUB_TOKEN_VARIABLE, Injection, Sidecar, inject};
 use crate::operator::Operator;
 use crate::resource::{CACHE_LABEL, StoredCache};
 use crate::rights;
 use crate::workload::Kind;
 
 const MAX_LABEL_LEN: usize = 63;
-const SECRETS: [&str; 2] = ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"];
+const SECRETS: [&str; 3] = ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", HUB_TOKEN_VARIABLE];
 
 #[derive(Clone, Copy)]
 pub enum Webhook {
@@ -147,5 +147,19 @@ mod tests {
             with_claims["spec"]["dedicated"] = json!({"disk": {"size": "1Gi"}});
             assert_eq!(review("CREATE", with_claims, Value::Null).is_ok(), fits, "{name}");
         }
+    }
+
+    #[test]
+    fn a_hub_stands_in_for_the_origin_and_a_cache_with_neither_is_refused() {
+        let review = |spec: Value| {
+            let object = json!({"metadata": {"name": "a"}, "spec": spec});
+            written_spec(&Request { operation: "CREATE".into(), object, ..Default::default() })
+        };
+        let careless = json!({"huggingFace": {}, "sidecar": {"env": [{"name": "HF_TOKEN", "value": "a"}]}});
+        let spec = review(careless).unwrap().unwrap();
+        assert!(spec.origin.is_none());
+        assert!(warnings(&spec)[0].starts_with("HF_TOKEN can be read"));
+        let refusal = review(json!({"memory": "1Gi"})).unwrap_err();
+        assert!(refusal.contains("`origin: {}`") && refusal.contains("`huggingFace: {}`"), "{refusal}");
     }
 }

@@ -141,7 +141,7 @@ fn keys(json: &Value) -> impl Iterator<Item = &str> {
 /// The spec, and the paths of the fields in it that mean nothing.
 fn parse(json: &Value) -> Result<(CacheSpec, Vec<String>), SpecError> {
     if !json.is_object() {
-        return Err(SpecError("spec: is required, with at least an origin indented under it".into()));
+        return Err(SpecError("spec: is required, with an origin or huggingFace indented under it".into()));
     }
     let mut unknown = Vec::new();
     // A step into an `Option` shows as `?`.

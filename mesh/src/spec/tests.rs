@@ -108,6 +108,29 @@ fn a_wrong_spec_is_refused_with_the_field_and_the_fix() {
         ("origin: {credentials: {secretName: a, source: Anonymous}}", "keep one"),
         ("origin: {caBundle: {configmapName: a}}", "did you mean spec.origin.caBundle.configMapName?"),
         ("origin: {revalidateAfter: 30}", "spec.origin.revalidateAfter: \"30\" is not a duration"),
+        ("huggingface: {}", "did you mean spec.huggingFace?"),
+        ("huggingFace: null", "write `huggingFace: {}`"),
+        ("huggingFace: {repository: [a]}", "did you mean spec.huggingFace.repositories?"),
+        ("huggingFace: {endpoint: huggingface.co}", "write one like https://huggingface.co"),
+        ("huggingFace: {endpoint: 'https://me:hunter2@hub'}", "must not hold a user or password"),
+        ("huggingFace: {endpoint: 'https://hub/?token=hunter2'}", "must have no '?' or '#'"),
+        ("huggingFace: {endpoint: 'http://localhost:17400/_hf'}", "the sidecar's own address"),
+        ("huggingFace: {tokenSecretName: hf_hunter2}", "looks like a token"),
+        ("huggingFace: {tokenSecretName: Token}", "not a Kubernetes name"),
+        ("huggingFace: {repositories: []}", "omit it"),
+        ("huggingFace: {repositories: [a/b/c]}", "not a name like acme/bert"),
+        ("huggingFace: {repositories: ['*-bert']}", "not a name like acme/bert"),
+        ("huggingFace: {}, rules: [{bucket: a}]", "rules[0].bucket: needs an origin"),
+        ("huggingFace: {}, preload: [{bucket: a}]", "preload[0].bucket: needs an origin"),
+        ("huggingFace: {}, preload: [{prefix: a}]", "preload[0]: needs a bucket or a repository"),
+        ("huggingFace: {}, preload: [{repository: a, bucket: b}]", "keep one"),
+        ("huggingFace: {}, preload: [{repository: acme/..}]", "preload[0].repository: \"acme/..\" is not"),
+        ("huggingFace: {}, preload: [{repository: acme/*}]", "not a name like acme/bert"),
+        ("huggingFace: {}, preload: [{repository: a, revision: ../b}]", "not a branch, a tag or a commit"),
+        (
+            "huggingFace: {repositories: [a/*]}, preload: [{repository: b/c}]",
+            "not in huggingFace.repositories",
+        ),
     ];
     let additions = [
         ("blocksize: 1Mi", "did you mean spec.blockSize?"),
@@ -146,6 +169,10 @@ fn a_wrong_spec_is_refused_with_the_field_and_the_fix() {
         ("rules: [{bucket: a, keep: Never, revalidateAfter: 1h}]", "keep Never caches none"),
         ("rules: [{bucket: a, revalidateAfter: Never, staleIfError: 1h}]", "nothing is ever stale"),
         ("rules: [{bucket: a, suffix: .jpg, listings: 1m}]", "a rule with no suffix"),
+        ("rules: [{bucket: _hf}]", "no bucket can be named _hf"),
+        ("preload: [{prefix: a}]", "preload[0]: needs a bucket or a repository"),
+        ("preload: [{repository: acme/bert}]", "needs a hub"),
+        ("preload: [{bucket: a, revision: main}]", "preload[0].revision: is about a repository"),
         ("zones: Apart", "expected `Shared` or `Separate`"),
         ("coherence: Eventual", "expected one of `Invalidate`"),
         ("repartition: Fixed, placement: Hscc", "placement Hscc has none"),
@@ -162,6 +189,32 @@ fn a_wrong_spec_is_refused_with_the_field_and_the_fix() {
     {
         let error = with_spec(&spec).expect_err(&spec).0;
         assert!(error.contains(expected) && !error.contains("hunter2"), "{spec}: {error}");
+    }
+}
+
+#[test]
+fn a_hub_stands_alone_or_beside_an_origin() {
+    let alone = with_spec(
+        "huggingFace: {endpoint: 'https://mirror/hf/', repositories: [acme/*, gpt2]},
+        preload: [{repository: gpt2}, {repository: datasets/acme/texts, revision: refs/pr/1, prefix: en/}]",
+    )
+    .unwrap();
+    assert!(alone.origin.is_none() && !alone.origin.allows_bucket("training"));
+    assert_eq!(alone.hugging_face.as_ref().unwrap().endpoint(), "https://mirror/hf");
+    assert_eq!(CacheSpec::from_json(&serde_json::json!(alone)).unwrap(), alone, "as a view carries it");
+
+    let both = with_spec("origin: {revalidateAfter: 5s}, huggingFace: {revalidateAfter: 1m}").unwrap();
+    assert!(!both.origin.is_none());
+    for (path, period, stale) in [
+        ("lake/a".into(), Duration::from_secs(5), None),
+        (format!("{HUB_AGEING}a"), Duration::from_secs(60), Some(Duration::MAX)),
+        (format!("{HUB_FIXED}a"), Duration::MAX, Some(Duration::MAX)),
+    ] {
+        assert_eq!(
+            (both.revalidate_after_for(&path), both.stale_if_error_for(&path)),
+            (period, stale),
+            "{path}"
+        );
     }
 }
 

@@ -307,7 +307,10 @@ impl CacheSpec {
             let field = |name: &str| format!("preload[{index}].{name}");
             faults.part_of_key(&field("prefix"), &preload.prefix);
             if preload.repository.is_none() && preload.revision.is_none() {
-                self.check_bucket(faults, &field("bucket"), &preload.bucket);
+                match preload.bucket.as_str() {
+                    "" => faults.add(&format!("preload[{index}]"), "needs a bucket or a repository"),
+                    bucket => self.check_bucket(faults, &field("bucket"), bucket),
+                }
             } else if let Err((name, reason)) = self.check_preloaded_repository(preload) {
                 faults.add(&field(name), reason);
             }

@@ -10,12 +10,13 @@ pub(crate) mod tests;
 
 use std::collections::BTreeMap;
 
-use coopcache_mesh::spec::{CacheSpec, CredentialSource};
+use coopcache_mesh::spec::{CacheSpec, CredentialSource, HUB_BUCKET};
 use k8s_openapi::api::core::v1::{Container, Pod, PodSpec};
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use crate::resource::{CACHE_LABEL, INJECTED_ANNOTATION, ROLE_ANNOTATION};
+pub(crate) use sidecar::hub_token_secret;
 use sidecar::variable;
 pub use sidecar::{CONTAINER_NAME, Installation, Sidecar, Surroundings, TOKEN_AUDIENCE};
 
@@ -23,6 +24,10 @@ const ENDPOINT_VARIABLE: &str = "AWS_ENDPOINT_URL_S3";
 /// Clients built on Rust's `object_store` refuse an `http://` endpoint without it. It turns no
 /// `https://` endpoint into one. `AWS_ENDPOINT_URL` is never given: it redirects STS and all else too.
 const ALLOW_HTTP_VARIABLE: &str = "AWS_ALLOW_HTTP";
+/// All that the hub's client needs. Xet stays on, since the largest files come only through it, and
+/// the member hides its hints for the others.
+const HUB_VARIABLE: &str = "HF_ENDPOINT";
+pub(crate) const HUB_TOKEN_VARIABLE: &str = "HF_TOKEN";
 /// What the IRSA and EKS Pod Identity webhooks give to the containers that they find.
 const ROLE_VARIABLES: [&str; 5] = [
     "AWS_ROLE_ARN",
@@ -148,14 +153,27 @@ impl Injection {
     fn point_at_sidecar(&mut self, list: &str, containers: &[Container], cache: &CacheSpec) {
         for (index, app) in containers.iter().enumerate().filter(|(_, container)| !is_service_mesh(container))
         {
-            if sets(app, ENDPOINT_VARIABLE) {
-                self.warnings.push(format!("container {} keeps its own {ENDPOINT_VARIABLE}", app.name));
-                continue;
+            let address = format!("http://127.0.0.1:{}", cache.sidecar.ports.s3);
+            let mut variables = Vec::new();
+            let uses_s3 = !cache.origin.is_none() && self.may_set(app, ENDPOINT_VARIABLE);
+            if uses_s3 {
+                variables.push(variable(ENDPOINT_VARIABLE, &address));
+                if !sets(app, ALLOW_HTTP_VARIABLE) {
+                    variables.push(variable(ALLOW_HTTP_VARIABLE, true));
+                }
             }
-            let mut variables =
-                vec![variable(ENDPOINT_VARIABLE, format!("http://127.0.0.1:{}", cache.sidecar.ports.s3))];
-            if !sets(app, ALLOW_HTTP_VARIABLE) {
-                variables.push(variable(ALLOW_HTTP_VARIABLE, true));
+            if cache.hugging_face.is_some() && self.may_set(app, HUB_VARIABLE) {
+                variables.push(variable(HUB_VARIABLE, format!("{address}/{HUB_BUCKET}")));
+                if sets(app, HUB_TOKEN_VARIABLE) && !has_hub_token(cache) {
+                    self.warnings.push(format!(
+                        "the cache does not use the {HUB_TOKEN_VARIABLE} of container {}: set \
+                         spec.huggingFace.tokenSecretName",
+                        app.name
+                    ));
+                }
+            }
+            if variables.is_empty() {
+                continue;
             }
             for no_proxy::Exemption { name, value, replaces } in no_proxy::exemptions(app) {
                 match replaces {
@@ -163,11 +181,18 @@ impl Injection {
                     None => variables.push(json!({"name": name, "value": value})),
                 }
             }
-            if cache.sidecar.placeholder_credentials {
+            if uses_s3 && cache.sidecar.placeholder_credentials {
                 variables.extend(self.placeholders(app, cache));
             }
             self.append(&format!("{list}/{index}/env"), app.env.is_some(), variables);
         }
+    }
+
+    /// A container's own endpoint stays, with a warning, since it then goes around the cache.
+    fn may_set(&mut self, app: &Container, name: &str) -> bool {
+        let has_own = sets(app, name);
+        self.warnings.extend(has_own.then(|| format!("container {} keeps its own {name}", app.name)));
+        !has_own
     }
 
     fn placeholders(&mut self, app: &Container, cache: &CacheSpec) -> Vec<Value> {
@@ -200,6 +225,11 @@ fn is_service_mesh(container: &Container) -> bool {
 
 fn sets(container: &Container, name: &str) -> bool {
     container.env.iter().flatten().any(|variable| variable.name == name)
+}
+
+fn has_hub_token(cache: &CacheSpec) -> bool {
+    hub_token_secret(cache).is_some()
+        || cache.sidecar.env.iter().any(|variable| variable.name == HUB_TOKEN_VARIABLE)
 }
 
 /// Adds to a JSON list the items whose `name` it lacks.
@@ -264,7 +294,8 @@ fn surroundings(pod: &Pod, spec: &PodSpec) -> Result<Surroundings, String> {
 /// finds the sidecar for itself.
 fn share_role(pod: &PodSpec, cache: &CacheSpec, sidecar: &mut Value) {
     let credentials = &cache.origin.credentials;
-    let uses_environment = credentials.secret_name.is_none()
+    let uses_environment = !cache.origin.is_none()
+        && credentials.secret_name.is_none()
         && credentials.source.unwrap_or_default() == CredentialSource::Environment;
     let app = all_containers(pod).find(|app| ROLE_VARIABLES.iter().any(|name| sets(app, name)));
     let Some(app) = app.filter(|_| uses_environment) else { return };

@@ -1,4 +1,4 @@
-//! Keeps an app's S3 calls away from its HTTP proxy, whose loopback is not the pod's.
+//! Keeps an app's calls to its sidecar away from its HTTP proxy, whose loopback is not the pod's.
 
 use k8s_openapi::api::core::v1::{Container, EnvVar};
 

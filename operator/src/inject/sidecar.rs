@@ -52,6 +52,10 @@ pub fn variable(name: &str, value: impl ToString) -> Value {
     json!({"name": name, "value": value.to_string().replace('$', "$$")})
 }
 
+pub(crate) fn hub_token_secret(spec: &CacheSpec) -> Option<&String> {
+    spec.hugging_face.as_ref()?.token_secret_name.as_ref()
+}
+
 fn pod_field(name: &str, path: &str) -> Value {
     json!({"name": name, "valueFrom": {"fieldRef": {"apiVersion": "v1", "fieldPath": path}}})
 }
@@ -71,6 +75,10 @@ impl Sidecar<'_> {
         // Only if there is one, so that pods from before the field keep their digest.
         if let (Some(fixed), Some(disk)) = (fixed.as_array_mut(), &self.spec.disk) {
             fixed.push(json!(disk));
+        }
+        // Apps are given an endpoint for the hub, and one for S3 only if there is an origin.
+        if let (Some(fixed), Some(hub)) = (fixed.as_array_mut(), &self.spec.hugging_face) {
+            fixed.push(json!([hub.token_secret_name, origin.is_none()]));
         }
         format!("{:016x}", xxh3_64(fixed.to_string().as_bytes()))
     }
@@ -131,7 +139,7 @@ impl Sidecar<'_> {
         self.sources().into_iter().map(named).collect()
     }
 
-    /// The Secret and the ConfigMap are optional, so that a pod starts without them and they may arrive late.
+    /// Secrets and the ConfigMap are optional, so that a pod starts without them and they may arrive late.
     fn sources(&self) -> Vec<(&'static str, Value)> {
         let origin = &self.spec.origin;
         let token = json!({"audience": TOKEN_AUDIENCE, "expirationSeconds": 3600, "path": "token"});
@@ -142,6 +150,9 @@ impl Sidecar<'_> {
         ];
         if let Some(name) = &origin.credentials.secret_name {
             sources.push(("credentials", json!({"secret": {"secretName": name, "optional": true}})));
+        }
+        if let Some(name) = hub_token_secret(self.spec) {
+            sources.push(("hub-token", json!({"secret": {"secretName": name, "optional": true}})));
         }
         if let Some(bundle) = &origin.ca_bundle {
             sources.push((
@@ -200,6 +211,9 @@ impl Sidecar<'_> {
         ];
         if spec.origin.credentials.secret_name.is_some() {
             variables.push(variable("COOPCACHE_CREDENTIALS_DIR", format!("{MOUNT_ROOT}/credentials")));
+        }
+        if hub_token_secret(spec).is_some() {
+            variables.push(variable("COOPCACHE_HF_TOKEN_DIR", format!("{MOUNT_ROOT}/hub-token")));
         }
         if spec.origin.ca_bundle.is_some() {
             variables.push(variable("COOPCACHE_CA_DIR", format!("{MOUNT_ROOT}/origin-ca")));

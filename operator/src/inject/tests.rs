@@ -306,3 +306,75 @@ fn only_what_is_fixed_at_injection_calls_for_a_restart() {
         assert_ne!(digest(PLAIN), digest(changed), "{changed}");
     }
 }
+
+const HUB_ONLY: &str = "huggingFace: {}";
+const BOTH: &str = "origin: {}, huggingFace: {}";
+
+#[test]
+fn a_cache_with_only_a_hub_leaves_s3_alone() {
+    let before = pod("initContainers: [{name: fetch}], containers: [{name: app},
+        {name: proxied, env: [{name: HTTP_PROXY, value: p}, {name: AWS_ROLE_ARN, value: role}]}]");
+    let cache = "huggingFace: {}, sidecar: {placeholderCredentials: true, ports: {s3: 9000}}";
+    let spec = &injected(before.clone(), cache, NATIVE)["spec"];
+    for app in [&spec["initContainers"][1], &spec["containers"][0]] {
+        assert_eq!(app["env"], json!([{"name": "HF_ENDPOINT", "value": "http://127.0.0.1:9000/_hf"}]));
+    }
+    let proxied = names(&spec["containers"][1]["env"]);
+    assert_eq!(proxied, ["HTTP_PROXY", "AWS_ROLE_ARN", HUB_VARIABLE, "NO_PROXY", "no_proxy"]);
+    assert!(names(&spec["initContainers"][0]["env"]).iter().all(|name| !name.starts_with("AWS_")));
+    assert!(injected(before, HUB_ONLY, ORDINARY)["spec"]["initContainers"][0].get("env").is_none());
+}
+
+#[test]
+fn a_container_keeps_either_endpoint_of_its_own_and_gets_the_other() {
+    let before = pod("containers: [{name: a, env: [{name: HF_ENDPOINT}]},
+        {name: b, env: [{name: AWS_ENDPOINT_URL_S3}]},
+        {name: c, env: [{name: HF_ENDPOINT}, {name: AWS_ENDPOINT_URL_S3}, {name: HTTP_PROXY, value: p}]}]");
+    let apps = &injected(before.clone(), BOTH, NATIVE)["spec"]["containers"];
+    assert_eq!(names(&apps[0]["env"]), [HUB_VARIABLE, ENDPOINT_VARIABLE, ALLOW_HTTP_VARIABLE]);
+    assert_eq!(names(&apps[1]["env"]), [ENDPOINT_VARIABLE, HUB_VARIABLE]);
+    assert_eq!(apps[2], before["spec"]["containers"][2]);
+    assert_eq!(
+        review(&before, HUB_ONLY, NATIVE).unwrap().warnings,
+        ["container a keeps its own HF_ENDPOINT", "container c keeps its own HF_ENDPOINT"]
+    );
+}
+
+#[test]
+fn the_hubs_token_is_for_the_sidecar_alone() {
+    let before = pod("containers: [{name: app, env: [{name: HF_TOKEN}]}]");
+    let cache = "huggingFace: {tokenSecretName: hf, repositories: [acme/*]}, preload: [{repository: acme/a}]";
+    let spec = &injected(before.clone(), cache, NATIVE)["spec"];
+    let sidecar = &spec["initContainers"][0];
+    let folder = "/var/run/coopcache/hub-token";
+    assert_eq!(
+        spec["volumes"][2],
+        yaml("name: coopcache-hub-token, secret: {secretName: hf, optional: true}")
+    );
+    assert_eq!(
+        sidecar["volumeMounts"][2],
+        json!({"name": "coopcache-hub-token", "mountPath": folder, "readOnly": true})
+    );
+    assert_eq!(value_of(sidecar, "COOPCACHE_HF_TOKEN_DIR"), Some(folder));
+    assert!(spec["containers"][0].get("volumeMounts").is_none());
+
+    let first: CacheSpec = serde_json::from_str(value_of(sidecar, "COOPCACHE_SPEC").unwrap()).unwrap();
+    assert!(first.origin.is_none());
+    assert_eq!(first.hugging_face, with_sidecar(cache, NATIVE, |it| it.spec.hugging_face.clone()));
+
+    let warnings = |cache| review(&before, cache, NATIVE).unwrap().warnings;
+    assert!(warnings(HUB_ONLY)[0].ends_with("set spec.huggingFace.tokenSecretName"));
+    for cache in [cache, PLAIN, "huggingFace: {}, sidecar: {env: [{name: HF_TOKEN}]}"] {
+        assert_eq!(warnings(cache), [""; 0], "{cache}");
+    }
+}
+
+#[test]
+fn a_hub_calls_for_a_restart_only_where_it_changes_the_pod() {
+    let digest = |cache| with_sidecar(cache, NATIVE, |sidecar| sidecar.digest());
+    let caches =
+        [PLAIN, BOTH, HUB_ONLY, "huggingFace: {tokenSecretName: a}", "huggingFace: {tokenSecretName: b}"];
+    assert_eq!(BTreeSet::from(caches.map(digest)).len(), caches.len());
+    let live = "huggingFace: {endpoint: 'https://mirror', revalidateAfter: 1h, repositories: [a/*]}";
+    assert_eq!(digest(live), digest(HUB_ONLY));
+}

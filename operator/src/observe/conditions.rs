@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use coopcache_coordinator::Snapshot;
+use coopcache_mesh::feature::HUB;
 use coopcache_mesh::membership::Report;
 use coopcache_mesh::spec::{CacheSpec, FaultTolerance, Keep, Zones};
 use coopcache_mesh::{MemberId, PodId};
@@ -10,6 +11,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
 use super::releases::pods_without;
 use super::{NoRing, Observed, Rollout, zones};
+use crate::inject::hub_token_secret;
 use crate::nodes::ZONE_LABEL;
 use crate::pods::PodFacts;
 use crate::resource::CACHE_LABEL;
@@ -153,23 +155,35 @@ fn ready(seen: &Observed) -> Finding {
     }
 }
 
+/// About the hub too, which is an origin of another kind.
 fn origin(seen: &Observed, ring: &Snapshot) -> Finding {
-    let secret = ring.view.spec.origin.credentials.secret_name.as_ref();
+    let spec = &ring.view.spec;
+    let secrets = [spec.origin.credentials.secret_name.as_ref(), hub_token_secret(spec)];
     // The operator may not read Secrets, so it learns of a missing one only from a member's advice.
-    let asks_for_secret =
-        |error: &String| secret.is_some_and(|name| error.contains(&format!("create the Secret {name:?}")));
-    if let Some(reported_error) =
-        seen.reported_error(ring, |it| it.origin_error.as_ref().filter(|it| asks_for_secret(it)))
-    {
-        no("SecretMissing", reported_error)
-    } else if let Some(reported_error) = seen.reported_error(ring, |report| report.origin_error.as_ref()) {
-        no("OriginUnreachable", reported_error)
-    } else if let Some(reported_error) = seen.reported_error(ring, |report| report.flush_error.as_ref()) {
-        no("FlushRefused", reported_error)
-    } else if ring.reports.is_empty() {
-        no_members()
-    } else {
-        yes("Reachable", "no member reports trouble with the origin")
+    let asks_for_secret = |error: &str| {
+        secrets.iter().flatten().any(|name| error.contains(&format!("create the Secret {name:?}")))
+    };
+    let is_about_hub = |error: &str| error.starts_with("the hub");
+    let reported = |wanted: &dyn Fn(&str) -> bool| {
+        seen.reported_error(ring, |report| report.origin_error.as_ref().filter(|error| wanted(error)))
+    };
+    // The hub comes last, since its trouble puts no write at risk.
+    let faults = [
+        ("SecretMissing", reported(&|error| !is_about_hub(error) && asks_for_secret(error))),
+        ("OriginUnreachable", reported(&|error| !is_about_hub(error))),
+        ("FlushRefused", seen.reported_error(ring, |report| report.flush_error.as_ref())),
+        ("SecretMissing", reported(&asks_for_secret)),
+        ("HubUnreachable", reported(&is_about_hub)),
+    ];
+    let sources = match &spec.hugging_face {
+        None => "the origin",
+        Some(_) if spec.origin.is_none() => "the hub",
+        Some(_) => "the origin or the hub",
+    };
+    match faults.into_iter().find_map(|(reason, message)| Some(no(reason, message?))) {
+        Some(finding) => finding,
+        None if ring.reports.is_empty() => no_members(),
+        None => yes("Reachable", format!("no member reports trouble with {sources}")),
     }
 }
 
@@ -262,6 +276,10 @@ fn preload(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Finding
             no("PreloadFailed", reported_error)
         } else if ring.view.homes().next().is_none() {
             no_members()
+        } else if ring.view.held_back.contains(HUB.name)
+            && spec.preload.iter().any(|preload| preload.repository.is_some())
+        {
+            no("Loading", "repositories wait until every member can cache the hub: see FeaturesInForce")
         } else if ring.view.spec.preload == spec.preload
             && ring.view.homes().all(|info| has_finished(info.id))
         {

@@ -292,3 +292,30 @@ fn zones_are_listed_and_whoever_uses_the_whole_ring_is_named() {
     shared.nodes_refusal = Some("nodes is forbidden");
     shared.expect("ZonesSeparate", "Unknown NodesUnreadable");
 }
+
+#[test]
+fn trouble_with_the_hub_has_its_own_reason_and_hides_none_with_the_origin() {
+    let mut alone = Scene::new("huggingFace: {tokenSecretName: token}", &["a", "b"]);
+    alone.expect("OriginReachable", "True Reachable no member reports trouble with the hub");
+    alone.report(0).origin_error = Some("the hub answered 429".into());
+    alone.expect("Ready", "False HubUnreachable the hub answered 429 (reported by pod-0 on a)");
+    alone.report(1).origin_error = Some("the hub has no token: create the Secret \"token\"".into());
+    alone.expect("OriginReachable", "False SecretMissing…pod-1 on b");
+
+    let mut both = Scene::new("origin: {}, huggingFace: {}", &["a", "b"]);
+    both.expect("OriginReachable", "True Reachable…the origin or the hub");
+    both.report(0).origin_error = Some("the hub answered 429".into());
+    both.report(1).flush_error = Some("AccessDenied".into());
+    both.expect("Ready", "False FlushRefused");
+    both.report(1).origin_error = Some("connection refused".into());
+    both.expect("Ready", "False OriginUnreachable connection refused (reported by pod-1 on b)");
+}
+
+#[test]
+fn a_repository_is_not_called_loaded_while_the_hub_is_held_back() {
+    let mut scene = Scene::new("huggingFace: {}, preload: [{repository: acme/bert}]", &["a"]);
+    scene.report(0).preload = Some(PreloadProgress { finished: true, ..Default::default() });
+    scene.expect("Preloaded", "True Loaded");
+    scene.ring.view.held_back.insert("huggingFace".into());
+    scene.expect("Preloaded", "False Loading…see FeaturesInForce");
+}

@@ -6,7 +6,7 @@ mod tests;
 
 use std::fmt;
 
-use coopcache_mesh::spec::{API_VERSION, CacheSpec, Dedicated, KIND, OriginSpec, Quantity};
+use coopcache_mesh::spec::{API_VERSION, CacheSpec, Dedicated, HuggingFace, KIND, OriginSpec, Quantity};
 use serde_json::{Value, json};
 
 pub use self::disk::keep_claim_owner;
@@ -170,6 +170,12 @@ fn fixed_at_start(spec: &CacheSpec) -> CacheSpec {
     }
     CacheSpec {
         origin: OriginSpec { revalidate_after: None, ..spec.origin.clone() },
+        // No app runs beside these members, so they need allow no repository before a view.
+        hugging_face: spec.hugging_face.clone().map(|hub| HuggingFace {
+            revalidate_after: None,
+            repositories: Some(Vec::new()),
+            ..hub
+        }),
         memory: Some(Quantity(spec.dedicated_memory())),
         block_size: spec.block_size,
         sidecar,

@@ -82,3 +82,15 @@ fn root_runs_nothing_of_the_authors_and_sees_only_the_caches_own_folder() {
     assert_eq!(init["securityContext"]["capabilities"], json!({"drop": ["ALL"], "add": ["CHOWN"]}));
     assert_eq!(pod["volumes"][2]["hostPath"]["path"], "/mnt/coopcache_ml_data");
 }
+
+#[test]
+fn dedicated_members_get_the_hubs_token_and_ride_out_a_change_of_what_is_read() {
+    let with = |hub: &str| wanted(&format!("dedicated: {{}}, huggingFace: {{tokenSecretName: hf, {hub}}}"));
+    let before = with("");
+    let pod = pod_of(&before);
+    assert_eq!(pod["volumes"][2]["secret"], json!({"secretName": "hf", "optional": true}));
+    let folder = value_of(&pod["containers"][0], "COOPCACHE_HF_TOKEN_DIR");
+    assert_eq!(folder, Some("/var/run/coopcache/hub-token"));
+    assert_eq!(with("revalidateAfter: 1h, repositories: [acme/*]"), before);
+    assert_ne!(with("endpoint: 'https://mirror'"), before);
+}
