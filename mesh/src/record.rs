@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3Default;
 
-use crate::spec::CacheSpec;
+use crate::spec::{CacheSpec, HUB_BUCKET};
 use crate::{BlockId, KeyHash, ObjectKey, VersionId};
 
 /// What the origin says about a key.
@@ -55,9 +55,17 @@ pub struct Content {
 
 impl Content {
     pub fn new(spec: &CacheSpec, key: &ObjectKey, etag: Arc<str>, size: u64) -> Self {
+        Self::at(spec.origin.endpoint.as_deref().unwrap_or_default(), spec, key, etag, size)
+    }
+
+    /// A file of the hub's. Its hash alone names it, so every revision and repository that has it shares it.
+    pub fn by_hash(spec: &CacheSpec, hash: Arc<str>, size: u64) -> Self {
+        Self::at("", spec, &ObjectKey::new(HUB_BUCKET, &hash), hash, size)
+    }
+
+    fn at(endpoint: &str, spec: &CacheSpec, key: &ObjectKey, etag: Arc<str>, size: u64) -> Self {
         let block_size = spec.block_size();
         let mut digest = Xxh3Default::new();
-        let endpoint = spec.origin.endpoint.as_deref().unwrap_or_default();
         for text in [endpoint, key.as_str(), &etag] {
             digest.update(&(text.len() as u64).to_le_bytes());
             digest.update(text.as_bytes());

@@ -1,4 +1,4 @@
-//! Checks that imports follow the layers that `lib.rs`, `s3/mod.rs` and `origin/mod.rs` list.
+//! Checks that imports follow the layers that `lib.rs`, `s3/mod.rs`, `origin/mod.rs` and `hub/mod.rs` list.
 
 use std::collections::HashMap;
 use std::fs;
@@ -32,9 +32,12 @@ fn imports<'a>(code: &'a str, prefix: &'a str) -> impl Iterator<Item = &'a str> 
 fn a_module_imports_only_the_layers_below_it() {
     let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let mut faults = Vec::new();
-    for (root, absolute) in
-        [("lib.rs", "crate::"), ("s3/mod.rs", "crate::s3::"), ("origin/mod.rs", "crate::origin::")]
-    {
+    for (root, absolute) in [
+        ("lib.rs", "crate::"),
+        ("s3/mod.rs", "crate::s3::"),
+        ("origin/mod.rs", "crate::origin::"),
+        ("hub/mod.rs", "crate::hub::"),
+    ] {
         let root = source.join(root);
         let (folder, text) = (root.parent().unwrap(), fs::read_to_string(&root).unwrap());
         let depths = depths(&text);
@@ -52,7 +55,10 @@ fn a_module_imports_only_the_layers_below_it() {
             let code = code.split("#[cfg(test)]\nmod tests {").next().unwrap();
             let is_child = relative == Path::new(module) || relative == Path::new(module).join("mod");
             for used in imports(code, absolute).chain(imports(code, "super::").filter(|_| is_child)) {
-                if used != module && depths.get(used).is_none_or(|other| other <= depth) {
+                // A type of the root's own, whose methods its modules add.
+                let is_roots =
+                    used.starts_with(char::is_uppercase) && text.contains(&format!("pub struct {used} "));
+                if used != module && !is_roots && depths.get(used).is_none_or(|other| other <= depth) {
                     faults.push(format!("{} imports {used}", file.display()));
                 }
             }

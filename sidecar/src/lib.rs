@@ -16,6 +16,8 @@
 //! parts                 handles to a running member's parts, for the admin port
 //! recorder              writes apps' requests to a file, for the simulator to replay
 //! s3 warm               users of the mesh: the S3 front door, and preloading
+//! stores                sends the mesh's requests to the store or to the hub
+//! hub                   the front door for a model hub, and its backend
 //! origin peers          the mesh's ways out: to an S3 store, and to other members
 //! disk memo             its files: the disk tier, and the newest spec
 //! rule_metrics          counts by rule, for the front door and the origin alike
@@ -29,6 +31,7 @@ mod cli;
 pub mod demo;
 mod disk;
 pub mod http;
+mod hub;
 #[cfg(test)]
 mod layers;
 mod logging;
@@ -42,6 +45,7 @@ mod rule_metrics;
 pub mod s3;
 mod sidecar;
 mod standalone;
+mod stores;
 mod warm;
 
 pub use admin::{State, Status};

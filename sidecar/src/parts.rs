@@ -10,11 +10,13 @@ use coopcache_mesh::spec::FaultTolerance;
 use crate::backend::Backend;
 use crate::peers::Peers;
 use crate::s3;
+use crate::stores::Stores;
 
 pub struct Parts {
     pub cache: String,
     pub member: Member,
     pub origin: Arc<dyn Backend>,
+    pub stores: Arc<Stores>,
     pub peers: Arc<Peers>,
     pub front_door: Arc<s3::Metrics>,
     pub registry: prometheus::Registry,
@@ -24,6 +26,12 @@ pub struct Parts {
 }
 
 impl Parts {
+    /// Why the store or the hub cannot be used.
+    pub fn last_error(&self) -> Option<String> {
+        let of_store = self.origin.last_error().filter(|_| !self.member.spec().origin.is_none());
+        of_store.or_else(|| self.stores.hub.last_error())
+    }
+
     /// Which buckets are written through although the level would delay their writes, and why.
     pub fn written_through(&self) -> Option<String> {
         self.origin

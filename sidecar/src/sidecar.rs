@@ -21,10 +21,12 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use crate::backend::Backend;
+use crate::hub::Hub;
 use crate::memo::{Memo, Saved};
 use crate::origin::{self, OriginClient};
 use crate::parts::Parts;
 use crate::peers::Peers;
+use crate::stores::Stores;
 use crate::{admin, process, s3, warm};
 
 /// How long S3 requests wait for a first view from a coordinator that does not answer.
@@ -78,8 +80,9 @@ impl Sidecar {
             .context("the certificate authority in the join file or COOPCACHE_CA is not usable")?;
         let peers = Peers::new(id.pod, coordinator);
         // The one place that picks the kind of store.
-        let s3_client = OriginClient::new(&setup.spec.origin, setup.origin)?;
-        let origin: Arc<dyn Backend> = s3_client.clone();
+        let s3_client = OriginClient::new(&setup.spec.origin, setup.origin.clone())?;
+        let (origin, hub): (Arc<dyn Backend>, _) = (s3_client.clone(), Hub::new(setup.origin));
+        let stores = Arc::new(Stores { store: origin.clone(), hub: hub.clone() });
         let registry = prometheus::Registry::new();
         let front_door = s3::Metrics::new(&registry, setup.on_access)?;
         process::trim_heap_within(setup.memory);
@@ -91,7 +94,7 @@ impl Sidecar {
             role: setup.role,
             runtime: Arc::new(TokioRuntime),
             network: peers.clone(),
-            origin: origin.clone(),
+            origin: stores.clone(),
             memory: Memory::new(setup.memory),
             seed: id.incarnation ^ id.pod.0 as u64,
             safeguards: Safeguards::default(),
@@ -100,28 +103,37 @@ impl Sidecar {
         let Saved { spec, disbanded } = saved.unwrap_or(Saved { spec: setup.spec.into(), disbanded: false });
         host.origin.configure(&spec.origin);
         let member = Member::start_in(zone, host, spec, setup.disk);
+        hub.attach(member.clone());
         member.set_grace(setup.grace);
         if disbanded {
             member.membership().dismiss();
         }
         let stop_s3 = CancellationToken::new();
-        let s3 = s3::serve(setup.s3, member.clone(), s3_client, front_door.clone(), stop_s3.clone());
+        let s3 = s3::serve_with_hub(
+            setup.s3,
+            member.clone(),
+            s3_client,
+            Some(hub),
+            front_door.clone(),
+            stop_s3.clone(),
+        );
         // Wait briefly for the first view before serving. The starting spec may be from before
         // write-back was turned on, and a read under it would miss writes that the origin lacks.
         let introduced = member.membership().clone().introduced(member.host().now() + FIRST_VIEW_TIMEOUT);
         let s3 = introduced.then(|()| s3);
 
         let (leaving, grace) = (AtomicBool::new(false), setup.grace);
-        let parts = Arc::new(Parts { cache, member, origin, peers, front_door, registry, leaving, grace });
+        let parts =
+            Arc::new(Parts { cache, member, origin, stores, peers, front_door, registry, leaving, grace });
         let mut background = JoinSet::new();
         if let Some(memo) = setup.memo {
             background.spawn(memo.keep_saving(parts.member.clone()));
         }
         background.spawn(parts.peers.clone().serve(setup.peer, parts.member.clone()));
         background.spawn(admin::serve(setup.admin, parts.clone()));
-        background.spawn(warm::preload(parts.member.clone(), parts.origin.clone()));
+        background.spawn(warm::preload(parts.member.clone(), parts.stores.clone()));
         background.spawn(keep_reporting(parts.clone()));
-        background.spawn(keep_probing(parts.origin.clone()));
+        background.spawn(keep_probing(parts.clone()));
         background.spawn(probe_changes(parts.member.clone(), parts.origin.clone()));
         Ok(Self { parts, s3: tokio::spawn(s3), stop_s3, _background: background })
     }
@@ -170,7 +182,7 @@ async fn keep_reporting(parts: Arc<Parts>) {
         parts.member.annotate(|report| {
             report.hits = parts.front_door.hits();
             report.misses = parts.front_door.misses();
-            report.origin_error = parts.origin.last_error();
+            report.origin_error = parts.last_error();
             report.written_through = parts.written_through();
         });
         sleep(REPORT_EVERY).await;
@@ -179,13 +191,16 @@ async fn keep_reporting(parts: Arc<Parts>) {
 
 /// Probes the origin at the start, and again while it fails. A failure is no reason
 /// to exit, since the store may come up after the pod does.
-async fn keep_probing(origin: Arc<dyn Backend>) {
-    let mut has_failed = origin.probe().await.is_err();
+async fn keep_probing(parts: Arc<Parts>) {
+    let Parts { member, origin, stores, .. } = &*parts;
+    let fails = async || !member.spec().origin.is_none() && origin.probe().await.is_err();
+    let mut has_failed = fails().await;
     loop {
         sleep(PROBE_EVERY).await;
         if has_failed || origin.last_error().is_some() {
-            has_failed = origin.probe().await.is_err();
+            has_failed = fails().await;
         }
+        stores.hub.probe().await;
     }
 }
 
@@ -195,7 +210,7 @@ async fn probe_changes(member: Member, origin: Arc<dyn Backend>) {
     let mut known = None;
     while let Some(state) = member.membership().wait_for(Moment::NEVER, |it| Some(access(it)) != known).await
     {
-        if known.replace(access(&state)).is_some() {
+        if known.replace(access(&state)).is_some() && !state.ring.view.spec.origin.is_none() {
             origin.probe().await.ok();
         }
     }

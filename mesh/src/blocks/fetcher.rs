@@ -146,7 +146,7 @@ impl Blocks {
             if let Supply::Peer(peer, series) = supply {
                 self.stop_following(peer, series, &fetch.content);
             }
-            self.note_key(&key);
+            self.note_key_of(&key, fetch.content.key);
             // What has been paid for is kept, so that a read that hangs up there again is a hit.
             fetch.fail(error).into_iter().for_each(|(start, bytes)| self.keep(&fetch, start, bytes, purpose));
         }
@@ -196,7 +196,7 @@ impl Blocks {
             if is_passing {
                 fetch.pass(chunk.split_to(len));
             } else if let Some((start, bytes)) = fetch.append(&mut chunk) {
-                self.note_key(key);
+                self.note_key_of(key, fetch.content.key);
                 self.keep(fetch, start, bytes, purpose);
             }
             rest.start += (before - chunk.len()) as u64;

@@ -78,8 +78,9 @@ impl Labels {
 }
 
 impl Cache {
-    fn note_key(&mut self, key: &ObjectKey) {
-        let (hash, labels) = (key.key_hash(), &self.state.labels);
+    /// `hash` is that of the blocks. A hub's file has one of its own, whichever `key` it is read under.
+    fn note_key(&mut self, key: &ObjectKey, hash: KeyHash) {
+        let labels = &self.state.labels;
         let mut label = labels.best(hash, Label::default());
         if !labels.is_current(label) {
             label = Label {
@@ -111,8 +112,13 @@ impl Cache {
 impl Blocks {
     /// Call before blocks of `key` may be stored here.
     pub(crate) fn note_key(&self, key: &ObjectKey) {
+        self.note_key_of(key, key.key_hash());
+    }
+
+    /// As `note_key`, for the blocks whose ids have `hash`.
+    pub(super) fn note_key_of(&self, key: &ObjectKey, hash: KeyHash) {
         if self.index.has_rules() {
-            self.cache.lock().note_key(key);
+            self.cache.lock().note_key(key, hash);
         }
     }
 
@@ -126,7 +132,7 @@ impl Blocks {
         let is_labelled = |entry: &Entry| entry.id == *id && self.index.is_current(entry);
         if self.index.has_rules() && self.index.peek(id.point(), is_labelled) != Some(true) {
             self.with_cache(|cache| {
-                cache.note_key(key);
+                cache.note_key(key, id.key);
                 cache.relabel(id);
             });
         }

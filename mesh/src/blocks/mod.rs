@@ -11,6 +11,8 @@
 //!
 //! A block has the label of its rule (`labels`), which decides its lane in the store (`lanes`, `pins`).
 //!
+//! A hub adds `notes`, which are blocks that need no record, and a `purge` of bytes that fail their hash.
+//!
 //! While the ring has a member without the feature `extents`, a block's manager fetches it instead,
 //! whole and on its own (`read`, `fill`, `prefetch`).
 
@@ -34,6 +36,7 @@ mod index;
 mod keep;
 mod labels;
 mod lanes;
+mod notes;
 mod origin;
 mod outbox;
 mod partial;
@@ -42,6 +45,7 @@ mod pins;
 mod placement;
 mod plan;
 mod prefetch;
+mod purge;
 mod read;
 mod repartition;
 mod reuse;

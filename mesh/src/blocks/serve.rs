@@ -67,6 +67,7 @@ impl Blocks {
                 Box::pin(self.await_own_disk()).await;
                 bare(BlockAnswer::Yes)
             }
+            BlockAsk::Note(key) => Box::pin(self.serve_note(key)).await,
             ask => self.answer(from.into(), epoch, ask, payload),
         }
     }
@@ -132,7 +133,12 @@ impl Blocks {
             | BlockAsk::Holds(_)
             | BlockAsk::Follow(_)
             | BlockAsk::AwaitDisk
+            | BlockAsk::Note(_)
             | BlockAsk::WithRule(..) => BlockAnswer::Declined,
+            BlockAsk::Purge(content) => {
+                self.purge_here(&content);
+                BlockAnswer::Yes
+            }
             BlockAsk::Claim(claim) => {
                 let is_pooled = self.is_pooled();
                 let (taken, may_pass) = self.claims.lock().claim(from, &claim, is_pooled, self.host.now());

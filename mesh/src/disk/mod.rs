@@ -166,6 +166,23 @@ impl Disk {
         self.state.lock().held_at(point)?.rule
     }
 
+    /// The tag of the version at a point.
+    pub fn tag_at(&self, point: KeyHash) -> Option<u32> {
+        Some(self.state.lock().held_at(point)?.tag)
+    }
+
+    /// Forgets a block. Its bytes stay in their slab, where a restart finds them unless it is written again.
+    pub fn remove(&self, id: &BlockId) {
+        let mut state = self.state.lock();
+        if state.unwritten.get(&id.point()).is_some_and(|(queued, ..)| queued == id) {
+            state.unwritten.remove(&id.point());
+            state.queue.retain(|queued| queued.id != *id);
+        }
+        if let Some(at) = state.index.get(id.point()).filter(|at| at.tag == format::tag(id)) {
+            state.index.remove(&at);
+        }
+    }
+
     fn find(&self, state: &State, id: &BlockId) -> Option<Found> {
         match state.unwritten.get(&id.point()) {
             Some((queued, _, bytes)) if queued == id => Some(Found::Unwritten(bytes.clone())),

@@ -1,6 +1,7 @@
 //! One member of the ring, as its front door and its transport see it.
 
 mod explain;
+mod hub;
 mod keeping;
 mod layers;
 

@@ -9,6 +9,7 @@ mod window;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
+use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
@@ -17,9 +18,10 @@ use self::streams::Streams;
 use crate::blocks::{Blocks, Units};
 use crate::membership::Membership;
 use crate::peers::Peers;
-use crate::records::Records;
+use crate::records::{Records, Resolved};
+use crate::wire::records::Current;
 use crate::wire::stripe::Stripe;
-use crate::{Content, Freshness, Host, ObjectKey, ReadError, Want};
+use crate::{Content, Freshness, Host, ObjectKey, ReadError, Record, Want};
 
 /// Where the bytes of a version are that the origin does not have yet.
 pub trait DirtyBytes: Send + Sync {
@@ -65,6 +67,12 @@ impl Reader {
         self.blocks.note_key(key);
         let resolved = self.records.resolve(key, want.clone(), freshness).await?;
         Ok(Download::new(self.clone(), key.clone(), &want, resolved))
+    }
+
+    /// As `open`, for a version that needs no record.
+    pub fn open_content(self: &Arc<Self>, key: &ObjectKey, content: Content, want: &Want) -> Download {
+        let record = Arc::new(Record { headers: Bytes::new(), content: Some(content) });
+        Download::new(self.clone(), key.clone(), want, Resolved::local(Current { record, stripe: None }))
     }
 
     /// Notes a ranged read, and fetches ahead of it if it continues a run of them.

@@ -34,6 +34,13 @@ pub struct Resolved {
     pub is_stale: bool,
 }
 
+impl Resolved {
+    /// A record that took no message.
+    pub fn local(current: Current) -> Self {
+        Self { current, source: Source::Local, fetched_first: false, inline: None, is_stale: false }
+    }
+}
+
 /// Bytes of block 0 that came with the record.
 pub struct Inline {
     pub offset: u64,
@@ -102,13 +109,7 @@ impl Records {
         let now = self.host.now();
         let here = || self.usable_copy(key, now).or_else(|| self.delayed().ok()?.owned_version(key));
         if let Some(current) = (freshness == Freshness::Cached).then(here).flatten() {
-            return Ok(Resolved {
-                current,
-                source: Source::Local,
-                fetched_first: false,
-                inline: None,
-                is_stale: false,
-            });
+            return Ok(Resolved::local(current));
         }
         let timing = self.membership.timing();
         let mut attempt = 0;

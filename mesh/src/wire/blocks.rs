@@ -54,6 +54,10 @@ pub enum BlockAsk {
     AwaitDisk,
     /// An ask about one block, with the rule that its key is under. It needs the feature `rules`.
     WithRule(KeyRule, AboutBlock),
+    /// Send your note of this key, if you have one. This and the next need the feature `huggingFace`.
+    Note(KeyHash),
+    /// This version's bytes are wrong: drop its blocks.
+    Purge(Content),
 }
 
 /// The asks that may carry a rule. It is not a boxed [`BlockAsk`], which could be nested without end.

@@ -135,12 +135,12 @@ async fn execute(
     target: Target,
     progress: Arc<Mutex<Progress>>,
 ) -> Result<(), String> {
-    let Parts { member, origin, .. } = &*parts;
+    let Parts { member, stores, .. } = &*parts;
     match command {
         Command::Warm if target.bucket.is_empty() => Err("name a bucket to warm".into()),
         Command::Warm => {
             let under = Preload { bucket: target.bucket, prefix: target.prefix, ..Preload::default() };
-            warm(member, &**origin, &under, |_| true, None, &progress).await
+            warm(member, stores, &under, |_| true, None, &progress).await
         }
         Command::Invalidate => member.invalidate(target.scope()).await.map_err(|Unavailable(why)| why),
         Command::Flush => flush(member, &target.scope(), &progress).await,

@@ -49,9 +49,15 @@ pub fn render(parts: &Parts) -> String {
         label: Some(("state", name)),
         ..Sample::gauge("state", "1 for the state that the member is in.", (state == current).into())
     }));
-    let mut samples =
-        [own, parts.member.samples(), parts.origin.samples(), parts.peers.samples(), process::samples()]
-            .concat();
+    let mut samples = [
+        own,
+        parts.member.samples(),
+        parts.origin.samples(),
+        parts.stores.hub.samples(),
+        parts.peers.samples(),
+        process::samples(),
+    ]
+    .concat();
     samples.sort_by_key(|sample| sample.name);
 
     let families = [parts.registry.gather(), holdings(&parts.member.holdings()).unwrap_or_default()].concat();

@@ -76,6 +76,7 @@ pub(crate) use self::scratch::MAX_SCRATCH_PREFIX;
 pub use self::scratch::SCRATCH_NAME;
 pub use self::settings::Settings;
 pub use self::signature::CONTENT_SHA256;
+pub(crate) use self::transport::Transport;
 pub use self::transport::{Lane, Payload, Piece, SendError};
 pub(crate) use self::verdicts::Fitness;
 use crate::backend::Backend;

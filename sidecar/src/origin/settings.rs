@@ -11,12 +11,15 @@ fn is_about_proxies(name: &str) -> bool {
 }
 
 impl Settings {
-    /// Reads the `AWS_*` and `COOPCACHE_*` variables, and those that name proxies.
+    /// Reads the `AWS_*` and `COOPCACHE_*` variables, `HF_TOKEN`, and those that name proxies.
     pub fn from_env() -> Self {
         std::env::vars_os()
             .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
             .filter(|(name, _)| {
-                name.starts_with("AWS_") || name.starts_with("COOPCACHE_") || is_about_proxies(name)
+                name.starts_with("AWS_")
+                    || name.starts_with("COOPCACHE_")
+                    || name == "HF_TOKEN"
+                    || is_about_proxies(name)
             })
             .fold(Self::default(), |settings, (name, value)| settings.with(&name, &value))
     }
@@ -43,7 +46,7 @@ impl Settings {
     }
 
     /// An empty variable counts as unset.
-    pub(super) fn get(&self, name: &str) -> Option<&str> {
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(String::as_str).filter(|value| !value.is_empty())
     }
 }

@@ -152,7 +152,7 @@ struct TlsPools {
 }
 
 /// Sends requests as they are: no redirects and no rewriting of paths.
-pub(super) struct Transport {
+pub(crate) struct Transport {
     settings: Arc<Settings>,
     plain: OnceLock<Result<Arc<Pools>, rustls::Error>>,
     secure: Mutex<Option<TlsPools>>,

@@ -1,16 +1,19 @@
 //! The one place that decides what a request is: a read that the cache may answer, a write, or a
 //! request to pass on. Whatever it does not understand goes to the origin.
 
+use coopcache_mesh::spec::HUB_BUCKET;
 use coopcache_mesh::{Freshness, ObjectKey, Scope};
-use http::{HeaderValue, Method};
+use http::header::RANGE;
+use http::{HeaderMap, HeaderValue, Method};
 
 use super::conditions::Condition;
 use super::forward::{self, Forward};
-use super::head::{Head, decimal};
+use super::head::{BodyLength, Head, decimal};
 use super::metrics::{Operation, Reason};
 use super::path;
 use super::range::ByteRange;
 use super::refusal::Refusal;
+use crate::hub::HubRequest;
 
 /// Longer than any header name that the classifier looks for.
 const MAX_KNOWN_NAME: usize = 32;
@@ -21,6 +24,15 @@ const MAX_OWNER: usize = 64;
 pub enum Class {
     Read(Read),
     Relay(Box<Relay>),
+    Hub(Box<HubCall>),
+}
+
+/// A request under `/_hf`, whose body has not been read.
+#[derive(Debug)]
+pub struct HubCall {
+    pub request: HubRequest,
+    /// `None` if the body is chunked.
+    pub length: Option<u64>,
 }
 
 /// A GET or HEAD of a key's current version.
@@ -64,6 +76,11 @@ pub enum Changes {
 
 /// Classifies a request, and leaves its decoded `bucket/key` in `path`.
 pub fn classify(head: &Head, path: &mut String, allows: impl Fn(&str) -> bool) -> Result<Class, Refusal> {
+    if let Some(rest) = path::within_hub(head.host, head.raw_path)? {
+        path.clear();
+        path.extend([HUB_BUCKET, rest]);
+        return hub_call(head, rest).map(|call| Class::Hub(Box::new(call)));
+    }
     path::resolve(head.host, head.raw_path, path)?;
     let (bucket, key) = path::split(path);
     if !path.is_empty() {
@@ -84,6 +101,29 @@ pub fn classify(head: &Head, path: &mut String, allows: impl Fn(&str) -> bool) -
         _ => relay.of_object(bucket, key, &allows)?,
     }
     Ok(Class::Relay(Box::new(relay)))
+}
+
+fn hub_call(head: &Head, path: &str) -> Result<HubCall, Refusal> {
+    let parsed =
+        |it: &httparse::Header| Some((it.name.parse().ok()?, HeaderValue::from_bytes(it.value).ok()?));
+    let headers = HeaderMap::from_iter(head.headers.iter().filter_map(parsed));
+    let range = headers.get(RANGE).and_then(|range| ByteRange::parse(range.as_bytes())?.want().span());
+    let host = head.host.ok_or_else(|| Refusal::bad("BadRequest", "The request has no Host."))?;
+    let request = HubRequest {
+        method: head.method.parse().map_err(|_| Refusal::bad("BadRequest", "The method is not valid."))?,
+        base: format!("http://{}/{HUB_BUCKET}", String::from_utf8_lossy(host)),
+        path: path.to_owned(),
+        query: head.raw_query.to_owned(),
+        headers,
+        range,
+        body: None,
+    };
+    let length = match head.body_length {
+        BodyLength::None => Some(0),
+        BodyLength::Length(length) => Some(length),
+        BodyLength::Chunked => None,
+    };
+    Ok(HubCall { request, length })
 }
 
 /// The relay for a read that the cache turned out not to answer.
@@ -277,7 +317,7 @@ mod tests {
     fn relayed(request_line: &str, headers: &str) -> Relay {
         match class(request_line, headers).unwrap() {
             Class::Relay(relay) => *relay,
-            Class::Read(_) => panic!("{request_line} with {headers:?} was taken for a cacheable read"),
+            other => panic!("{request_line} with {headers:?} was taken for {other:?}"),
         }
     }
 

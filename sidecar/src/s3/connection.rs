@@ -49,6 +49,7 @@ pub async fn serve(door: Arc<FrontDoor>, socket: TcpStream, activity: Arc<Activi
                 Err(abort) => Err(abort),
             },
             Ok(Class::Relay(relay)) => boxed_in(exchange.log.span(), exchange.relay(*relay)).await,
+            Ok(Class::Hub(call)) => boxed_in(exchange.log.span(), exchange.serve_hub(*call)).await,
             Err(refusal) => Err(refusal.into()),
         };
         let complete = match result {

@@ -16,6 +16,7 @@ use super::part::KnownParts;
 use super::refusal::Refusal;
 use super::request_log::RequestLog;
 use super::staging::Uploads;
+use crate::hub::Hub;
 use crate::origin::OriginClient;
 use crate::rule_metrics::Event;
 
@@ -29,6 +30,7 @@ const MAX_LARGE_ZERO_COPY_BUFFERS: u64 = 64;
 pub struct FrontDoor {
     pub member: Member,
     pub origin: Arc<OriginClient>,
+    pub hub: Option<Arc<Hub>>,
     pub metrics: Arc<Metrics>,
     pub uploads: Uploads,
     pub access: AccessChecks,

@@ -16,8 +16,11 @@ pub fn check_request(input: &[u8]) {
     let Ok(Some(head)) = Head::parse(input, &mut slots) else { return };
     let mut path = String::new();
     let Ok(class) = classify(&head, &mut path, |bucket| bucket == "b") else { return };
-    assert!(path.is_empty() || path::split(&path).0 == "b");
+    assert!(
+        path.is_empty() || path::split(&path).0 == if matches!(class, Class::Hub(_)) { "_hf" } else { "b" }
+    );
     match class {
+        Class::Hub(call) => crate::hub::check_route(&call.request.path, &call.request.query),
         Class::Read(_) => {
             assert!(matches!(head.method, "GET" | "HEAD") && !head.has_body() && path.len() > 2)
         }

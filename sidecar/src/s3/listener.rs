@@ -21,6 +21,7 @@ use super::metrics::Metrics;
 use super::refusal::Refusal;
 use super::response::ResponseMode;
 use super::staging::Uploads;
+use crate::hub::Hub;
 use crate::origin::OriginClient;
 
 const MAX_CONNECTIONS: usize = 2048;
@@ -65,6 +66,18 @@ pub async fn serve(
     metrics: Arc<Metrics>,
     shutdown: CancellationToken,
 ) {
+    serve_with_hub(listener, member, origin, None, metrics, shutdown).await;
+}
+
+/// As [`serve`], with the hub's API under `/_hf`.
+pub(crate) async fn serve_with_hub(
+    listener: TcpListener,
+    member: Member,
+    origin: Arc<OriginClient>,
+    hub: Option<Arc<Hub>>,
+    metrics: Arc<Metrics>,
+    shutdown: CancellationToken,
+) {
     // Loopback has no congestion to control, and a node's default of BBR would pace every answer.
     #[cfg(target_os = "linux")]
     if let Err(error) = SockRef::from(&listener).set_tcp_congestion(b"reno") {
@@ -78,6 +91,7 @@ pub async fn serve(
     let door = Arc::new(FrontDoor {
         member,
         origin,
+        hub,
         metrics,
         uploads,
         access: Default::default(),

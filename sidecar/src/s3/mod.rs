@@ -10,6 +10,7 @@
 //! ```text
 //! listener invariants          accepts connections; checks on the parsers, for fuzzing
 //! connection                   one connection's loop
+//! hub                          carries the requests under `/_hf` to the hub's front door
 //! read                         answers a read from the cache
 //! relay                        passes a request to the origin
 //! delay denial write           write-back of a PUT; a known refusal; coherence around other writes
@@ -45,6 +46,7 @@ mod denial;
 mod exchange;
 mod forward;
 mod head;
+mod hub;
 #[doc(hidden)]
 pub mod invariants;
 mod listener;
@@ -68,4 +70,5 @@ mod upload;
 mod write;
 
 pub use self::listener::serve;
+pub(crate) use self::listener::serve_with_hub;
 pub use self::metrics::{Access, AccessHook, AccessKind, Metrics};

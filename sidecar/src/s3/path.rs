@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::net::IpAddr;
 
+use coopcache_mesh::spec::HUB_BUCKET;
 use percent_encoding::percent_decode_str;
 
 use super::head::decimal;
@@ -32,6 +33,13 @@ pub fn resolve(host: Option<&[u8]>, raw_path: &str, path: &mut String) -> Result
         path.truncate(bucket.len());
     }
     Ok(())
+}
+
+/// What follows `/_hf`, if the request is for the hub.
+pub fn within_hub<'a>(host: Option<&[u8]>, raw_path: &'a str) -> Result<Option<&'a str>, Refusal> {
+    let rest = raw_path.strip_prefix('/').and_then(|path| path.strip_prefix(HUB_BUCKET));
+    let Some(rest) = rest.filter(|rest| rest.is_empty() || rest.starts_with('/')) else { return Ok(None) };
+    Ok(host.map(bucket_in_host).transpose()?.flatten().is_none().then_some(rest))
 }
 
 /// The bucket and the key. Either may be empty.
@@ -80,7 +88,8 @@ fn decode(raw: &str) -> Result<Cow<'_, str>, Refusal> {
 
 fn check(bucket: &str, key: &str) -> Result<(), Refusal> {
     let in_name = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b':');
-    if !(1..=MAX_BUCKET).contains(&bucket.len()) || bucket.starts_with('.') || !bucket.bytes().all(in_name) {
+    let is_reserved = bucket.starts_with('.') || bucket == HUB_BUCKET;
+    if !(1..=MAX_BUCKET).contains(&bucket.len()) || is_reserved || !bucket.bytes().all(in_name) {
         return Err(Refusal::bad("InvalidBucketName", "The specified bucket is not valid."));
     }
     if key.len() > MAX_KEY {

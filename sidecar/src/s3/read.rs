@@ -20,6 +20,7 @@ use super::part::Part;
 use super::refusal::Abort;
 use super::{pages, path, relay};
 use crate::backend::headers::is_charged;
+use crate::hub::Inspector;
 use crate::logging::escaped;
 use crate::origin::SAME_ETAG;
 use crate::rule_metrics::Event;
@@ -257,10 +258,26 @@ impl Exchange {
     async fn download(
         &mut self,
         key: &ObjectKey,
+        download: Download,
+        fetched: Option<Chunk>,
+        rest: Range<u64>,
+    ) -> Result<(), Abort> {
+        let record = download.record().clone();
+        match (self.send_download(download, fetched, rest, None).await?, &record.content) {
+            (rest, _) if rest.is_empty() => self.client.send(&[]).await,
+            (rest, Some(content)) => Box::pin(self.finish_from_origin(key, content, rest)).await,
+            (_, None) => Err(Abort::reset("the key is absent")),
+        }
+    }
+
+    /// Sends as much of `rest` as the ring can bring, and returns what is left.
+    pub async fn send_download(
+        &mut self,
         mut download: Download,
         mut fetched: Option<Chunk>,
         mut rest: Range<u64>,
-    ) -> Result<(), Abort> {
+        mut inspector: Option<&mut Inspector>,
+    ) -> Result<Range<u64>, Abort> {
         let mut is_limited = false;
         while !rest.is_empty() {
             let next = match fetched.take() {
@@ -273,15 +290,13 @@ impl Exchange {
             };
             let Chunk { bytes, source } = match next {
                 Ok(Some(chunk)) if chunk.bytes.len() as u64 <= rest.end - rest.start => chunk,
-                Err(ReadError::Bypass(_)) => {
-                    let content =
-                        download.record().content.clone().ok_or_else(|| Abort::reset("the key is absent"))?;
-                    drop(download);
-                    return Box::pin(self.finish_from_origin(key, &content, rest)).await;
-                }
+                Err(ReadError::Bypass(_)) => break,
                 Ok(_) => return Err(Abort::reset(WRONG_LENGTH)),
                 Err(error) => return Err(Abort::reset(error)),
             };
+            if let Some(inspector) = &mut inspector {
+                Box::pin(inspector.inspect(rest.start, &bytes)).await.map_err(Abort::reset)?;
+            }
             let len = bytes.len();
             if download.is_tentative() && rest.end - rest.start > len as u64 {
                 self.client.limit_send_buffer(true);
@@ -302,8 +317,7 @@ impl Exchange {
                 self.client.writable().await?;
             }
         }
-        drop(download);
-        self.client.send(&[]).await
+        Ok(rest)
     }
 
     /// Takes the rest of a version straight from the origin, when the ring cannot bring it.

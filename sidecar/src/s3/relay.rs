@@ -52,7 +52,7 @@ type Answered = Result<Response<Incoming>, SendError>;
 
 /// How the body of a relayed answer ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Framing {
+pub enum Framing {
     /// With its declared length, or with the connection.
     Plain,
     Chunked,
@@ -302,7 +302,7 @@ impl Exchange {
     }
 
     /// Puts the head of the origin's answer in the output.
-    fn begin_relayed(&mut self, answer: &Parts, served: Served) -> Framing {
+    pub fn begin_relayed(&mut self, answer: &Parts, served: Served) -> Framing {
         let has_body = !self.client.mode.head_only
             && !matches!(answer.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         let has_length =
@@ -327,7 +327,7 @@ impl Exchange {
         framing
     }
 
-    async fn send_relayed(&mut self, framing: Framing, data: &[u8], served: Served) -> Result<(), Abort> {
+    pub async fn send_relayed(&mut self, framing: Framing, data: &[u8], served: Served) -> Result<(), Abort> {
         let is_chunk = framing == Framing::Chunked && !data.is_empty();
         if is_chunk {
             _ = write!(self.client.output, "{:x}\r\n", data.len());
@@ -340,7 +340,7 @@ impl Exchange {
         Ok(())
     }
 
-    async fn end_relayed(&mut self, framing: Framing) -> Result<(), Abort> {
+    pub async fn end_relayed(&mut self, framing: Framing) -> Result<(), Abort> {
         self.client.send(if framing == Framing::Chunked { b"0\r\n\r\n" } else { b"" }).await
     }
 }

@@ -17,7 +17,9 @@ use tokio::sync::mpsc;
 use tokio::time::sleep;
 
 use self::absent_disks::AbsentDisks;
-use crate::backend::Backend;
+use crate::backend::Page;
+use crate::hub::{Failure, Inspector};
+use crate::stores::{Stores, is_hubs};
 
 const OBJECTS_AT_ONCE: usize = 8;
 /// How far the listing runs ahead of the reading. Totals grow until the listing has ended.
@@ -42,19 +44,17 @@ pub struct Progress {
 /// Reads the objects under a prefix that are `wanted` and may be kept. Stops at the first that cannot be read.
 pub async fn warm(
     member: &Member,
-    origin: &dyn Backend,
+    stores: &Stores,
     under: &Preload,
     wanted: impl Fn(&ObjectKey) -> bool,
     absent: Option<&AbsentDisks<'_>>,
     progress: &Mutex<Progress>,
 ) -> Result<(), String> {
     let (listed, mut to_read) = mpsc::channel(LISTED_AHEAD);
-    let list = async move {
+    let listing = async move {
         let mut from = None;
         loop {
-            let page = origin.list(&under.bucket, &under.prefix, from.as_deref()).await;
-            let page =
-                page.map_err(|error| format!("cannot list s3://{}/{}: {error}", under.bucket, under.prefix))?;
+            let page = list(stores, under, from.as_deref()).await?;
             progress.lock().listed += page.objects.len() as u64;
             let spec = member.spec();
             for (key, size) in page.objects {
@@ -74,18 +74,31 @@ pub async fn warm(
     let read = async {
         let objects = stream::poll_fn(|cx| to_read.poll_recv(cx));
         let mut reads = objects
-            .map(|(key, size)| load(member, key, size, absent, progress))
+            .map(|(key, size)| load(member, stores, key, size, absent, progress))
             .buffer_unordered(OBJECTS_AT_ONCE);
         while let Some(outcome) = reads.next().await {
             outcome?;
         }
         Ok(())
     };
-    tokio::try_join!(list, read).map(drop)
+    tokio::try_join!(listing, read).map(drop)
+}
+
+async fn list(stores: &Stores, under: &Preload, from: Option<&str>) -> Result<Page, String> {
+    match &under.repository {
+        Some(name) => {
+            stores.hub.list(under, from).await.map_err(|error| format!("cannot list {name}: {error}"))
+        }
+        None => {
+            let page = stores.store.list(&under.bucket, &under.prefix, from).await;
+            page.map_err(|error| format!("cannot list s3://{}/{}: {error}", under.bucket, under.prefix))
+        }
+    }
 }
 
 async fn load(
     member: &Member,
+    stores: &Stores,
     key: ObjectKey,
     size: u64,
     absent: Option<&AbsentDisks<'_>>,
@@ -98,14 +111,19 @@ async fn load(
         progress.lock().bytes_done += offset - std::mem::replace(&mut counted, offset);
     };
     let mut attempt = 1;
-    while let Err(error) = read_whole(member, &key, size, absent, &mut reached).await {
+    while let Err(error) = read_whole(member, stores, &key, size, absent, &mut reached).await {
         if attempt == ATTEMPTS {
             let cause = match error {
+                ReadError::Bypass(Bypass::Origin(error)) if is_hubs(&key) => Failure::from(error).to_string(),
                 ReadError::Bypass(Bypass::Origin(error)) => error.to_string(),
                 ReadError::Bypass(_) => "the member is not part of a ring. See `coopcache status`".into(),
                 error => error.to_string(),
             };
-            return Err(format!("cannot read s3://{}: {cause}", key.as_str().escape_debug()));
+            let name = match key.key().split_once('/').filter(|_| is_hubs(&key)) {
+                Some((_, path)) => path.to_owned(),
+                None => format!("s3://{}", key.as_str().escape_debug()),
+            };
+            return Err(format!("cannot read {name}: {cause}"));
         }
         sleep(Duration::from_millis(250) * attempt * attempt).await;
         attempt += 1;
@@ -117,6 +135,7 @@ async fn load(
 
 async fn read_whole(
     member: &Member,
+    stores: &Stores,
     key: &ObjectKey,
     listed_size: u64,
     absent: Option<&AbsentDisks<'_>>,
@@ -128,14 +147,23 @@ async fn read_whole(
     let has_disks = member.membership().ring_state().is_some_and(|state| state.ring.has_disks());
     let is_paced = has_disks && listed_size > member.spec().block_size().get().into();
     let want = if is_paced { Want::Record } else { Want::Bytes(0..u64::MAX) };
-    let mut download = member.read(key, want, Freshness::Cached).await?;
+    let of_hub = |failure: Failure| ReadError::Bypass(Bypass::Origin(failure.into()));
+    let opened = match is_hubs(key) {
+        true => stores.hub.open(key).await.map_err(of_hub)?,
+        false => Some(member.read(key, want, Freshness::Cached).await?),
+    };
+    let Some(mut download) = opened else { return Ok(()) };
     let Some(content) = download.record().content.clone() else { return Ok(()) };
+    let mut inspector = is_hubs(key).then(|| Inspector::for_preload(&stores.hub, &content));
     if is_paced {
         download.pace_by_disks();
     }
     download.select(0..content.size);
     let mut offset = 0;
     while let Some(chunk) = download.next().await? {
+        if let Some(inspector) = &mut inspector {
+            inspector.inspect(offset, &chunk.bytes).await.map_err(of_hub)?;
+        }
         offset += chunk.bytes.len() as u64;
         reached(offset);
         await_absent().await;
@@ -150,12 +178,12 @@ async fn read_whole(
 /// and load what they have inherited. When a disk is lost, all read their whole shares again, since
 /// it held blocks of any object. So do those whose pool has lost homes to another zone. Under
 /// `zones: Separate` the homes of each zone share out all the objects.
-pub async fn preload(member: Member, origin: Arc<dyn Backend>) {
+pub async fn preload(member: Member, stores: Arc<Stores>) {
     let absent = AbsentDisks::new(&member);
-    tokio::join!(absent.follow(), keep_loaded(&member, &*origin, &absent));
+    tokio::join!(absent.follow(), keep_loaded(&member, &stores, &absent));
 }
 
-async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks<'_>) {
+async fn keep_loaded(member: &Member, stores: &Stores, absent: &AbsentDisks<'_>) {
     let (membership, id) = (member.membership(), member.host().id);
     let is_home = |view: &View| view.member(id).is_some_and(|info| info.role == Role::Home);
     let mut loaded: Option<Arc<RingState>> = None;
@@ -200,7 +228,7 @@ async fn keep_loaded(member: &Member, origin: &dyn Backend, absent: &AbsentDisks
             let now = membership.ring_state().unwrap_or_else(|| state.clone());
             let before = before.as_deref().filter(|before| has_disks_of(&now.ring.view, &before.ring.view));
             for under in &ring.view.spec.preload {
-                warm(member, origin, under, |key| wanted(key, before), Some(absent), &progress).await?;
+                warm(member, stores, under, |key| wanted(key, before), Some(absent), &progress).await?;
             }
             Ok(())
         };

@@ -1,0 +1,85 @@
+//! Notes: small values that are kept as blocks, and are found by their key alone.
+//!
+//! A record is lost with its home, and only the origin can make it again. What must be read through an
+//! outage of the origin is therefore noted too. A note has no coherence: it is whatever was last seen.
+//!
+//! Its block starts with a stamp (u64, little-endian) that orders it among the key's other notes. Its
+//! version is just the tag that a disk's index holds, so a disk can read it without being told which.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::ready;
+use futures::{StreamExt, stream};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::block::{Block, Kind, ShortId};
+use super::placement::Arrival;
+use super::serve::Response;
+use super::{BlockAnswer, BlockAsk, Blocks};
+use crate::wire::blocks::{BlockPart, Fill};
+use crate::{BlockId, KeyHash, VersionId};
+
+const STAMP_LEN: usize = 8;
+const MEMBERS_AT_ONCE: usize = 16;
+
+fn note_id(key: KeyHash, tag: u32) -> BlockId {
+    BlockId { key, version: VersionId([tag.into(), 0]), index: 0 }
+}
+
+fn stamp_of(block: &Option<Bytes>) -> Option<u64> {
+    block.as_ref()?.first_chunk().copied().map(u64::from_le_bytes)
+}
+
+fn newer(one: Option<Bytes>, other: Option<Bytes>) -> Option<Bytes> {
+    std::cmp::max_by_key(one, other, stamp_of)
+}
+
+impl Blocks {
+    /// Keeps a note here and with its manager, if it fits in a block. To keep it again counts as a use.
+    pub(crate) fn keep_note(self: &Arc<Self>, key: KeyHash, stamp: u64, note: &[u8]) {
+        let bytes = Bytes::from([&stamp.to_le_bytes(), note].concat());
+        let id = note_id(key, xxh3_64(&bytes) as u32);
+        let fits = bytes.len() <= self.membership.spec().block_size().get() as usize;
+        if !fits || self.index.read(&id, 0).is_some() {
+            return;
+        }
+        self.write_to_disk(id, None, bytes.clone());
+        self.with_cache(|cache| cache.admit(Block::new(id, bytes.clone(), Kind::Master), Arrival::Read));
+        if let (ring, Some(manager)) = self.ring_and_manager(&id)
+            && manager != self.me
+        {
+            let (blocks, len) = (self.clone(), bytes.len() as u32);
+            let part = BlockPart { id, block_len: len, within: 0..len };
+            let fill = BlockAsk::Fill(Fill { part, reader: manager, uses: 1 });
+            self.host.spawn(async move { drop(blocks.call(&ring, manager, fill, bytes).await) });
+        }
+    }
+
+    /// The newest note of `key` in the ring. Homes may have changed any number of times, so all are asked.
+    pub(crate) async fn newest_note(self: &Arc<Self>, key: KeyHash) -> Option<Bytes> {
+        let ring = self.ring();
+        let members = ring.view.members.iter().map(|member| ShortId::from(member.id));
+        let ask = |peer| self.call(&ring, peer, BlockAsk::Note(key), Bytes::new());
+        let asks = Vec::from_iter(members.filter(|&member| member != self.me).map(ask));
+        let newest = stream::iter(asks)
+            .buffer_unordered(MEMBERS_AT_ONCE)
+            .fold(self.own_note(key).await, |newest, reply| ready(newer(newest, reply.map(|it| it.payload))));
+        newest.await.filter(|block| block.len() >= STAMP_LEN).map(|block| block.slice(STAMP_LEN..))
+    }
+
+    pub(super) async fn serve_note(&self, key: KeyHash) -> Response {
+        (BlockAnswer::Yes, self.own_note(key).await.unwrap_or_default())
+    }
+
+    async fn own_note(&self, key: KeyHash) -> Option<Bytes> {
+        let held = self.index.peek(key, |entry| (entry.id, entry.bytes.clone()));
+        let is_note = |id: BlockId| id == note_id(key, id.version.0[0] as u32);
+        let in_memory = held.filter(|&(id, _)| is_note(id)).map(|(_, bytes)| bytes);
+        let on_disk = async {
+            let disk = self.disk.as_ref()?;
+            disk.read(note_id(key, disk.tag_at(key)?), 0..u32::MAX).await.map(|(_, bytes)| bytes)
+        };
+        newer(in_memory, on_disk.await)
+    }
+}
