@@ -147,7 +147,7 @@ impl Hub {
     async fn document(&self, document: &Document) -> Result<Reply, Failure> {
         let room = self.room_for(document.len as usize).await?;
         let body = document.body().ok_or_else(|| Failure::bad_gateway("a cached answer cannot be read"))?;
-        Ok(Reply { room: Some(room), ..Reply::new(document.status, &document.headers, body.into()) })
+        Ok(Reply { _room: Some(room), ..Reply::new(document.status, &document.headers, body.into()) })
     }
 
     async fn file(

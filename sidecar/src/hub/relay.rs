@@ -36,6 +36,6 @@ impl Hub {
         }
         // A cookie may be a session of the token's owner.
         head.headers = only(&head.headers, |name| !matches!(name, "location" | "set-cookie" | "alt-svc"));
-        Ok(Reply { head, body: ReplyBody::Relayed(body), source: None, room: Some(room) })
+        Ok(Reply { head, body: ReplyBody::Relayed(body), source: None, _room: Some(room) })
     }
 }

@@ -20,7 +20,7 @@ pub struct Reply {
     /// Where the cache found it. `None` if it was passed on, or refused.
     pub source: Option<Source>,
     /// Covers the body while it is being sent.
-    pub room: Option<Permit>,
+    pub(super) _room: Option<Permit>,
 }
 
 pub enum ReplyBody {
@@ -39,7 +39,7 @@ impl Reply {
             }
         }
         head.headers.insert(CONTENT_LENGTH, body.len().into());
-        Self { head, body: ReplyBody::Whole(body), source: None, room: None }
+        Self { head, body: ReplyBody::Whole(body), source: None, _room: None }
     }
 
     /// An error in the hub's own form.
