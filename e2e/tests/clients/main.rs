@@ -4,6 +4,7 @@
 //! `_SECRET_KEY`, and their clients from `PATH`.
 
 mod differential;
+mod hub;
 mod memory;
 mod monitoring;
 mod tools;

@@ -1,5 +1,7 @@
 //! The clients that are large to install. `.ci/heavy-clients` installs and runs them.
 
+mod model;
+
 use coopcache_e2e::Seen;
 use serde_json::json;
 
