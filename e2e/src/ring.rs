@@ -51,6 +51,13 @@ impl Builder {
         self
     }
 
+    /// Gives the cache the hub at `endpoint` in place of an origin.
+    pub fn only_hub(mut self, endpoint: &str) -> Self {
+        self = self.spec(json!({"huggingFace": {"endpoint": endpoint}}));
+        self.spec["origin"] = Value::Null;
+        self
+    }
+
     /// Uses this origin instead of an embedded one.
     pub fn origin(self, origin: Origin) -> Self {
         Self { origin: Some(origin), ..self }

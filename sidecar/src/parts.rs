@@ -26,10 +26,9 @@ pub struct Parts {
 }
 
 impl Parts {
-    /// Why the store or the hub cannot be used.
-    pub fn last_error(&self) -> Option<String> {
-        let of_store = self.origin.last_error().filter(|_| !self.member.spec().origin.is_none());
-        of_store.or_else(|| self.stores.hub.last_error())
+    /// Why the store cannot be used, if the cache has one.
+    pub fn store_error(&self) -> Option<String> {
+        self.origin.last_error().filter(|_| !self.member.spec().origin.is_none())
     }
 
     /// Which buckets are written through although the level would delay their writes, and why.

@@ -182,7 +182,7 @@ async fn keep_reporting(parts: Arc<Parts>) {
         parts.member.annotate(|report| {
             report.hits = parts.front_door.hits();
             report.misses = parts.front_door.misses();
-            report.origin_error = parts.last_error();
+            report.origin_error = parts.store_error().or_else(|| parts.stores.hub.last_error());
             report.written_through = parts.written_through();
         });
         sleep(REPORT_EVERY).await;

@@ -14,6 +14,7 @@ mod explain;
 mod extents;
 mod faults;
 mod history;
+mod hub;
 mod idle;
 mod keeping;
 mod lifecycle;

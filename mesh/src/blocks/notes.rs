@@ -17,7 +17,6 @@ use super::block::{Block, Kind, ShortId};
 use super::placement::Arrival;
 use super::serve::Response;
 use super::{BlockAnswer, BlockAsk, Blocks};
-use crate::wire::blocks::{BlockPart, Fill};
 use crate::{BlockId, KeyHash, VersionId};
 
 const STAMP_LEN: usize = 8;
@@ -25,6 +24,10 @@ const MEMBERS_AT_ONCE: usize = 16;
 
 fn note_id(key: KeyHash, tag: u32) -> BlockId {
     BlockId { key, version: VersionId([tag.into(), 0]), index: 0 }
+}
+
+fn id_of(key: KeyHash, block: &[u8]) -> BlockId {
+    note_id(key, xxh3_64(block) as u32)
 }
 
 fn stamp_of(block: &Option<Bytes>) -> Option<u64> {
@@ -38,22 +41,38 @@ fn newer(one: Option<Bytes>, other: Option<Bytes>) -> Option<Bytes> {
 impl Blocks {
     /// Keeps a note here and with its manager, if it fits in a block. To keep it again counts as a use.
     pub(crate) fn keep_note(self: &Arc<Self>, key: KeyHash, stamp: u64, note: &[u8]) {
-        let bytes = Bytes::from([&stamp.to_le_bytes(), note].concat());
-        let id = note_id(key, xxh3_64(&bytes) as u32);
-        let fits = bytes.len() <= self.membership.spec().block_size().get() as usize;
+        let block = Bytes::from([&stamp.to_le_bytes(), note].concat());
+        let id = id_of(key, &block);
+        let fits = block.len() <= self.membership.spec().block_size().get() as usize;
         if !fits || self.index.read(&id, 0).is_some() {
             return;
         }
-        self.write_to_disk(id, None, bytes.clone());
-        self.with_cache(|cache| cache.admit(Block::new(id, bytes.clone(), Kind::Master), Arrival::Read));
-        if let (ring, Some(manager)) = self.ring_and_manager(&id)
-            && manager != self.me
-        {
-            let (blocks, len) = (self.clone(), bytes.len() as u32);
-            let part = BlockPart { id, block_len: len, within: 0..len };
-            let fill = BlockAsk::Fill(Fill { part, reader: manager, uses: 1 });
-            self.host.spawn(async move { drop(blocks.call(&ring, manager, fill, bytes).await) });
+        let blocks = self.clone();
+        self.host.spawn(async move {
+            blocks.store_note(key, block.clone()).await;
+            if let (ring, Some(manager)) = blocks.ring_and_manager(&id)
+                && manager != blocks.me
+            {
+                blocks.call(&ring, manager, BlockAsk::KeepNote(key), block).await;
+            }
+        });
+    }
+
+    /// Unless this member has a later one, as when the sender has been slow to hear of a change.
+    pub(super) async fn store_note(self: &Arc<Self>, key: KeyHash, block: Bytes) {
+        let (id, stamp) = (id_of(key, &block), stamp_of(&Some(block.clone())));
+        if stamp.is_none() || stamp < stamp_of(&self.own_note(key).await) {
+            return;
         }
+        self.write_to_disk(id, None, block.clone());
+        self.with_cache(|cache| {
+            // Only the manager's follows a change of home, so no earlier one gets there first.
+            let is_master = cache.manager(&id).is_none_or(|manager| manager == self.me);
+            cache.admit(
+                Block::new(id, block, if is_master { Kind::Master } else { Kind::Copy }),
+                Arrival::Read,
+            )
+        });
     }
 
     /// The newest note of `key` in the ring. Homes may have changed any number of times, so all are asked.
@@ -73,13 +92,12 @@ impl Blocks {
     }
 
     async fn own_note(&self, key: KeyHash) -> Option<Bytes> {
-        let held = self.index.peek(key, |entry| (entry.id, entry.bytes.clone()));
-        let is_note = |id: BlockId| id == note_id(key, id.version.0[0] as u32);
-        let in_memory = held.filter(|&(id, _)| is_note(id)).map(|(_, bytes)| bytes);
         let on_disk = async {
             let disk = self.disk.as_ref()?;
             disk.read(note_id(key, disk.tag_at(key)?), 0..u32::MAX).await.map(|(_, bytes)| bytes)
         };
-        newer(in_memory, on_disk.await)
+        let on_disk = on_disk.await;
+        let held = self.index.peek(key, |entry| (entry.id, entry.bytes.clone()));
+        newer(on_disk, held.filter(|(id, block)| *id == id_of(key, block)).map(|(_, block)| block))
     }
 }

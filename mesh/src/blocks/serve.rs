@@ -67,6 +67,10 @@ impl Blocks {
                 Box::pin(self.await_own_disk()).await;
                 bare(BlockAnswer::Yes)
             }
+            BlockAsk::KeepNote(key) => {
+                Box::pin(self.store_note(key, payload)).await;
+                bare(BlockAnswer::Yes)
+            }
             BlockAsk::Note(key) => Box::pin(self.serve_note(key)).await,
             ask => self.answer(from.into(), epoch, ask, payload),
         }
@@ -133,6 +137,7 @@ impl Blocks {
             | BlockAsk::Holds(_)
             | BlockAsk::Follow(_)
             | BlockAsk::AwaitDisk
+            | BlockAsk::KeepNote(_)
             | BlockAsk::Note(_)
             | BlockAsk::WithRule(..) => BlockAnswer::Declined,
             BlockAsk::Purge(content) => {

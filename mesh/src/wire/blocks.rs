@@ -54,7 +54,9 @@ pub enum BlockAsk {
     AwaitDisk,
     /// An ask about one block, with the rule that its key is under. It needs the feature `rules`.
     WithRule(KeyRule, AboutBlock),
-    /// Send your note of this key, if you have one. This and the next need the feature `huggingFace`.
+    /// To a manager: the payload is a note of this key. This and the next two need the feature `huggingFace`.
+    KeepNote(KeyHash),
+    /// Send your note of this key, if you have one.
     Note(KeyHash),
     /// This version's bytes are wrong: drop its blocks.
     Purge(Content),

@@ -104,7 +104,8 @@ impl Status {
         let disk_problem = report.disk.as_ref().and_then(|disk| disk.problem.as_ref());
         let problems = [
             (parts.peers.coordinator_error(), "the coordinator cannot be used"),
-            (parts.origin.last_error(), "the origin cannot be used"),
+            (parts.store_error(), "the origin cannot be used"),
+            (parts.stores.hub.last_error(), "the hub cannot be used"),
             (
                 disk_problem.map(|problem| format!("the disk costs misses, since {problem}")),
                 "the disk has a problem",

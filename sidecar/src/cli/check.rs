@@ -41,6 +41,7 @@ pub async fn run(options: Options) -> Result<()> {
         prefix.len() <= MAX_SCRATCH_PREFIX && prefix.split('/').all(|part| part != ".."),
         "--prefix must have at most {MAX_SCRATCH_PREFIX} bytes, and no `..`"
     );
+    ensure!(!spec.origin.is_none(), "this cache has only a hub, so there is no bucket to check");
     let origin = OriginClient::new(&spec.origin, Settings::from_env())?;
     let buckets = buckets(&options, &spec, &origin).await?;
     let (mut signals, mut faults) = (StopSignals::catch()?, Vec::new());

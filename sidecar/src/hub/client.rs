@@ -180,7 +180,7 @@ impl HubClient {
         match (self.token(), &hub.token_secret_name) {
             (Err(why), _) => Some(why.into()),
             (Ok(None), Some(name)) if is_mounted => {
-                Some(format!("the hub's token is missing: create the Secret {name}, with the key {TOKEN}"))
+                Some(format!("the hub's token is missing: create the Secret {name:?}, with the key {TOKEN}"))
             }
             _ => self.hub.lock().error.clone().or_else(|| self.storage.lock().error.clone()),
         }
@@ -362,7 +362,7 @@ mod tests {
         let settings = Settings::default().with("COOPCACHE_HF_TOKEN_DIR", folder.path().to_str().unwrap());
         let client = HubClient::new(settings, Arc::default());
         let hub = HuggingFace { token_secret_name: Some("hf".into()), ..HuggingFace::default() };
-        assert!(client.last_error(&hub).unwrap().contains("create the Secret hf"));
+        assert!(client.last_error(&hub).unwrap().contains("create the Secret \"hf\""));
         std::fs::write(folder.path().join(TOKEN), "\u{feff}hf_abc\r\n").unwrap();
         assert_eq!(
             (client.token().unwrap().unwrap(), client.last_error(&hub)),

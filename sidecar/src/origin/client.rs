@@ -131,8 +131,11 @@ impl OriginClient {
         self.target.load().spec.allows_bucket(bucket)
     }
 
-    /// Why `bucket` cannot be reached through the cache, if it is one of AWS's special kinds.
+    /// Why `bucket` cannot be reached through the cache, if it is one of AWS's special kinds or there is no store.
     pub(crate) fn unsupported(&self, bucket: &str) -> Option<String> {
+        if self.target.load().spec.is_none() {
+            return Some("this cache has only a hub: add spec.origin to use S3 through it".into());
+        }
         let kind = aws::special_kind(bucket).filter(|_| self.target.load().spec.endpoint.is_none())?;
         Some(format!("coopcache does not support {bucket:?}: it is {kind}"))
     }

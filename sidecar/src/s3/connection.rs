@@ -92,7 +92,9 @@ impl Exchange {
         self.operation = Operation::of_method(head.method);
         let class = classify::classify(&head, &mut self.path, |bucket| self.door.origin.allows(bucket));
         self.log.begin(&head, &self.path);
-        if let Some(why) = self.door.origin.unsupported(super::path::split(&self.path).0) {
+        if !matches!(class, Ok(Class::Hub(_)))
+            && let Some(why) = self.door.origin.unsupported(super::path::split(&self.path).0)
+        {
             return Err(Refusal::bad("InvalidBucketName", why));
         }
         class.map(Some)

@@ -13,21 +13,21 @@ use coopcache_sim::world::{Condition, Disk, Life, Pod, PodSpec, Setting, Version
 use crate::membership::{count, get, plain, put, write_back};
 
 const MEMORY: u64 = 32 * BLOCK as u64;
-const OBJECT: usize = 8 * BLOCK;
+pub const OBJECT: usize = 8 * BLOCK;
 
-fn setting(seed: u64, placement: Placement) -> Setting {
+pub fn setting(seed: u64, placement: Placement) -> Setting {
     let mut setting = Setting { seed, ..plain() };
     setting.spec.placement = Some(placement);
     setting.spec.origin.revalidate_after = Some(Revalidate::Never);
     setting
 }
 
-fn start(world: &Arc<World>, disk: Option<Arc<Disk>>) -> Arc<Pod> {
+pub fn start(world: &Arc<World>, disk: Option<Arc<Disk>>) -> Arc<Pod> {
     world.start_pod_on(PodSpec { node: world.pods().len(), role: Role::Home, memory: MEMORY }, disk)
 }
 
 /// A ring with a disk of each of these sizes in blocks, or none for 0, and an origin with 200 objects.
-async fn ring(world: &Arc<World>, disks: &[u64]) -> Vec<Arc<Pod>> {
+pub async fn ring(world: &Arc<World>, disks: &[u64]) -> Vec<Arc<Pod>> {
     (0..200).for_each(|number| world.write_outside(&key(number), version(number)));
     let disk = |blocks: u64| (blocks > 0).then(|| Disk::new(&world.dice, blocks * BLOCK as u64));
     let pods = disks.iter().map(|&blocks| start(world, disk(blocks))).collect();
@@ -51,7 +51,7 @@ async fn pass(world: &World, pod: &Arc<Pod>, objects: Range<usize>) -> f64 {
 }
 
 /// Kills them all, and starts new pods on their disks.
-async fn replace(world: &Arc<World>, pods: &[Arc<Pod>]) -> Vec<Arc<Pod>> {
+pub async fn replace(world: &Arc<World>, pods: &[Arc<Pod>]) -> Vec<Arc<Pod>> {
     for pod in pods {
         world.set_life(pod.pid(), Life::Dead);
         world.report_dead(pod.id);

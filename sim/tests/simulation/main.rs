@@ -3,6 +3,7 @@
 mod costs;
 mod disk;
 mod faults;
+mod hub;
 mod keeping;
 mod listing;
 mod membership;
