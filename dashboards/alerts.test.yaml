@@ -267,3 +267,37 @@ tests:
         eval_time: 36m
         exp_samples:
           - {labels: '{alertname="CoopcacheNotReady", severity="warning", namespace="ml", cache="data"}', value: 1}
+
+  - name: a cache with only a hub is quiet through one failure, and not through lasting throttling
+    interval: 1m
+    input_series:
+      - *leader
+      - {series: 'coopcache_origin_requests_total{namespace="ml", cache="hub", pod="a"}', values: 0x60}
+      - {series: 'coopcache_origin_errors_total{namespace="ml", cache="hub", pod="a"}', values: 0x60}
+      - series: 'coopcache_hub_upstream_requests_total{namespace="ml", cache="hub", pod="a", host="hub"}'
+        values: 0+1x60
+      - series: 'coopcache_hub_failures_total{namespace="ml", cache="hub", pod="a", cause="throttled"}'
+        values: 0x4 1x24 2+1x30
+    promql_expr_test:
+      - {expr: *firing, eval_time: 21m, exp_samples: []}
+      - {expr: *firing, eval_time: 44m, exp_samples: []}
+      - expr: *firing
+        eval_time: 47m
+        exp_samples:
+          - {labels: '{alertname="CoopcacheHubErrors", severity="warning", namespace="ml", cache="hub"}', value: 1}
+
+  - name: a file that fails its hash fires, even before the member's first scrape
+    interval: 1m
+    input_series:
+      - *leader
+      - series: 'coopcache_hub_hash_checks_total{namespace="ml", cache="hub", pod="a", result="matched"}'
+        values: 0+1x90
+      - series: 'coopcache_hub_hash_checks_total{namespace="ml", cache="hub", pod="b", result="mismatched"}'
+        values: _x9 1x80
+    promql_expr_test:
+      - {expr: *firing, eval_time: 8m, exp_samples: []}
+      - expr: *firing
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="CoopcacheHubFileCorrupt", severity="warning", namespace="ml", cache="hub"}', value: 1}
+      - {expr: *firing, eval_time: 75m, exp_samples: []}

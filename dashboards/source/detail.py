@@ -1,6 +1,7 @@
 """Which member or mechanism is at fault?"""
 
 from grafana import CACHE, CACHE_VARIABLES, Scope, dashboard, graph, table, variable
+from hub import trouble_panels
 from rules import outcome_panels, rule_panels
 
 pods = Scope(f'{CACHE}, pod=~"$pod"')
@@ -371,7 +372,7 @@ FLUSH_LIMITS = [
 
 DETAIL = dashboard(
     "detail",
-    "Inside one cache: its ring, recalls and leases, repartition, rules, zones and dirty data.",
+    "Inside one cache: its ring, recalls and leases, repartition, rules, zones, the hub and dirty data.",
     [*CACHE_VARIABLES, variable("pod", CACHE, many=True)],
     [
         "Ring",
@@ -387,6 +388,8 @@ DETAIL = dashboard(
         "Rules and zones",
         rule_panels(pods),
         outcome_panels(pods),
+        "Model hub (huggingFace)",
+        trouble_panels(pods),
         "Disk",
         DISK_TRAFFIC,
         DISK_HEALTH,

@@ -9,6 +9,7 @@ Unit = Literal["none", "short", "percentunit", "s", "bytes", "binBps", "reqps", 
 
 DATASOURCE = {"type": "prometheus", "uid": "${datasource}"}
 GRID_WIDTH = 24
+SERVED = {"local": "green", "remote": "blue", "miss": "orange", "bypass": "purple", "refused": "red"}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Is the cache healthy, and what does it save?"""
 
-from grafana import CACHE, CACHE_VARIABLES, Json, Scope, dashboard, graph, number, stat
+from grafana import CACHE, CACHE_VARIABLES, SERVED, Json, Scope, dashboard, graph, number, stat
+from hub import saving_panels
 
 cache = Scope(CACHE)
 READS = 'operation=~"get|head"'
@@ -8,7 +9,6 @@ HITS = 'served=~"local|remote"'
 ANSWERED = 'served!="refused"'
 RECEIVED = 'direction="received"'
 NO_LEASE = 'state=~"joining|no_lease"'
-SERVED = {"local": "green", "remote": "blue", "miss": "orange", "bypass": "purple", "refused": "red"}
 
 
 def latency(title: str, quantile: float) -> Json:
@@ -245,6 +245,8 @@ OVERVIEW = dashboard(
         "What the origin is spared",
         WORTH,
         ORIGIN,
+        "Model hub (huggingFace)",
+        saving_panels(cache),
         "Memory",
         MEMORY,
         "Errors",

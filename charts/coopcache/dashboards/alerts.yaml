@@ -62,6 +62,34 @@ groups:
           summary: "{{ $value | humanizePercentage }} of requests from {{ $labels.namespace }}/{{ $labels.cache }} to its origin fail."
           action: Read the cache's OriginReachable condition, then check the origin, the route to it and the credentials.
 
+      - alert: CoopcacheHubErrors
+        # A member that is throttled waits as told and asks seldom, so the window is long.
+        expr: |
+          clamp_max(
+            sum by (namespace, cache) (rate(coopcache_hub_failures_total[10m]))
+            / sum by (namespace, cache) (rate(coopcache_hub_upstream_requests_total[10m])), 1
+          ) > 0.05
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of requests from {{ $labels.namespace }}/{{ $labels.cache }} to its hub fail, so only cached models may load."
+          action: Read the cache's OriginReachable condition. If the hub throttles, give the cache a token or raise huggingFace.revalidateAfter.
+
+      - alert: CoopcacheHubFileCorrupt
+        # Models load as a pod starts, so a new member's whole count is taken, as for lost writes.
+        expr: |
+          sum by (namespace, cache) (
+            max_over_time(coopcache_hub_hash_checks_total{result="mismatched"}[1h])
+            unless last_over_time(coopcache_hub_hash_checks_total{result="mismatched"}[6h] offset 1h)
+            or increase(coopcache_hub_hash_checks_total{result="mismatched"}[1h])
+          ) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "A file from the hub of {{ $labels.namespace }}/{{ $labels.cache }} did not match its hash in the last hour."
+          action: Find the file in the sidecars' logs, and check whatever mirror or proxy stands before the hub.
+
   - name: coopcache-members
     rules:
       - alert: CoopcacheRingDown

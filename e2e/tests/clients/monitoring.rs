@@ -5,6 +5,7 @@ mod prometheus;
 use std::fs;
 use std::process::Command;
 
+use coopcache_e2e::hub::{File, Host, Hub};
 use coopcache_e2e::{BUCKET, Fault, PATIENCE, Ring, content, eventually};
 use futures::future::join_all;
 use futures::{StreamExt, stream};
@@ -155,10 +156,26 @@ async fn apply_load(ring: &mut Ring, round: usize) {
     ring.steady().await;
 }
 
+/// A new model that every member reads, a search, and a request that the hub fails.
+async fn apply_hub_load(ring: &Ring, hub: &Hub, round: usize) {
+    let model = format!("acme/model-{round}");
+    hub.commit(&model, "main", [("weights", File::generated(round as u64, OBJECT_SIZE as u64))]);
+    for member in &ring.members {
+        let answer = member.s3.send("GET", &format!("/_hf/{model}/resolve/main/weights"), &[], "").await;
+        assert_eq!(answer.unwrap().body.len(), OBJECT_SIZE);
+    }
+    for path in ["/_hf/api/models?search=acme", "/_hf/api/failing"] {
+        ring.members[0].s3.send("GET", path, &[], "").await.unwrap();
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs prometheus and helm"]
 async fn every_query_of_every_panel_returns_data_about_the_chosen_cache() {
+    let hub = Hub::start().await;
+    hub.answer(Host::Api, "/api/failing", 500, &[]);
     let spec = json!({
+        "huggingFace": {"endpoint": hub.endpoint()},
         "origin": {"buckets": [BUCKET], "revalidateAfter": "3s"},
         "rules": [
             {"bucket": BUCKET, "prefix": "models/", "keep": "Pinned", "revalidateAfter": "0s", "staleIfError": "1h"},
@@ -200,6 +217,7 @@ async fn every_query_of_every_panel_returns_data_about_the_chosen_cache() {
 
     let (mut blank, deadline) = (panels.clone(), Instant::now() + PATIENCE);
     for round in 0.. {
+        apply_hub_load(&ring, &hub, round).await;
         apply_load(&mut ring, round).await;
         for (panel, choices) in std::mem::take(&mut blank) {
             let results = choices.draw(&panel, &prometheus).await;
