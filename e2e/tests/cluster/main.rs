@@ -7,8 +7,8 @@
 //! |---|---|
 //! | `KUBECONFIG` | the cluster |
 //! | `COOPCACHE_TEST_IMAGE` | `name:tag` of an image with both programs, which the nodes can run |
-//! | `COOPCACHE_TEST_APP_IMAGE` | an image with `sh`, `sleep` and `curl`; default: the example's |
-//! | `COOPCACHE_TEST_HOST_IP` | this machine as pods see it, for a proxy that counts origin requests |
+//! | `COOPCACHE_TEST_APP_IMAGE` | an image with `sh`, `sleep`, `sha256sum` and `curl`; default: the example's |
+//! | `COOPCACHE_TEST_HOST_IP` | this machine as pods see it, for a model hub, and a proxy that counts origin requests |
 //! | `COOPCACHE_TEST_S3_ENDPOINT`, `_ACCESS_KEY`, `_SECRET_KEY` | the origin; default: an embedded one |
 //! | `COOPCACHE_TEST_NODE_COMMAND` | a shell script; `$1` is `kill`, `start`, `cut` or `heal`, `$2` a node |
 //!
@@ -24,6 +24,7 @@
 mod caches;
 mod deletion;
 mod disks;
+mod hub;
 mod native;
 mod nodes;
 mod operator;

@@ -62,7 +62,8 @@ fn a_wrong_spec_or_pod_is_refused_with_the_reason() {
         (json!({"placement": "Hscc", "repartition": "Fixed"}), "placement Hscc has none"),
         (json!({"memory": "512MB"}), "did you mean 512Mi?"),
         (json!({"coherence": "Eventual"}), "\"Invalidate\""),
-        (json!({"origin": null}), "origin"),
+        (json!({"origin": null}), "spec.origin: is required"),
+        (json!({"preload": [{"prefix": "a/"}]}), "needs a bucket or a repository"),
     ];
     for (changes, reason) in specs {
         for name in [CACHE, "new"] {

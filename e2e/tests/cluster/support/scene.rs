@@ -1,9 +1,11 @@
 //! One test's namespace, its view of the origin, and the examples applied to it.
 
+use std::net::SocketAddr;
 use std::process::Command;
 use std::sync::LazyLock;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use coopcache_e2e::hub::Hub;
 use coopcache_e2e::{Origin, Proxy};
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use serde_json::{Value, json};
@@ -99,6 +101,12 @@ impl Scene {
     pub fn enforce(&self, level: &str) {
         let label = format!("pod-security.kubernetes.io/enforce={level}");
         self.kubectl.run(&format!("label --overwrite namespace {} {label}", self.kubectl.0));
+    }
+
+    /// An empty model hub that pods can reach.
+    pub fn start_hub(&self) -> Hub {
+        let anywhere = SocketAddr::new(variable("COOPCACHE_TEST_HOST_IP").parse().unwrap(), 0);
+        RUNTIME.block_on(Hub::start_on(anywhere, anywhere))
     }
 
     pub fn create_secret(&self, name: &str) {
