@@ -170,10 +170,10 @@ fn fixed_at_start(spec: &CacheSpec) -> CacheSpec {
     }
     CacheSpec {
         origin: OriginSpec { revalidate_after: None, ..spec.origin.clone() },
-        // No app runs beside these members, so they need allow no repository before a view.
+        // No app runs beside these members, so nothing is asked of the hub before a view.
         hugging_face: spec.hugging_face.clone().map(|hub| HuggingFace {
             revalidate_after: None,
-            repositories: Some(Vec::new()),
+            repositories: None,
             ..hub
         }),
         memory: Some(Quantity(spec.dedicated_memory())),

@@ -91,6 +91,8 @@ fn dedicated_members_get_the_hubs_token_and_ride_out_a_change_of_what_is_read() 
     assert_eq!(pod["volumes"][2]["secret"], json!({"secretName": "hf", "optional": true}));
     let folder = value_of(&pod["containers"][0], "COOPCACHE_HF_TOKEN_DIR");
     assert_eq!(folder, Some("/var/run/coopcache/hub-token"));
+    let first = value_of(&pod["containers"][0], "COOPCACHE_SPEC").unwrap();
+    assert_eq!(serde_json::from_str::<CacheSpec>(first).unwrap().validate(), Ok(()), "a member checks it");
     assert_eq!(with("revalidateAfter: 1h, repositories: [acme/*]"), before);
     assert_ne!(with("endpoint: 'https://mirror'"), before);
 }
