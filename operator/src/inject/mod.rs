@@ -16,9 +16,8 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use crate::resource::{CACHE_LABEL, INJECTED_ANNOTATION, ROLE_ANNOTATION};
-pub(crate) use sidecar::hub_token_secret;
-use sidecar::variable;
 pub use sidecar::{CONTAINER_NAME, Installation, Sidecar, Surroundings, TOKEN_AUDIENCE};
+use sidecar::{hub_token_secret, variable};
 
 const ENDPOINT_VARIABLE: &str = "AWS_ENDPOINT_URL_S3";
 /// Clients built on Rust's `object_store` refuse an `http://` endpoint without it. It turns no

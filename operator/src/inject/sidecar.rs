@@ -52,7 +52,7 @@ pub fn variable(name: &str, value: impl ToString) -> Value {
     json!({"name": name, "value": value.to_string().replace('$', "$$")})
 }
 
-pub(crate) fn hub_token_secret(spec: &CacheSpec) -> Option<&String> {
+pub fn hub_token_secret(spec: &CacheSpec) -> Option<&String> {
     spec.hugging_face.as_ref()?.token_secret_name.as_ref()
 }
 

@@ -11,7 +11,6 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
 use super::releases::pods_without;
 use super::{NoRing, Observed, Rollout, zones};
-use crate::inject::hub_token_secret;
 use crate::nodes::ZONE_LABEL;
 use crate::pods::PodFacts;
 use crate::resource::CACHE_LABEL;
@@ -158,21 +157,20 @@ fn ready(seen: &Observed) -> Finding {
 /// About the hub too, which is an origin of another kind.
 fn origin(seen: &Observed, ring: &Snapshot) -> Finding {
     let spec = &ring.view.spec;
-    let secrets = [spec.origin.credentials.secret_name.as_ref(), hub_token_secret(spec)];
+    let secret = spec.origin.credentials.secret_name.as_ref();
     // The operator may not read Secrets, so it learns of a missing one only from a member's advice.
-    let asks_for_secret = |error: &str| {
-        secrets.iter().flatten().any(|name| error.contains(&format!("create the Secret {name:?}")))
-    };
+    let asks_for_secret =
+        |error: &str| secret.is_some_and(|name| error.contains(&format!("create the Secret {name:?}")));
     let is_about_hub = |error: &str| error.starts_with("the hub");
     let reported = |wanted: &dyn Fn(&str) -> bool| {
         seen.reported_error(ring, |report| report.origin_error.as_ref().filter(|error| wanted(error)))
     };
     // The hub comes last, since its trouble puts no write at risk.
     let faults = [
-        ("SecretMissing", reported(&|error| !is_about_hub(error) && asks_for_secret(error))),
+        ("SecretMissing", reported(&|error| asks_for_secret(error) && !is_about_hub(error))),
         ("OriginUnreachable", reported(&|error| !is_about_hub(error))),
         ("FlushRefused", seen.reported_error(ring, |report| report.flush_error.as_ref())),
-        ("SecretMissing", reported(&asks_for_secret)),
+        ("SecretMissing", reported(&|error| error.starts_with("the hub's token is missing"))),
         ("HubUnreachable", reported(&is_about_hub)),
     ];
     let sources = match &spec.hugging_face {

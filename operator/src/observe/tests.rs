@@ -299,7 +299,7 @@ fn trouble_with_the_hub_has_its_own_reason_and_hides_none_with_the_origin() {
     alone.expect("OriginReachable", "True Reachable no member reports trouble with the hub");
     alone.report(0).origin_error = Some("the hub answered 429".into());
     alone.expect("Ready", "False HubUnreachable the hub answered 429 (reported by pod-0 on a)");
-    alone.report(1).origin_error = Some("the hub has no token: create the Secret \"token\"".into());
+    alone.report(1).origin_error = Some("the hub's token is missing: create the Secret token".into());
     alone.expect("OriginReachable", "False SecretMissing…pod-1 on b");
 
     let mut both = Scene::new("origin: {}, huggingFace: {}", &["a", "b"]);
