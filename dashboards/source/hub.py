@@ -57,7 +57,7 @@ def trouble_panels(pods: Scope) -> list[Json]:
         ),
         graph(
             "Files checked against their hash",
-            "A member checks a file that it sees whole. Its log names one that is mismatched.",
+            "A member checks a file that it sees whole. The ring drops one that is mismatched.",
             "ops",
             {"{{result}}": pods.rate("hub_hash_checks_total", by="result")},
             stacked=True,

@@ -28,6 +28,18 @@ def saved(asked: str, passed_on: str) -> str:
     return f"clamp_min({asked} - {passed_on}, 0)"
 
 
+def with_hub(origin: str, hub: str) -> str:
+    """What apps ask of the hub counts as asked of S3. Older members have no series for the hub."""
+    return f"({origin} + ({hub} or 0 * {origin}))"
+
+
+BYTES_FETCHED = with_hub(
+    cache.increase("origin_bytes_total", RECEIVED), cache.increase("hub_fetched_bytes_total")
+)
+REQUESTS_SENT = with_hub(
+    cache.increase("origin_requests_total"), cache.increase("hub_upstream_requests_total")
+)
+
 HEADLINES = [
     stat(
         "Hit ratio",
@@ -38,15 +50,15 @@ HEADLINES = [
     ),
     stat(
         "Bytes saved",
-        "Bytes that apps read, less bytes that the origin sent, over the time range.",
+        "Bytes that apps read, less bytes that the origin and the hub sent, over the time range.",
         "bytes",
-        saved(cache.increase("s3_sent_bytes_total"), cache.increase("origin_bytes_total", RECEIVED)),
+        saved(cache.increase("s3_sent_bytes_total"), BYTES_FETCHED),
     ),
     stat(
         "Requests saved",
-        "Requests that apps made, less requests that the origin got, over the time range.",
+        "Requests that apps made, less requests that the origin and the hub got, over the time range.",
         "short",
-        saved(cache.increase("s3_requests_total", ANSWERED), cache.increase("origin_requests_total")),
+        saved(cache.increase("s3_requests_total", ANSWERED), REQUESTS_SENT),
     ),
     stat("Pooled memory", "The budgets of all members.", "bytes", cache.sum("memory_budget_bytes")),
     stat("Members ready", "Members that hold a ring lease and are not leaving.", "short", cache.sum("ready")),
@@ -81,11 +93,8 @@ PRICES = [
     number("crossing_price", "$ per GB across zones, each way", "0.01"),
 ]
 LIST_HITS = cache.increase("listing_pages_total", 'result="hit"')
-OTHERS_SAVED = (
-    f"{cache.increase('s3_requests_total', ANSWERED)} - {cache.increase('origin_requests_total')}"
-    f" - {LIST_HITS}"
-)
-BYTES_SAVED = f"{cache.increase('s3_sent_bytes_total')} - {cache.increase('origin_bytes_total', RECEIVED)}"
+OTHERS_SAVED = f"{cache.increase('s3_requests_total', ANSWERED)} - {REQUESTS_SENT} - {LIST_HITS}"
+BYTES_SAVED = f"{cache.increase('s3_sent_bytes_total')} - {BYTES_FETCHED}"
 CROSSED = cache.increase("peer_zone_bytes_total", 'zone="other"')
 REQUESTS_WORTH = f"(({OTHERS_SAVED}) * $get_price + {LIST_HITS} * $list_price) / 1000"
 BYTES_WORTH = f"({BYTES_SAVED}) / 2^30 * $egress_price"
@@ -155,7 +164,9 @@ ORIGIN = [
         "binBps",
         {
             "read by apps": cache.rate("s3_sent_bytes_total"),
-            "read from the origin": cache.rate("origin_bytes_total", RECEIVED),
+            "read from the origin": with_hub(
+                cache.rate("origin_bytes_total", RECEIVED), cache.rate("hub_fetched_bytes_total")
+            ),
             "written to the origin": cache.rate("origin_bytes_total", 'direction="sent"'),
         },
     ),
@@ -165,7 +176,9 @@ ORIGIN = [
         "reqps",
         {
             "made by apps": cache.rate("s3_requests_total", ANSWERED),
-            "sent to the origin": cache.rate("origin_requests_total"),
+            "sent to the origin": with_hub(
+                cache.rate("origin_requests_total"), cache.rate("hub_upstream_requests_total")
+            ),
         },
     ),
     graph(

@@ -88,7 +88,7 @@ groups:
           severity: warning
         annotations:
           summary: "A file from the hub of {{ $labels.namespace }}/{{ $labels.cache }} did not match its hash in the last hour."
-          action: Find the file in the sidecars' logs, and check whatever mirror or proxy stands before the hub.
+          action: The ring has dropped it. If this recurs, check any mirror or proxy in front of the hub.
 
   - name: coopcache-members
     rules:
