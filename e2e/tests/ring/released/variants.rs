@@ -34,6 +34,8 @@ const ADDED_SINCE: &[&str] = &[
     "Stale",
     "Explain",
     "WithRule",
+    "Note",
+    "Purge",
 ];
 
 /// The name and the JSON pointer of every string, and of every object with a single key.
