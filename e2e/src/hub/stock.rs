@@ -13,6 +13,7 @@ use tokio::time::Instant;
 
 use crate::free_addresses;
 
+const CLIENTS: &str = "COOPCACHE_TEST_HUB_CLIENTS";
 /// Says when it has started, and waits to be told to go on, so that Python's start is not timed.
 const SNAPSHOT: &str = "import sys
 from huggingface_hub import snapshot_download
@@ -36,8 +37,12 @@ impl Stock {
     pub const OLD: &str = "0.36.2";
     pub const NEW: &str = "2.8.0";
 
+    pub fn is_installed() -> bool {
+        env::var_os(CLIENTS).is_some()
+    }
+
     pub fn version(version: &str) -> Self {
-        let clients = env::var_os("COOPCACHE_TEST_HUB_CLIENTS").expect("a run through .ci/hub-clients");
+        let clients = env::var_os(CLIENTS).expect("a run through .ci/hub-clients");
         Self::in_folder(Path::new(&clients).join(version).join("bin"))
     }
 

@@ -141,6 +141,13 @@ pub fn bytes_written(pid: u32) -> f64 {
     io.lines().find_map(|line| line.strip_prefix("write_bytes: ")?.parse().ok()).expect("a count of bytes")
 }
 
+/// The most bytes that a process has had resident.
+pub fn peak_resident(pid: u32) -> u64 {
+    let status = read(&format!("/proc/{pid}/status"));
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+    peak.and_then(|kib| kib.trim().parse::<u64>().ok()).expect("a peak") << 10
+}
+
 /// The user and system time of these processes and their children, to the nanosecond.
 pub fn cpu_time(parents: &[u32]) -> Duration {
     let threads = family(parents).flat_map(|pid| {

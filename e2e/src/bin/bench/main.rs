@@ -9,6 +9,7 @@ mod canvas;
 mod cold;
 mod disk;
 mod hits;
+mod hub;
 mod idle;
 mod jobs;
 mod listings;
@@ -26,6 +27,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
+use coopcache_e2e::hub::Stock;
 use coopcache_e2e::program_under_test;
 
 use crate::canvas::Canvas;
@@ -67,6 +69,12 @@ enum Scenario {
     Jobs,
     /// What disks cost real clients when cold, and save them after a restart
     DiskJobs,
+    /// One cold Hugging Face client, direct and through a ring
+    Hub,
+    /// Eight Hugging Face clients share a slow hub
+    HubCrowd,
+    /// A member's memory while a Hugging Face client fetches 10 GiB
+    HubMemory,
     /// Hits from disk, beside fio and nginx
     DiskHits,
     /// A start and a hit with a million blocks on disk
@@ -132,6 +140,9 @@ impl Scenario {
                 Vec::new()
             }
             Self::DiskJobs => jobs::with_disks(rig, jobs).await,
+            Self::Hub => hub::one_client(rig).await,
+            Self::HubCrowd => vec![hub::eight_clients(rig).await],
+            Self::HubMemory => vec![hub::memory(rig).await],
             Self::DiskHits => disk::hits(rig).await,
             Self::DiskIndex => vec![disk::index(rig).await],
             Self::Local => hits::local(rig).await,
@@ -174,6 +185,13 @@ async fn main() -> Result<()> {
     ensure!(trace.is_some() || !scenarios.contains(&Scenario::Trace), "`trace` needs --trace FILE");
     let trace = trace.as_deref().map(writes::read_trace).transpose()?.unwrap_or_default();
     scenarios.iter().flat_map(|scenario| scenario.tools()).try_for_each(|tool| machine::require(tool))?;
+    ensure!(
+        Stock::is_installed()
+            || !scenarios
+                .iter()
+                .any(|it| matches!(it, Scenario::Hub | Scenario::HubCrowd | Scenario::HubMemory)),
+        "the hub's scenarios need huggingface_hub: run the benchmark through .ci/hub-clients"
+    );
     let cores = machine::Cores::choose()?;
     let program = match program {
         Some(path) => find_program("--program", &path)?,
