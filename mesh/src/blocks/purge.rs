@@ -8,6 +8,7 @@ use futures::future::join_all;
 use super::partial::partial_id;
 use super::{BlockAsk, Blocks};
 use crate::Content;
+use crate::feature::HUB;
 
 /// A terabyte in blocks of the default size.
 const MAX_PURGED: u32 = 1 << 20;
@@ -17,7 +18,8 @@ impl Blocks {
     pub(crate) async fn purge(self: &Arc<Self>, content: &Content) {
         self.purge_here(content);
         let ring = self.ring();
-        let peers = ring.view.members.iter().filter(|member| member.id != self.host.id);
+        let peers =
+            ring.view.members.iter().filter(|member| member.id != self.host.id && ring.view.has(&HUB));
         let ask = || BlockAsk::Purge(content.clone());
         join_all(peers.map(|peer| self.call(&ring, peer.id.into(), ask(), Bytes::new()))).await;
     }

@@ -67,7 +67,26 @@ impl Call {
     }
 }
 
-/// How one of the two hosts has been answering.
+/// Each has a rate limit of its own, and may fail alone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Service {
+    Api,
+    /// The hub's `resolve` routes.
+    Files,
+    Storage,
+}
+
+impl Service {
+    fn of_path(path: &str) -> Self {
+        if path.starts_with("/api/") && !path.starts_with("/api/resolve-cache/") {
+            Self::Api
+        } else {
+            Self::Files
+        }
+    }
+}
+
+/// How a service has been answering.
 #[derive(Default)]
 struct Health {
     error: Option<String>,
@@ -78,8 +97,7 @@ struct Health {
 pub struct HubClient {
     settings: Arc<Settings>,
     transport: Transport,
-    hub: Mutex<Health>,
-    storage: Mutex<Health>,
+    health: [Mutex<Health>; 3],
     counters: Arc<Counters>,
 }
 
@@ -87,7 +105,7 @@ impl HubClient {
     pub fn new(settings: Settings, counters: Arc<Counters>) -> Self {
         let settings = Arc::new(settings);
         let transport = Transport::new(settings.clone());
-        Self { settings, transport, hub: Mutex::default(), storage: Mutex::default(), counters }
+        Self { settings, transport, health: Default::default(), counters }
     }
 
     /// Sends `call`, and follows redirects. A HEAD ends early, at a redirect that describes the file. Either
@@ -96,8 +114,8 @@ impl HubClient {
         let endpoint: Uri = hub.endpoint().parse().map_err(|_| Failure::no_hub())?;
         let mut earlier = HeaderMap::new();
         for _ in 0..=MAX_REDIRECTS {
-            let is_hub = is_same_origin(&call.url, &endpoint);
-            let mut response = self.send_once(call, is_hub).await?;
+            let service = path_at(&endpoint, &call.url).map_or(Service::Storage, Service::of_path);
+            let mut response = self.send_once(call, service).await?;
             response.headers_mut().extend(std::mem::take(&mut earlier));
             let is_redirect = matches!(response.status().as_u16(), 301..=303 | 307 | 308);
             let Some(location) = response.headers().get(LOCATION).filter(|_| is_redirect) else {
@@ -115,10 +133,11 @@ impl HubClient {
         Err(Failure::bad_gateway(format!("the hub redirected more than {MAX_REDIRECTS} times")))
     }
 
-    async fn send_once(&self, call: &Call, is_hub: bool) -> Result<Response<Incoming>, Failure> {
-        let (health, sent, who) = match is_hub {
-            true => (&self.hub, &self.counters.hub, "the hub"),
-            false => (&self.storage, &self.counters.storage, "the hub's storage"),
+    async fn send_once(&self, call: &Call, service: Service) -> Result<Response<Incoming>, Failure> {
+        let (health, is_hub) = (self.health(service), service != Service::Storage);
+        let (sent, who) = match is_hub {
+            true => (&self.counters.hub, "the hub"),
+            false => (&self.counters.storage, "the hub's storage"),
         };
         if let Some((until, failure)) = health.lock().throttled.clone().filter(|it| Instant::now() < it.0) {
             return Err(failure.with_wait(until - Instant::now()));
@@ -143,7 +162,8 @@ impl HubClient {
                     status = status.as_u16(),
                     "asked the hub"
                 );
-                let failure = Failure::new(status, format!("{who} answered {status}"));
+                let code = headers.get("x-error-code").and_then(|code| code.to_str().ok()).map(String::from);
+                let failure = Failure { code, ..Failure::new(status, format!("{who} answered {status}")) };
                 if !failure.is_outage() {
                     let is_rejected = headers.get("x-error-message").is_some_and(|it| it == INVALID_TOKEN);
                     let advice =
@@ -159,20 +179,28 @@ impl HubClient {
         Err(failure)
     }
 
+    fn health(&self, service: Service) -> &Mutex<Health> {
+        &self.health[service as usize]
+    }
+
+    fn health_for(&self, route: &Route) -> &Mutex<Health> {
+        self.health(Service::of_path(&route.target()))
+    }
+
     /// Another member has had this from the hub, whose limits are for all that share the token.
-    pub fn note_failure(&self, failure: &Failure) {
+    pub fn note_failure(&self, route: &Route, failure: &Failure) {
         if failure.retry_after.is_some() {
-            self.hub.lock().note(failure);
+            self.health_for(route).lock().note(failure);
         }
     }
 
     /// The hub has kept a reader waiting, although it may yet answer.
-    pub fn note_slow(&self) {
-        self.hub.lock().error.get_or_insert_with(|| "the hub is slow to answer".into());
+    pub fn note_slow(&self, route: &Route) {
+        self.health_for(route).lock().error.get_or_insert_with(|| "the hub is slow to answer".into());
     }
 
-    pub fn is_failing(&self) -> bool {
-        self.hub.lock().error.is_some()
+    pub fn is_failing(&self, route: &Route) -> bool {
+        self.health_for(route).lock().error.is_some()
     }
 
     pub fn last_error(&self, hub: &HuggingFace) -> Option<String> {
@@ -182,16 +210,22 @@ impl HubClient {
             (Ok(None), Some(name)) if is_mounted => {
                 Some(format!("the hub's token is missing: create the Secret {name:?}, with the key {TOKEN}"))
             }
-            _ => self.hub.lock().error.clone().or_else(|| self.storage.lock().error.clone()),
+            _ => self.health.iter().find_map(|health| health.lock().error.clone()),
         }
     }
 
-    /// Storage has no URL to try, so its error is just forgotten.
+    /// Only the API has a URL to try. The others' errors are forgotten if that answers.
     pub async fn probe(&self, hub: &HuggingFace) {
-        self.storage.lock().error = None;
-        let url = format!("{}/api/whoami-v2", hub.endpoint());
-        if let (true, Ok(call)) = (self.is_failing(), Call::new(Method::GET, &url)) {
-            self.send_once(&call, true).await.ok();
+        let is_failing = self.health.iter().any(|health| health.lock().error.is_some());
+        if let (true, Ok(call)) =
+            (is_failing, Call::new(Method::GET, &format!("{}/api/whoami-v2", hub.endpoint())))
+            && self.send_once(&call, Service::Api).await.is_ok()
+        {
+            for mut health in [Service::Files, Service::Storage].map(|service| self.health(service).lock()) {
+                if health.throttled.as_ref().is_none_or(|(until, _)| *until <= Instant::now()) {
+                    health.error = None;
+                }
+            }
         }
     }
 
@@ -270,6 +304,12 @@ fn is_same_origin(one: &Uri, other: &Uri) -> bool {
     origin(one) == origin(other)
 }
 
+/// What follows the endpoint in `url`, if that is on the hub's own host.
+fn path_at<'a>(endpoint: &Uri, url: &'a Uri) -> Option<&'a str> {
+    let path = url.path().strip_prefix(endpoint.path().trim_end_matches('/')).unwrap_or(url.path());
+    is_same_origin(url, endpoint).then_some(path)
+}
+
 /// Where a redirect leads, if it may be followed.
 fn redirect(from: &Uri, location: &HeaderValue, endpoint: &Uri, hub: &HuggingFace) -> Result<Uri, Failure> {
     let refused = |why: &str| Failure::bad_gateway(format!("a redirect of the hub's {why}"));
@@ -281,8 +321,7 @@ fn redirect(from: &Uri, location: &HeaderValue, endpoint: &Uri, hub: &HuggingFac
     if !is_same_origin(from, endpoint) && !is_same_origin(from, &to) {
         return Err(refused("storage leads to a host that the hub did not name"));
     }
-    if is_same_origin(&to, endpoint) && hub.repositories.is_some() {
-        let path = to.path().strip_prefix(endpoint.path().trim_end_matches('/')).unwrap_or(to.path());
+    if let Some(path) = path_at(endpoint, &to).filter(|_| hub.repositories.is_some()) {
         Route::parse(path, "")?.check_redirect(hub)?;
     }
     Ok(to)
@@ -324,6 +363,7 @@ mod tests {
             ("https://hub.test/a/b", "ftp://cdn.test/c", None),
             ("https://hub.test/a/b", "https://hub.test@cdn.test/c", None),
             ("https://hub.test/a/b", "/other/x/resolve/main/f", None),
+            ("https://hub.test/a/b", "/other/x/raw/main/f", None),
             ("https://cdn.test/c", "https://elsewhere.test/d", None),
             ("https://cdn.test/c", "https://hub.test/acme/x", None),
         ] {

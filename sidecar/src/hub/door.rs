@@ -16,7 +16,7 @@ use super::failure::Failure;
 use super::files::FileRead;
 use super::inspector::Inspector;
 use super::reply::{Reply, ReplyBody};
-use super::route::{Route, Topic};
+use super::route::{Route, Topic, is_commit};
 
 /// The most bytes in the body of a POST that only reads.
 pub const MAX_FORM: usize = 1 << 20;
@@ -165,7 +165,11 @@ impl Hub {
         reply.set(ACCEPT_RANGES, "bytes");
         if request.method == Method::HEAD {
             // The client fetches from here, so a branch that moves meanwhile cannot give it other bytes.
-            reply.set(LOCATION, format!("{}{}", request.base, route.target()));
+            let commit = headers.get("x-repo-commit").filter(|commit| is_commit(commit));
+            // A revision with slashes that were not escaped has no one place to put the commit in.
+            let is_plain = route.revision() != Some("refs");
+            let pinned = commit.filter(|_| is_plain).map_or_else(|| route.clone(), |commit| route.at(commit));
+            reply.set(LOCATION, format!("{}{}", request.base, pinned.target()));
             reply.set(CONTENT_LENGTH, size);
             return Ok(reply);
         }

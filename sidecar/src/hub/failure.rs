@@ -45,9 +45,10 @@ impl Failure {
         Self { retry_after: Some(wait.as_millis().div_ceil(1000) as u64), ..self }
     }
 
-    /// Whether the hub is down or throttling, as opposed to a request that will never succeed.
+    /// Whether the hub is down or throttling, as opposed to a request that will never succeed. A 402 is its
+    /// limit on egress.
     pub fn is_outage(&self) -> bool {
-        self.status >= 500 || matches!(self.status, 408 | 429)
+        self.status >= 500 || matches!(self.status, 402 | 408 | 429)
     }
 }
 

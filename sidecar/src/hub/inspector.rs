@@ -39,10 +39,11 @@ impl Inspector {
         let Some(checksum) = &mut self.checksum else { return Ok(()) };
         let Some(is_right) = checksum.update(offset, bytes) else { return Ok(()) };
         let hash = &checksum.content.etag;
-        hub.note_verdict(hash, is_right);
         if is_right {
+            hub.counters.matched.bump();
             return Ok(());
         }
+        hub.note_corrupt(hash);
         tracing::error!(%hash, "a file of the hub's does not have its content hash, so the ring drops it");
         hub.context()?.0.purge(&checksum.content).await;
         Err(Failure::bad_gateway(format!("the file's bytes do not have its hash {hash}")))
@@ -50,22 +51,20 @@ impl Inspector {
 }
 
 impl Hub {
-    fn note_verdict(&self, hash: &Arc<str>, is_right: bool) {
+    fn note_corrupt(&self, hash: &Arc<str>) {
         let mut corrupt = self.corrupt.lock();
         corrupt.retain(|other| other != hash);
-        if is_right {
-            return self.counters.matched.bump();
-        }
         self.counters.mismatched.bump();
         corrupt.push_front(hash.clone());
         corrupt.truncate(MAX_CORRUPT);
     }
 
     /// A client whose download is broken off asks for the rest, and would keep the wrong bytes before that.
+    /// It may do so at any later time, so another client's good download changes nothing.
     pub(super) fn check_resumable(&self, content: &Content) -> Result<(), Failure> {
         match self.corrupt.lock().contains(&content.etag) {
             true => Err(Failure::bad_gateway(
-                "the last download of this file did not have its hash. Start again, with force_download=True",
+                "a download of this file did not have its hash. Start again, with force_download=True",
             )),
             false => Ok(()),
         }

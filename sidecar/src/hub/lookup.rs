@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use coopcache_mesh::origin::{Description, OriginError};
 use coopcache_mesh::{Bypass, Freshness, KeyHash, ObjectKey, ReadError, Source, Want};
-use futures::future::OptionFuture;
 use serde::Deserialize;
 use tokio::time::timeout;
 
@@ -25,13 +24,6 @@ const MAX_TRUSTED_FILES: usize = 1000;
 pub struct Found {
     pub answer: Answer,
     pub source: Source,
-}
-
-impl Found {
-    fn commit(&self) -> Option<&str> {
-        let Said::Document(document) = &self.answer.said else { return None };
-        document.commit.as_deref()
-    }
 }
 
 /// Waits for `answer`, unless it fails or is overdue and `otherwise` has something.
@@ -54,20 +46,26 @@ async fn or_in_outage<T>(
 impl Hub {
     /// The answer to `route`, and the route that it is kept under: the same request about a commit.
     pub(super) async fn find(self: &Arc<Self>, route: Route) -> Result<(Route, Found), Failure> {
-        let branch = route.revision().filter(|it| !is_commit(it) && route.topic() != Some(Topic::Info));
-        let info =
-            route.repository().zip(branch).map(|(it, branch)| Route::api(it, &["revision", branch], ""));
-        let info = OptionFuture::from(info.as_ref().map(|it| self.look_up(it, Freshness::Cached))).await;
-        // With no commit the request goes as it came, so that the app gets the hub's own error for it.
-        let info = info.transpose()?;
-        let route = info.as_ref().and_then(Found::commit).map(|commit| route.at(commit)).unwrap_or(route);
-        let is_stale = info.as_ref().is_some_and(|info| info.answer.is_stale);
+        // With no commit the request goes as it came, so that the app gets the hub's own answer to it.
+        let (route, source, is_stale) = match self.commit_of(&route).await {
+            Some((commit, source, is_stale)) => (route.at(&commit), source, is_stale),
+            None => (route, Source::Local, false),
+        };
         let patience = if is_stale { PATIENCE_WHILE_FAILING } else { PATIENCE };
         let absence = async |_| self.known_absence(&route).await;
         let mut found = or_in_outage(self.look_up(&route, Freshness::Cached), patience, absence).await?;
         found.answer.is_stale = is_stale || found.answer.is_stale && !route.is_fixed();
-        found.source = info.map_or(found.source, |info| info.source.max(found.source));
+        found.source = found.source.max(source);
         Ok((route, found))
+    }
+
+    /// The commit of the branch or tag that `route` is about, where that was found, and whether it is stale.
+    async fn commit_of(self: &Arc<Self>, route: &Route) -> Option<(String, Source, bool)> {
+        let branch = route.revision().filter(|it| !is_commit(it) && route.topic() != Some(Topic::Info))?;
+        let info = Route::api(route.repository()?, &["revision", branch], "");
+        let Found { answer, source } = self.look_up(&info, Freshness::Cached).await.ok()?;
+        let Said::Document(document) = answer.said else { return None };
+        Some((document.commit?, source, answer.is_stale))
     }
 
     /// The record of `route`. If its home is out of reach, this member does as the home would.
@@ -83,7 +81,7 @@ impl Hub {
             }),
             Err(ReadError::Bypass(Bypass::Origin(error))) => {
                 let failure = error.into();
-                self.client.note_failure(&failure);
+                self.client.note_failure(route, &failure);
                 return Err(failure);
             }
             Err(_) => None,
@@ -108,11 +106,11 @@ impl Hub {
             hub.ask_hub(&its_route).await.inspect(|answer| hub.note(&its_route, answer))
         });
         let asked = async { asking.await.map_err(|_| Failure::bad_gateway("the member is stopping"))? };
-        let patience = if self.client.is_failing() { PATIENCE_WHILE_FAILING } else { PATIENCE };
+        let patience = if self.client.is_failing(route) { PATIENCE_WHILE_FAILING } else { PATIENCE };
         let recall = async |is_slow| {
             let noted = self.recall(route).await?;
             if is_slow {
-                self.client.note_slow();
+                self.client.note_slow(route);
             }
             Some(noted)
         };
@@ -157,11 +155,12 @@ impl Hub {
         }
 
         let (commit, path) = (route.revision().filter(|_| route.is_fixed())?, route.path());
+        let path = path.trim_end_matches('/');
         let mut answer = self.recall(&Route::api(route.repository()?, &["revision", commit], "")).await?;
         let Said::Document(info) = &answer.said else { return None };
         let Info { siblings } = serde_json::from_slice(&info.body()?).ok()?;
         let is_there = |file: &Sibling| {
-            file.rfilename.strip_prefix(&path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+            file.rfilename.strip_prefix(path).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
         };
         if path.is_empty()
             || !(1..MAX_TRUSTED_FILES).contains(&siblings.len())

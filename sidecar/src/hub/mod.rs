@@ -58,7 +58,7 @@ pub struct Hub {
     /// Set as soon as the member exists, which needs this as its origin.
     member: OnceLock<Member>,
     client: HubClient,
-    /// The files that this member last saw with the wrong hash, newest first.
+    /// The files that this member has seen with the wrong hash, newest first.
     corrupt: Mutex<VecDeque<Arc<str>>>,
     counters: Arc<Counters>,
 }

@@ -44,11 +44,13 @@ impl Hub {
         let repository = Repository { kind: kind.unwrap_or("models"), id: id.into() };
         let route = match from {
             Some(key) => Route::from_key(&ObjectKey::from_path(key))?,
-            None => Route::api(
-                &repository,
-                &["tree", under.revision.as_deref().unwrap_or("main")],
-                "recursive=true",
-            ),
+            None => {
+                let revision = under.revision.as_deref().unwrap_or("main");
+                // Clients ask for this even by commit, and it tells which files are absent.
+                self.look_up(&Route::api(&repository, &["revision", revision], ""), Freshness::Cached)
+                    .await?;
+                Route::api(&repository, &["tree", revision], "recursive=true")
+            }
         };
         let (route, found) = self.find(route).await?;
         let page = match &found.answer.said {

@@ -224,17 +224,16 @@ impl Route {
 
     /// Whether a request by `method` leaves the hub as it is, and gives no means to change it.
     pub fn only_reads(&self, method: &Method) -> bool {
-        let is_credential = |&(_, end): &(_, usize)| {
-            self.segments[end - 1..].iter().take(2).any(|verb| CREDENTIAL_VERBS.contains(&verb.as_str()))
+        let is_at = |place: usize, verb: &str| {
+            self.segments.get(place).is_some_and(|it| it.eq_ignore_ascii_case(verb))
         };
-        let is_bucket_credential = || self.segments.iter().take(5).any(|it| it == "xet-write-token");
+        // Where a verb may be: after the kind, and a name with or without an owner.
+        let has_verb = |verb: &&str| self.is_api() && (is_at(3, verb) || is_at(4, verb));
         match *method {
-            Method::POST => self.topic() == Some(Topic::PathsInfo),
+            Method::POST => self.topic() == Some(Topic::PathsInfo) || self.is_api() && is_at(4, "paths-info"),
             Method::GET | Method::HEAD if self.topic().is_some() => true,
             Method::GET | Method::HEAD => {
-                !self.readings.iter().any(is_credential)
-                    && !is_bucket_credential()
-                    && !self.query.contains("git-receive-pack")
+                !CREDENTIAL_VERBS.iter().any(has_verb) && !self.query.contains("git-receive-pack")
             }
             _ => false,
         }
@@ -250,8 +249,9 @@ impl Route {
 
     /// As `check_allowed`, for where the hub redirects to. That may be a renamed repository, or storage.
     pub fn check_redirect(&self, hub: &HuggingFace) -> Result<(), Failure> {
-        let is_file = |&(_, end): &(_, usize)| self.segments.get(end).is_some_and(|verb| verb == "resolve");
-        if self.is_api() || self.readings.iter().any(is_file) { self.check_named(hub) } else { Ok(()) }
+        let has_verb =
+            |&(_, end): &(_, usize)| self.segments.get(end).is_some_and(|it| VERBS.contains(&&**it));
+        if self.is_api() || self.readings.iter().any(has_verb) { self.check_named(hub) } else { Ok(()) }
     }
 
     fn check_named(&self, hub: &HuggingFace) -> Result<(), Failure> {
@@ -342,6 +342,8 @@ mod tests {
             (Method::GET, "/acme/jwt-parser/resolve/main/xet-write-token", true),
             (Method::GET, "/api/models/acme/bert/xet-write-token/main", false),
             (Method::GET, "/api/models/gpt2/xet-write-token/main", false),
+            (Method::GET, "/api/models/acme/bert/XET-WRITE-TOKEN/main", false),
+            (Method::POST, "/api/buckets/acme/files/paths-info", true),
             (Method::GET, "/api/spaces/acme/app/jwt", false),
             (Method::POST, "/api/models/acme/bert/commit/main", false),
             (Method::DELETE, "/api/repos/delete", false),

@@ -140,7 +140,7 @@ async fn a_file_with_the_wrong_hash_is_never_delivered_whole_nor_kept() {
         read_weights(member).await;
         assert_eq!(get(member, CONFIG).await.text(), "{}");
     }
-    assert_eq!(send(member, "GET", WEIGHTS, &[("range", "bytes=10485760-")]).await.status, 206);
+    assert_eq!(send(member, "GET", WEIGHTS, &[("range", "bytes=10485760-")]).await.status, 502);
     assert_eq!(member.metrics().await.sum_where("hub_hash_checks_total", "mismatched"), 2.0);
 }
 

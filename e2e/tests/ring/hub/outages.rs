@@ -1,6 +1,6 @@
 //! While the hub is down, silent or throttling.
 
-use coopcache_e2e::hub::{Access, Host};
+use coopcache_e2e::hub::{Access, File, Host};
 use coopcache_e2e::{Member, eventually};
 use futures::future::join_all;
 use serde_json::json;
@@ -74,12 +74,45 @@ async fn a_throttling_hub_is_left_alone_and_a_silent_one_is_not_waited_for() {
 
     hub.set(|settings| settings.retry_after = Some(600));
     eventually("the last commit seen is served", is_stale).await;
+    // Files have a limit of their own, of which this learns.
+    assert_eq!(get(member, &format!("{WEIGHTS}?passed")).await.status, 429);
     hub.reset();
     load(member, &commit).await;
     let refused = get(member, "/api/models/acme/model/refs").await;
     let wait: u64 = refused.header("retry-after").parse().unwrap();
     assert!(refused.status == 429 && (500..=600).contains(&wait), "{refused:?}");
     assert!(hub.seen(Host::Api).is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_limit_on_the_api_stops_no_download() {
+    let (hub, commit) = hub().await;
+    let ring = builder(&hub, json!({})).members(2).start().await;
+    hub.answer(Host::Api, "/api/models/", 429, &[("retry-after", "600")]);
+    let head = send(&ring.members[0], "HEAD", WEIGHTS, &[]).await;
+    assert!(head.header("location").contains(&commit), "{head:?}");
+    read_weights(&ring.members[0]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_preload_by_commit_outlasts_the_hubs_limit_on_egress() {
+    let (hub, _) = hub().await;
+    let commit = hub.commit(MODEL, "main", [("onnx/model", File::small("onnx"))]);
+    let preload = json!({"preload": [{"repository": MODEL, "revision": commit}]});
+    let mut ring = builder(&hub, preload).members(1).start().await;
+    preloaded(&ring).await;
+    hub.answer(Host::Api, "", 402, &[("x-error-code", "EgressLimitReached")]);
+    ring.add_member(&[]).await;
+    ring.steady().await;
+    for (path, status, code) in [
+        ("/api/models/acme/model/revision/COMMIT", 200, ""),
+        ("/acme/model/resolve/COMMIT/weights", 200, ""),
+        ("/acme/model/resolve/COMMIT/absent", 404, "EntryNotFound"),
+        ("/api/models/acme/model/tree/COMMIT/onnx%2F", 402, "EgressLimitReached"),
+    ] {
+        let answer = get(&ring.members[1], &path.replace("COMMIT", &commit)).await;
+        assert_eq!((answer.status.as_u16(), answer.header("x-error-code")), (status, code), "{path}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
