@@ -35,6 +35,7 @@ const ADDED_SINCE: &[&str] = &[
     "Explain",
     "WithRule",
     "Note",
+    "KeepNote",
     "Purge",
 ];
 
