@@ -38,6 +38,10 @@ fn new_replicas_load_a_model_with_no_new_bytes_from_storage() {
     pods.iter_mut().for_each(|pod| assert_eq!(download(pod, "acme/first"), first));
     assert_eq!(hub.storage_bytes(), SIZE, "storage sends it once");
 
+    // A dedicated member has a share of the preload, so it needs the token too.
+    spec["dedicated"] = json!({"replicas": 1});
+    scene.configure(spec.clone());
+    scene.await_members(CACHE, 4);
     spec["preload"] = json!([{"repository": "acme/next"}]);
     scene.configure(spec);
     scene.await_reason("Preloaded", "Loaded");
