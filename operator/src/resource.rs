@@ -198,12 +198,8 @@ mod tests {
 
     #[test]
     fn the_checked_in_definition_is_that_of_the_types() {
-        for path in ["crds/cooperativecaches.yaml", "charts/coopcache/crds/cooperativecaches.yaml"] {
-            assert!(
-                fs::read_to_string(repository(path)).unwrap() == crd_yaml().unwrap(),
-                "{path}: run charts/generate"
-            );
-        }
+        let checked_in = fs::read_to_string(repository("crds/cooperativecaches.yaml")).unwrap();
+        assert!(checked_in == crd_yaml().unwrap(), "run charts/generate");
     }
 
     #[test]

@@ -302,11 +302,11 @@ fn every_alert_is_tested_and_documented_and_says_what_to_do() {
 #[ignore = "needs python3 and helm"]
 fn the_dashboards_match_their_source_and_the_chart_carries_them_and_the_rules() {
     run(in_repository("python3").args(["dashboards/source/generate.py", "--check"]));
-    assert!(rendered("PrometheusRule")[0]["spec"] == parse("alerts.yaml"), "run charts/generate");
+    assert!(rendered("PrometheusRule")[0]["spec"] == parse("alerts.yaml"));
     let maps = rendered("ConfigMap");
     for name in DASHBOARDS {
         let carried = maps.iter().find_map(|map| map["data"][format!("coopcache-{name}")].as_str()).unwrap();
-        assert!(serde_json::from_str::<Value>(carried).unwrap() == parse(name), "run charts/generate");
+        assert!(serde_json::from_str::<Value>(carried).unwrap() == parse(name));
     }
 }
 
