@@ -1,9 +1,9 @@
+# The cluster tests on an image that Docker built from the real base, which .ci/run cannot do.
 name: kind
 
 on:
   push:
     branches: [main]
-  pull_request:
   workflow_dispatch:
 
 permissions:
