@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `KUBECONFIG` | the cluster |
 //! | `COOPCACHE_TEST_IMAGE` | `name:tag` of an image with both programs, which the nodes can run |
+//! | `COOPCACHE_TEST_CHART` | a packaged chart; default: `charts/coopcache`, packaged afresh |
 //! | `COOPCACHE_TEST_APP_IMAGE` | an image with `sh`, `sleep`, `sha256sum` and `curl`; default: the example's |
 //! | `COOPCACHE_TEST_HOST_IP` | this machine as pods see it, for a model hub, and a proxy that counts origin requests |
 //! | `COOPCACHE_TEST_S3_ENDPOINT`, `_ACCESS_KEY`, `_SECRET_KEY` | the origin; default: an embedded one |

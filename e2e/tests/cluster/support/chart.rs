@@ -1,5 +1,7 @@
 //! The one installation of the operator, which all tests share.
 
+use std::env;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use parking_lot::Mutex;
@@ -25,6 +27,11 @@ fn helm(line: &str) -> Command {
     command
 }
 
+fn package(folder: &Path) -> PathBuf {
+    attempt(helm("package --destination").arg(folder).arg(repository("charts/coopcache")), "").unwrap();
+    folder.join(concat!("coopcache-", env!("CARGO_PKG_VERSION"), ".tgz"))
+}
+
 /// Installs or upgrades the chart from its packaged archive, unless it has these `helm` arguments already.
 pub fn install(values: &str) {
     let mut installed = INSTALLED.lock();
@@ -32,9 +39,7 @@ pub fn install(values: &str) {
         return;
     }
     let folder = tempfile::tempdir().unwrap();
-    attempt(helm("package --destination").arg(folder.path()).arg(repository("charts/coopcache")), "")
-        .unwrap();
-    let archive = folder.path().join(concat!("coopcache-", env!("CARGO_PKG_VERSION"), ".tgz"));
+    let archive = env::var_os("COOPCACHE_TEST_CHART").map_or_else(|| package(folder.path()), PathBuf::from);
     let options = format!("--create-namespace --wait {} {values}", image_values("COOPCACHE_TEST_IMAGE"));
     attempt(helm(&format!("upgrade --install {options} coopcache")).arg(archive), "").unwrap();
     if !values.contains("replicas=0") {
