@@ -165,7 +165,7 @@ pub fn samples() -> Vec<Sample> {
     let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
     let pages: usize = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok()).unwrap_or(0);
     let files = std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
-    let threads = tokio::runtime::Handle::current().metrics().num_workers();
+    let runtime = tokio::runtime::Handle::current().metrics();
     let resident = pages * rustix::param::page_size();
     vec![
         Sample::gauge(
@@ -175,6 +175,11 @@ pub fn samples() -> Vec<Sample> {
         ),
         Sample::gauge("process_resident_memory_bytes", "The process's resident memory.", resident as f64),
         Sample::gauge("process_open_fds", "Open files and sockets.", files as f64),
-        Sample::gauge("process_worker_threads", "Threads that serve requests.", threads as f64),
+        Sample::gauge("process_worker_threads", "Threads that serve requests.", runtime.num_workers() as f64),
+        Sample::gauge(
+            "process_tasks",
+            "Asynchronous tasks that have not ended.",
+            runtime.num_alive_tasks() as f64,
+        ),
     ]
 }

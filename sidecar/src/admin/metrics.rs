@@ -1,12 +1,10 @@
 //! `/metrics`, in Prometheus's text format.
 
-use std::fmt::Write;
-
 use coopcache_mesh::blocks::Holding;
 use coopcache_mesh::counters::Sample;
 use coopcache_mesh::feature::CATALOGUE;
-use prometheus::proto::MetricFamily;
-use prometheus::{GaugeVec, Opts, Registry};
+use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
+use prometheus::{GaugeVec, Opts, Registry, TextEncoder};
 
 use super::{Compatibility, State};
 use crate::parts::Parts;
@@ -60,18 +58,42 @@ pub fn render(parts: &Parts) -> String {
     .concat();
     samples.sort_by_key(|sample| sample.name);
 
-    let families = [parts.registry.gather(), holdings(&parts.member.holdings()).unwrap_or_default()].concat();
-    let mut text = prometheus::TextEncoder::new().encode_to_string(&families).unwrap_or_default();
-    for family in samples.chunk_by(|one, next| one.name == next.name) {
-        let Sample { name, help, .. } = family[0];
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(text, "# HELP coopcache_{name} {help}\n# TYPE coopcache_{name} {kind}");
-        for Sample { label, value, .. } in family {
-            let label = label.map(|(label, value)| format!("{{{label}=\"{value}\"}}")).unwrap_or_default();
-            let _ = writeln!(text, "coopcache_{name}{label} {value}");
-        }
+    let mut families =
+        [parts.registry.gather(), holdings(&parts.member.holdings()).unwrap_or_default()].concat();
+    families.extend(samples.chunk_by(|one, next| one.name == next.name).map(family));
+    TextEncoder::new().encode_to_string(&families).unwrap_or_default()
+}
+
+/// `samples` share one name, and there is at least one.
+fn family(samples: &[Sample]) -> MetricFamily {
+    let Sample { name, help, .. } = samples[0];
+    let kind = if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE };
+    let mut family = MetricFamily::default();
+    family.set_name(format!("coopcache_{name}"));
+    family.set_help(help.into());
+    family.set_field_type(kind);
+    family.set_metric(samples.iter().map(|sample| series(sample, kind)).collect());
+    family
+}
+
+fn series(sample: &Sample, kind: MetricType) -> Metric {
+    let mut series = Metric::default();
+    if let Some((name, value)) = sample.label {
+        let mut label = LabelPair::default();
+        label.set_name(name.into());
+        label.set_value(value.into());
+        series.set_label(vec![label]);
     }
-    text
+    if kind == MetricType::COUNTER {
+        let mut counter = Counter::default();
+        counter.set_value(sample.value);
+        series.set_counter(counter);
+    } else {
+        let mut gauge = Gauge::default();
+        gauge.set_value(sample.value);
+        series.set_gauge(gauge);
+    }
+    series
 }
 
 /// Made afresh for each scrape, so that a rule's series go when it does.
