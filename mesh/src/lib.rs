@@ -62,7 +62,7 @@ pub use blocks::Staged;
 pub use host::Host;
 pub use id::{BlockId, KeyHash, MemberId, ObjectKey, PodId, VersionId};
 pub use listings::{Listed, MAX_PAGE, Page, PageFill};
-pub use member::{Explanation, Member};
+pub use member::{Activity, Explanation, Member};
 pub use operation::{
     Bypass, Delay, Freshness, Outcome, ReadError, Scope, Shown, Sighting, Unavailable, Want,
 };

@@ -21,6 +21,7 @@
 //! origin peers          the mesh's ways out: to an S3 store, and to other members
 //! disk memo             its files: the disk tier, and the newest spec
 //! rule_metrics          counts by rule, for the front door and the origin alike
+//! hot                   the busiest prefixes, while someone is watching
 //! backend               what any kind of store must provide
 //! http logging process  helpers that know nothing of the cache
 //! ```
@@ -30,6 +31,7 @@ mod backend;
 mod cli;
 pub mod demo;
 mod disk;
+mod hot;
 pub mod http;
 mod hub;
 #[cfg(test)]

@@ -125,6 +125,7 @@ impl Sidecar {
         let (leaving, grace) = (AtomicBool::new(false), setup.grace);
         let parts =
             Arc::new(Parts { cache, member, origin, stores, peers, front_door, registry, leaving, grace });
+        admin::top::answer_peers(&parts);
         let mut background = JoinSet::new();
         if let Some(memo) = setup.memo {
             background.spawn(memo.keep_saving(parts.member.clone()));
@@ -185,6 +186,7 @@ async fn keep_reporting(parts: Arc<Parts>) {
             report.origin_error = parts.store_error().or_else(|| parts.stores.hub.last_error());
             report.written_through = parts.written_through();
         });
+        parts.front_door.hot.stop_if_unwatched(Instant::now().into_std());
         sleep(REPORT_EVERY).await;
     }
 }

@@ -72,7 +72,7 @@ async fn commands_are_for_the_pod_alone() {
         tcp.read_exact(&mut line).await.unwrap();
         String::from_utf8_lossy(&line[9..]).into_owned()
     };
-    for request in ["POST /warm", "POST /flush", "POST /invalidate", "POST /unflushed"] {
+    for request in ["POST /warm", "POST /flush", "POST /invalidate", "POST /unflushed", "POST /top"] {
         assert_eq!(status_line("127.0.0.6", request, "application/json").await, "403");
         assert_eq!(status_line("127.0.0.1", request, "text/plain").await, "415");
         assert_eq!(status_line("127.0.0.1", request, "application/json").await, "200");

@@ -192,3 +192,18 @@ async fn a_recorded_trace_has_each_request_and_no_names() {
         .map(|(op, size)| format!("{client},{op},{key},{size}\n"));
     assert_eq!(trace, format!("client,op,key,size\n{}", rows.concat()));
 }
+
+#[test]
+fn the_demo_times_a_job_without_the_cache_and_with_it() {
+    let text = printed(coopcache().args(["demo", "--once"]).output().unwrap());
+    let runs = Vec::from_iter(text.lines().skip_while(|line| !line.starts_with("A job")).skip(1));
+    assert_eq!(runs.len(), 3, "{text}");
+    for (run, words) in
+        runs.iter().zip([["direct", " 0 hits"], ["A, cold", " 0 hits"], ["B, warm", "96 hits"]])
+    {
+        assert!(words.iter().all(|word| run.contains(word)), "{text}");
+    }
+    // Four readers wait 30 ms for each of 96 objects.
+    let direct = runs[0].split_whitespace().find_map(|word| word.parse::<f64>().ok());
+    assert!(direct >= Some(0.72), "{text}");
+}

@@ -27,6 +27,7 @@ mod released;
 mod rules;
 mod s3;
 mod scale;
+mod top;
 mod upgrade;
 mod uploads;
 mod write_back;

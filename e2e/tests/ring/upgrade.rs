@@ -367,3 +367,16 @@ async fn rules_and_zones_wait_for_the_last_old_member_and_harm_none() {
     read_everywhere(&ring, data, 2).await;
     assert!(crossed(&ring).await - before < data.bytes() as f64 * MEMBERS as f64 / 100.0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the first release: run .ci/upgrade"]
+async fn top_names_the_members_that_are_too_old_to_tell() {
+    let mut ring = Ring::builder().members(2).program(old_program()).start().await;
+    let apps = Apps::new(&ring, MIB);
+    Step::Upgrade(0).take(&mut ring, &apps).await;
+    ring.steady().await;
+    let output = ring.members[0].command(&["top", "--interval", "0.5"]).await;
+    let text = String::from_utf8(output.stdout).unwrap();
+    let old = Vec::from_iter(text.lines().filter(|line| line.ends_with("runs a release that cannot tell")));
+    assert!(old.len() == 1 && old[0].starts_with(&ring.members[1].peer.to_string()), "{text}");
+}

@@ -12,7 +12,7 @@ use crate::{BlockId, Content, ObjectKey, Record, Unavailable};
 
 /// Of an object with more blocks, this many are looked at, evenly spread.
 const MAX_SAMPLED: u64 = 4096;
-const MEMBERS_AT_ONCE: usize = 64;
+pub(super) const MEMBERS_AT_ONCE: usize = 64;
 
 /// What the ring has of one key.
 #[non_exhaustive]
@@ -74,7 +74,7 @@ impl Member {
 }
 
 impl Layers {
-    pub(super) fn explain(&self, ask: ExplainAsk) -> ExplainAnswer {
+    pub(super) fn explain(&self, ask: ExplainAsk) -> (ExplainAnswer, Bytes) {
         let held = |id| {
             let presence = self.blocks.presence(&id);
             Held {
@@ -84,8 +84,14 @@ impl Layers {
             }
         };
         match ask {
-            ExplainAsk::Record(key) => ExplainAnswer::Record(self.records.report(&key)),
-            ExplainAsk::Blocks(content) => ExplainAnswer::Blocks(sample(&content).map(held).collect()),
+            ExplainAsk::Record(key) => (ExplainAnswer::Record(self.records.report(&key)), Bytes::new()),
+            ExplainAsk::Blocks(content) => {
+                (ExplainAnswer::Blocks(sample(&content).map(held).collect()), Bytes::new())
+            }
+            ExplainAsk::Activity => (
+                ExplainAnswer::Activity,
+                self.describe_activity.get().map(|describe| describe()).unwrap_or_default(),
+            ),
         }
     }
 }

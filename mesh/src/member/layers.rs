@@ -1,6 +1,6 @@
 //! Builds the layers, and hands each new view and each peer's request to those that it concerns.
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
@@ -30,6 +30,7 @@ pub struct Layers {
     pub write_back: Arc<WriteBack>,
     /// The parts of the heartbeat's report that the host fills in.
     pub annotations: Mutex<Report>,
+    pub describe_activity: OnceLock<Box<dyn Fn() -> Bytes + Send + Sync>>,
 }
 
 impl Layers {
@@ -74,6 +75,7 @@ impl Layers {
             listings,
             write_back,
             annotations: Mutex::default(),
+            describe_activity: OnceLock::new(),
         }
     }
 
@@ -95,7 +97,10 @@ impl Layers {
                 let (answer, payload) = Box::pin(self.write_back.handle(from, epoch, ask, payload)).await;
                 (Answer::Dirty(answer), payload)
             }
-            Ask::Explain(ask) => (Answer::Explain(self.explain(ask)), Bytes::new()),
+            Ask::Explain(ask) => {
+                let (answer, payload) = self.explain(ask);
+                (Answer::Explain(answer), payload)
+            }
             Ask::Listing(ask) => {
                 let (answer, payload) = Box::pin(self.listings.handle(ask, payload)).await;
                 (Answer::Listing(answer), payload)

@@ -1,5 +1,6 @@
 //! One member of the ring, as its front door and its transport see it.
 
+mod activity;
 mod explain;
 mod hub;
 mod keeping;
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+pub use self::activity::Activity;
 pub use self::explain::Explanation;
 use self::layers::Layers;
 use crate::blocks::{Staged, block_part, first_part};

@@ -1,5 +1,5 @@
-//! What members tell each other for `coopcache explain`. It needs no feature: nothing rests on it, and a
-//! member that does not understand is shown as not having answered.
+//! What members tell each other for `coopcache explain` and `top`. It needs no feature: nothing rests
+//! on it, and a member that does not understand is shown as not having answered.
 
 use std::time::Duration;
 
@@ -13,12 +13,16 @@ pub enum ExplainAsk {
     Record(ObjectKey),
     /// To any member: what do you have of this version's sampled blocks?
     Blocks(Content),
+    /// To any member: what does your host say of its work?
+    Activity,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ExplainAnswer {
     Record(RecordReport),
     Blocks(Vec<Held>),
+    /// The host's words are the payload.
+    Activity,
 }
 
 /// What a home knows about a key.

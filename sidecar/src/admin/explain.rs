@@ -135,6 +135,6 @@ async fn explain(member: &Member, key: &ObjectKey) -> Result<Explained, Failure>
 }
 
 /// A member's pod, or else its peer address.
-fn name(view: &View, member: &MemberInfo) -> String {
+pub(super) fn name(view: &View, member: &MemberInfo) -> String {
     view.pod_names.get(&member.id.pod).unwrap_or(&member.address).clone()
 }

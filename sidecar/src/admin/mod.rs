@@ -5,6 +5,7 @@ pub mod explain;
 mod metrics;
 mod releases;
 mod status;
+pub mod top;
 pub mod unflushed;
 
 use std::convert::Infallible;
@@ -40,7 +41,7 @@ pub async fn serve(listener: TcpListener, parts: Arc<Parts>) {
 async fn route(parts: Arc<Parts>, request: Request<Incoming>, caller: SocketAddr) -> Answer {
     let path = request.uri().path();
     let (command, action) = (commands::Command::at(path), unflushed::Action::at(path));
-    let is_command = command.is_some() || action.is_some() || path == "/explain";
+    let is_command = command.is_some() || action.is_some() || matches!(path, "/explain" | "/top");
     match (request.method(), command, action) {
         (&Method::GET | &Method::HEAD, ..) if !is_command => look_at(&parts, path, is_local(caller)),
         (&Method::POST, ..) if is_command && !is_local(caller) => {
@@ -48,10 +49,11 @@ async fn route(parts: Arc<Parts>, request: Request<Incoming>, caller: SocketAddr
         }
         (&Method::POST, Some(command), _) => commands::run(parts, command, request).await,
         (&Method::POST, _, Some(action)) => unflushed::run(&parts.member, action, request).await,
+        (&Method::POST, ..) if path == "/top" => top::run(&parts, request).await,
         (&Method::POST, ..) if is_command => explain::run(&parts.member, request).await,
         _ => text(
             StatusCode::METHOD_NOT_ALLOWED,
-            "use POST for /warm, /flush, /invalidate, /step-aside, /unflushed and /explain, and GET for the rest",
+            "use POST for /warm, /flush, /invalidate, /step-aside, /unflushed, /explain and /top, and GET for the rest",
         ),
     }
 }

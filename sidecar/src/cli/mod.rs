@@ -7,6 +7,7 @@ mod explain;
 mod remote;
 mod serve;
 mod table;
+mod top;
 mod unflushed;
 
 use std::io::Write;
@@ -62,6 +63,8 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Watch the whole ring: hits, origin traffic, memory, disks and the hottest prefixes
+    Top(top::Options),
     /// Show the rule that applies to a key, its record, and where its blocks are
     Explain {
         #[arg(value_name = "s3://BUCKET/KEY")]
@@ -155,6 +158,7 @@ fn run(Cli { command, log }: Cli) -> Result<()> {
             Command::Coordinator(options) => coordinator::run(options).await,
             Command::Serve(options) => serve::run(options).await,
             Command::Status { member, json } => member.status(json).await,
+            Command::Top(options) => top::run(options).await,
             Command::Explain { object, member, json } => explain::run(&member, object, json).await,
             Command::Warm { target, member } => member.warm(&target).await,
             Command::Flush { target, member } => member.flush(&target.unwrap_or_default()).await,

@@ -1,5 +1,6 @@
 //! `coopcache demo`: an origin, a coordinator and three members in one process, on real sockets.
 
+mod job;
 pub mod origin;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -16,6 +17,7 @@ use http_body_util::BodyExt;
 use tokio::net::TcpListener;
 use tokio::time::timeout;
 
+use self::job::Job;
 use self::origin::{ACCESS_KEY, MemoryOrigin, SECRET_KEY};
 use crate::origin::Settings;
 use crate::process::{self, StopSignals, say};
@@ -40,8 +42,12 @@ pub async fn run(once: bool) -> Result<()> {
     let store = MemoryOrigin::default();
     let first = Bytes::from("Hello from the origin.\n");
     store.put(BUCKET, KEY, first.clone());
+    let job = Job::stored_in(&store);
+    // The job does not sign its requests.
+    store.make_public();
     let listener = listen(0)?;
-    let endpoint = format!("http://{}", listener.local_addr()?);
+    let origin = listener.local_addr()?;
+    let endpoint = format!("http://{origin}");
     tokio::spawn(store.serve(listener, ORIGIN_LATENCY));
 
     let mut spec = CacheSpec::default();
@@ -59,6 +65,9 @@ pub async fn run(once: bool) -> Result<()> {
         say(format_args!("member {}  http://{}", pod.name, pod.s3));
     }
     timeout(DEADLINE, tour(&pods, first)).await.context("the ring did not answer in time")??;
+    let [a, b, _] = &pods;
+    let compared = job.compare(origin, [(a.name, a.s3), (b.name, b.s3)]);
+    timeout(DEADLINE, compared).await.context("the job did not end in time")??;
     if !once {
         suggest(&pods);
         signals.next().await;
@@ -117,6 +126,7 @@ The ring is serving until Ctrl-C. In another terminal, watch the x-coopcache hea
   aws --endpoint-url http://{b} s3 ls s3://{BUCKET}/
 
   {program} status --admin {admin}
+  {program} top --admin {admin}
   curl http://{admin}/metrics",
         admin = a.admin,
         a = a.s3,

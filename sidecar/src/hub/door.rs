@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use coopcache_mesh::counters::Counter;
 use coopcache_mesh::origin::Span;
+use coopcache_mesh::spec::HUB_BUCKET;
 use coopcache_mesh::{Bypass, Content, ReadError, Source, Want};
 use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LOCATION, RANGE};
 use http::{HeaderMap, HeaderName, Method, StatusCode};
@@ -38,6 +39,14 @@ pub struct HubRequest {
 }
 
 impl HubRequest {
+    /// What its traffic is counted under: `_hf/KIND/REPOSITORY/`, or `_hf/` if it names no repository.
+    pub fn folder(&self) -> String {
+        match Route::parse(&self.path, "").ok().as_ref().and_then(Route::repository) {
+            Some(repository) => format!("{HUB_BUCKET}/{}/{}/", repository.kind, repository.id),
+            None => format!("{HUB_BUCKET}/"),
+        }
+    }
+
     /// Whether it asks for more than the cache can work out.
     fn has_conditions(&self) -> bool {
         self.headers.keys().any(|name| name.as_str().starts_with("if-"))

@@ -16,6 +16,7 @@ use super::part::KnownParts;
 use super::refusal::Refusal;
 use super::request_log::RequestLog;
 use super::staging::Uploads;
+use crate::hot::Usage;
 use crate::hub::Hub;
 use crate::origin::OriginClient;
 use crate::rule_metrics::Event;
@@ -77,6 +78,10 @@ impl Exchange {
         let waited = self.door.member.host().now().since(self.arrived);
         self.door.metrics.answered(self.operation, served, waited);
         self.log.answered(status, served);
+        if served != Served::Refused {
+            let hits = matches!(served, Served::Local | Served::Remote).into();
+            self.door.metrics.hot.count(&self.path, Usage { requests: 1, hits, bytes: 0 });
+        }
         match (self.operation, served) {
             (_, Served::Refused) => {}
             (Operation::Get | Operation::Head | Operation::List, Served::Local | Served::Remote) => {
@@ -95,6 +100,9 @@ impl Exchange {
     pub fn count_sent(&mut self, served: Served, bytes: usize) {
         self.door.metrics.sent(served, bytes);
         self.log.sent(bytes);
+        if served != Served::Refused {
+            self.door.metrics.hot.count(&self.path, Usage { bytes: bytes as u64, ..Usage::default() });
+        }
     }
 
     pub fn count_bypass(&mut self, reason: Reason) {

@@ -17,6 +17,7 @@ impl Exchange {
     pub async fn serve_hub(&mut self, call: HubCall) -> Result<(), Abort> {
         let HubCall { mut request, length } = call;
         self.rule = None;
+        self.path = request.folder();
         self.client.drop_head();
         let mut _room = None;
         if let Some(length) = length.filter(|&length| length <= MAX_FORM as u64) {

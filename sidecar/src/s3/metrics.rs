@@ -10,6 +10,7 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
 };
 
+use crate::hot::HotPrefixes;
 use crate::rule_metrics::RuleMetrics;
 
 /// Declares the values of one label.
@@ -151,6 +152,7 @@ pub struct Metrics {
     ended: AtomicU64,
     hook: Option<AccessHook>,
     pub(super) by_rule: Arc<RuleMetrics>,
+    pub(crate) hot: HotPrefixes,
 }
 
 fn registered<C: Collector + Clone + 'static>(
@@ -207,6 +209,7 @@ impl Metrics {
             ended: AtomicU64::new(0),
             hook,
             by_rule: RuleMetrics::new(registry)?,
+            hot: HotPrefixes::default(),
         }))
     }
 
@@ -227,7 +230,12 @@ impl Metrics {
         (begun, begun.saturating_sub(ended))
     }
 
-    fn reads(&self, served: Served) -> u64 {
+    /// Body bytes sent to apps.
+    pub(crate) fn sent_bytes(&self) -> u64 {
+        self.bytes.iter().map(IntCounter::get).sum()
+    }
+
+    pub(crate) fn reads(&self, served: Served) -> u64 {
         [Operation::Get, Operation::Head]
             .iter()
             .map(|&read| self.requests[read as usize][served as usize].get())

@@ -71,4 +71,5 @@ mod write;
 
 pub use self::listener::serve;
 pub(crate) use self::listener::serve_with_hub;
+pub(crate) use self::metrics::Served;
 pub use self::metrics::{Access, AccessHook, AccessKind, Metrics};

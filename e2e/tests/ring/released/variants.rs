@@ -37,6 +37,7 @@ const ADDED_SINCE: &[&str] = &[
     "Note",
     "KeepNote",
     "Purge",
+    "Activity",
 ];
 
 /// The name and the JSON pointer of every string, and of every object with a single key.
