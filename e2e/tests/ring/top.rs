@@ -58,7 +58,7 @@ async fn one_member_shows_the_traffic_of_all() {
     let written = format!("s3://{BUCKET}/out/");
     let text = frame_with(watcher, &written, async || drop(writer.s3.put("out/0", "result").await)).await;
     assert!(!cells(&text, &writer.peer.to_string())[6..8].contains(&"0"), "{text}");
-    assert!(!text.contains(&hot), "{text}");
+    eventually("a prefix that is no longer read goes", async || !frame(watcher).await.contains(&hot)).await;
 }
 
 #[tokio::test]

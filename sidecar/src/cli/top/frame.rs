@@ -13,6 +13,8 @@ use crate::hot::Usage;
 const MAX_PREFIXES: usize = 20;
 /// A long list of members leaves this many lines to the prefixes, or a third of a short terminal.
 const PREFIX_LINES: usize = 8;
+/// A shorter terminal shows the members alone.
+const MIN_HEIGHT_FOR_BOTH: usize = 9;
 const MEMBER_COLUMNS: &[Column] = &[
     ("HITS", 0),
     ("LOCAL", 5),
@@ -50,6 +52,9 @@ impl Frame {
     pub fn lines(&self, size: Size) -> Vec<String> {
         let mut lines = Vec::from_iter(self.heading.iter().map(|line| plain(line)));
         if let Some((members, prefixes)) = &self.tables {
+            if size.height < MIN_HEIGHT_FOR_BOTH {
+                return members.lines(size).iter().map(|line| cut(line, size.width)).collect();
+            }
             let reserved = (prefixes.rows.len() + 2).min(PREFIX_LINES).min(size.height / 3);
             for (table, reserved) in [(members, reserved), (prefixes, 0)] {
                 let height = size.height.saturating_sub(lines.len() + 1 + reserved);
