@@ -184,3 +184,63 @@ fn scaled(mut value: f64, step: f64, units: [&str; 5]) -> String {
     }
     format!("{value:.*}{}", usize::from(value < 9.95), units[unit])
 }
+
+#[cfg(test)]
+mod tests {
+    use coopcache_mesh::{MemberId, PodId};
+    use unicode_width::UnicodeWidthStr;
+
+    use super::*;
+    use crate::admin::top::Surveyed;
+    use crate::hot::Window;
+
+    /// Each member has served 30 local hits and 10 misses a second. The last one is silent.
+    fn survey(members: u128, seconds: f64, incarnation: u64) -> Survey {
+        let usage = Usage { requests: 8, hits: 4, bytes: 2048 };
+        let reading = || Reading {
+            uptime_seconds: seconds,
+            traffic: Traffic { local: 30.0 * seconds, miss: 10.0 * seconds, ..Traffic::default() },
+            hot: Window { seconds: 2.0, prefixes: vec![(format!("b/\x1b{}", "語".repeat(60)), usage)] },
+            ..Reading::default()
+        };
+        let member = |pod| Surveyed {
+            id: MemberId { pod: PodId(pod), incarnation },
+            name: format!("trainer-with-a-long-name-{pod}"),
+            reading: if pod == members { Err(Absence::Silent) } else { Ok(reading()) },
+        };
+        Survey { cache: "c".into(), state: State::Ready, members: (1..=members).map(member).collect() }
+    }
+
+    fn words(frame: &Frame, size: Size) -> String {
+        Vec::from_iter(frame.lines(size).join(" ").split_whitespace()).join(" ")
+    }
+
+    #[test]
+    fn rates_add_up_over_the_members_that_answered_twice() {
+        let before = survey(3, 10.0, 1);
+        let text = words(&Frame::between(Some(&before), &survey(3, 12.0, 1)), Size::UNLIMITED);
+        for expected in
+            ["(all) 75% 60 0 20 0", "name-1 75% 30 0 10 0", "name-3 does not answer", "8.0 50% 2.0Ki"]
+        {
+            assert!(text.contains(expected), "{text}");
+        }
+        let restarted = words(&Frame::between(Some(&before), &survey(3, 12.0, 2)), Size::UNLIMITED);
+        assert!(restarted.contains("(all) - - - -"), "{restarted}");
+    }
+
+    #[test]
+    fn a_frame_fits_any_terminal() {
+        let frame = Frame::between(Some(&survey(30, 10.0, 1)), &survey(30, 12.0, 1));
+        for width in [1, 2, 7, 12, 31, 44, 80, 200] {
+            for height in (1..12).chain([24, 50]) {
+                let lines = frame.lines(Size { width, height });
+                let fits = |line: &String| line.width() <= width && !line.contains(char::is_control);
+                assert!(lines.len() <= height && lines.iter().all(fits), "{width} by {height}: {lines:#?}");
+                let has_total = lines.iter().any(|line| line.starts_with("(all)") && line.contains("75%"));
+                assert!(has_total || width < 12 || height < 2, "{width} by {height}: {lines:#?}");
+            }
+        }
+        let text = words(&frame, Size { width: 80, height: 24 });
+        assert!(["does not answer", " more ", "語…語"].iter().all(|part| text.contains(part)), "{text}");
+    }
+}
