@@ -204,7 +204,7 @@ mod tests {
 
     #[test]
     fn the_examples_are_valid() {
-        for example in ["cache", "disk", "model-server", "per-node", "training", "write-back"] {
+        for example in ["cache", "disk", "model-server", "per-node", "jobs", "write-back"] {
             CacheSpec::from_manifest(&fs::read(repository(&format!("examples/{example}.yaml"))).unwrap())
                 .unwrap();
         }

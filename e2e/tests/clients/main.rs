@@ -7,6 +7,7 @@ mod differential;
 mod hub;
 mod memory;
 mod monitoring;
+mod recipes;
 mod tools;
 mod write_back;
 

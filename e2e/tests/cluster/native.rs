@@ -1,8 +1,9 @@
 //! What only Kubernetes 1.29 and later can show: native sidecars, and Pod Security admission.
 
+use aws_lc_rs::digest::{SHA256, digest};
 use serde_json::{Value, json};
 
-use crate::support::{CACHE, Load, Pod, Scene, chart, wait_until};
+use crate::support::{CACHE, Load, Pod, Scene, chart, repository, wait_until};
 
 /// The example's container, with another name and script.
 fn container(scene: &Scene, name: &str, script: &str) -> Value {
@@ -53,6 +54,43 @@ fn a_job_reads_in_its_init_container_and_completes_with_its_output_flushed() {
     scene.put_at_origin("stop", "now");
     scene.kubectl.run("wait job/job --for condition=Complete --timeout 3m");
     scene.assert_at_origin(&keys);
+}
+
+#[test]
+#[ignore = "needs Kubernetes 1.29 or later"]
+fn the_jobs_recipe_keeps_its_shards_from_one_job_to_the_next() {
+    let scene = Scene::new("recipe");
+    let names = ["a.tar", "b.tar", "c.tar"];
+    names.iter().for_each(|name| scene.put_at_origin(&format!("shards/{name}"), name));
+    scene.put_at_origin("shards/index.txt", &names.join("\n"));
+    let mut manifest = std::fs::read_to_string(repository("examples/jobs.yaml"))
+        .unwrap()
+        .replace("http://s3.storage:8333", &scene.proxy.endpoint())
+        .replace("prefix: shards/", &format!("prefix: {}/shards/", scene.kubectl.0))
+        .replace("training/shards", &format!("training/{}/shards", scene.kubectl.0));
+    if let Ok(image) = std::env::var("COOPCACHE_TEST_APP_IMAGE") {
+        manifest = manifest.replace("curlimages/curl:8.11.1", &image);
+    }
+    let run_job = || {
+        for object in manifest.split("\n---\n") {
+            scene.kubectl.apply(&serde_yaml::from_str(object).unwrap()).unwrap();
+        }
+        scene.kubectl.run("wait cooperativecache/shards --for condition=Preloaded --timeout 3m");
+        scene.kubectl.run("wait job/scan --for condition=Complete --timeout 3m");
+        scene.kubectl.run("logs job/scan --container app")
+    };
+    let sums = names.map(|name| hex::encode(digest(&SHA256, name.as_bytes())));
+    let first = run_job();
+    assert!(sums.iter().all(|sum| first.contains(sum)), "{first}");
+    scene.kubectl.run("delete job scan");
+    scene.await_members("shards", 2);
+    scene.kubectl.run("wait cooperativecache/shards --for condition=Preloaded --timeout 3m");
+
+    scene.proxy.reset();
+    let lines = names.iter().zip(sums).map(|(name, sum)| format!("{name} remote {sum}  -\n"));
+    assert_eq!(run_job(), String::from_iter(lines));
+    let asked: Vec<_> = scene.proxy.seen().into_iter().filter(|request| request.names_object()).collect();
+    assert!(asked.is_empty(), "{asked:?}");
 }
 
 /// The kubelet signals a native sidecar only after the app has ended, so this rests on `preStop`.

@@ -82,7 +82,7 @@ pub fn endpoint(member: &Member) -> String {
     member.s3.endpoint() + "/_hf"
 }
 
-fn checksum(bytes: &[u8]) -> String {
+pub fn checksum(bytes: &[u8]) -> String {
     hex::encode(digest(&SHA256, bytes))
 }
 

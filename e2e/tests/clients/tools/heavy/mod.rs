@@ -1,6 +1,7 @@
 //! The clients that are large to install. `.ci/heavy-clients` installs and runs them.
 
 mod model;
+mod model_server;
 
 use coopcache_e2e::Seen;
 use serde_json::json;

@@ -4,21 +4,20 @@ use std::env;
 use std::path::{Path, PathBuf};
 
 use coopcache_e2e::hub::{File, Hub, Stock};
-use coopcache_e2e::{Member, eventually};
-use futures::future::join_all;
 use serde_json::json;
 
 use super::HERE;
 use crate::hub::{endpoint, ring, run};
+use crate::recipes::recipe;
 
-const MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
+pub const MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
 
-fn path_in(variable: &str) -> PathBuf {
+pub fn path_in(variable: &str) -> PathBuf {
     env::var_os(variable).unwrap_or_else(|| panic!("{variable}, as .ci/heavy-clients sets it")).into()
 }
 
 /// As a new pod would, with an empty cache of its own.
-async fn embeddings(endpoint: &str) -> Vec<Vec<f64>> {
+pub async fn embeddings(endpoint: &str) -> Vec<Vec<f64>> {
     let stock = Stock::in_folder(path_in("COOPCACHE_TEST_PYTHON").parent().unwrap());
     let (home, app) = (tempfile::tempdir().unwrap(), Path::new(HERE).join("embed.py"));
     let printed = run(stock.command("python", endpoint, home.path()).arg(app).arg(MODEL)).await;
@@ -29,7 +28,7 @@ async fn embeddings(endpoint: &str) -> Vec<Vec<f64>> {
 #[ignore = "needs what .ci/heavy-clients installs"]
 async fn a_real_model_gives_the_same_output_cold_cached_and_preloaded() {
     let (hub, files) = (Hub::start().await, File::all_in(&path_in("COOPCACHE_TEST_MODEL")));
-    let count = files.len() as u64;
+    let count = files.len();
     hub.commit(MODEL, "main", files);
     let direct = embeddings(&hub.endpoint()).await;
     assert!(direct[0].len() == 384 && direct[0] != direct[1], "{direct:?}");
@@ -43,12 +42,7 @@ async fn a_real_model_gives_the_same_output_cold_cached_and_preloaded() {
 
     let mut preloaded = ring(&hub).spec(spec).start().await;
     preloaded.change_spec(json!({"preload": [{"repository": MODEL}]}));
-    eventually("the model is preloaded", async || {
-        let statuses = join_all(preloaded.members.iter().map(Member::status)).await;
-        let shares = statuses.into_iter().map(|it| Some(it.preload.filter(|it| it.finished)?.objects_done));
-        shares.sum::<Option<u64>>() == Some(count)
-    })
-    .await;
+    recipe::preloaded(&preloaded, count).await;
 
     hub.stop().await;
     for ring in [&mut read, &mut preloaded] {
