@@ -14,6 +14,7 @@
 
 mod check;
 mod client;
+pub mod history;
 pub mod hub;
 mod member;
 mod network;

@@ -31,6 +31,7 @@ mod nodes;
 mod operator;
 mod quickstart;
 mod slow;
+mod soak;
 mod support;
 mod uninstall;
 mod upgrade;

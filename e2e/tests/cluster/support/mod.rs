@@ -17,7 +17,7 @@ use serde_json::Value;
 pub use load::Load;
 pub use node::NodeFault;
 pub use pod::Pod;
-pub use scene::{CACHE, Scene};
+pub use scene::{BUCKET, CACHE, Scene};
 
 /// How long anything may take. Generous, since it only ever delays a failure.
 const PATIENCE: Duration = Duration::from_secs(180);

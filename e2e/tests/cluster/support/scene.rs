@@ -225,12 +225,17 @@ impl Scene {
         })
     }
 
+    /// Runs `curl` with these options for one of this test's keys.
+    pub fn ask_origin(&self, key: &str, options: &[&str]) -> Result<String, String> {
+        at_origin(&ORIGIN, &format!("/{}/{key}", self.kubectl.0), options)
+    }
+
     pub fn put_at_origin(&self, key: &str, body: &str) {
-        at_origin(&ORIGIN, &format!("/{}/{key}", self.kubectl.0), &["-X", "PUT", "-d", body]).unwrap();
+        self.ask_origin(key, &["-X", "PUT", "-d", body]).unwrap();
     }
 
     pub fn get_at_origin(&self, key: &str) -> Option<String> {
-        at_origin(&ORIGIN, &format!("/{}/{key}", self.kubectl.0), &[]).ok()
+        self.ask_origin(key, &[]).ok()
     }
 
     /// Starts a ring at level C that never syncs by itself, and has each pod write a few keys.
