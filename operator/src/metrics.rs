@@ -13,6 +13,7 @@ use crate::resource::CacheId;
 
 pub struct Metrics {
     registry: Registry,
+    tasks: IntGauge,
     pub leader: IntGauge,
     pub authority_expiry: IntGauge,
     pub reviews: IntCounterVec,
@@ -37,6 +38,7 @@ impl Metrics {
             |name, help, labels| registered(&registry, IntCounterVec::new(Opts::new(name, help), labels)?);
         let store = HistogramOpts::new("store_duration_seconds", "Time to store a ring's state in the API.");
         Ok(Self {
+            tasks: gauge("process_tasks", "Asynchronous tasks that have started and not ended.")?,
             leader: gauge("leader", "1 on the replica that leads.")?,
             authority_expiry: gauge(
                 "authority_expiry_timestamp_seconds",
@@ -61,6 +63,9 @@ impl Metrics {
     }
 
     pub fn render(&self) -> String {
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            self.tasks.set(runtime.metrics().num_alive_tasks() as i64);
+        }
         let mut families = BTreeMap::new();
         for (CacheId { namespace, name: cache, .. }, samples) in self.caches.lock().iter() {
             for Sample { name, label, help, value } in samples {
