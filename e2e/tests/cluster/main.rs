@@ -13,9 +13,10 @@
 //! | `COOPCACHE_TEST_S3_ENDPOINT`, `_ACCESS_KEY`, `_SECRET_KEY` | the origin; default: an embedded one |
 //! | `COOPCACHE_TEST_NODE_COMMAND` | a shell script; `$1` is `kill`, `start`, `cut` or `heal`, `$2` a node |
 //!
-//! `cargo test -p coopcache-e2e --test cluster -- --ignored` runs them all; add `--skip slow::` to
-//! leave out those that wait for minutes, and `--skip native::` on Kubernetes before 1.29. Add
-//! `--skip upgrade::` too, unless the cluster has never had the chart and you give these:
+//! `cargo test -p coopcache-e2e --test cluster -- --ignored --skip soak::` runs all but the one that
+//! `.ci/soak` is for. Add `--skip slow::` to leave out those that wait for minutes, and
+//! `--skip native::` on Kubernetes before 1.29. Add `--skip upgrade::` too, unless the cluster has
+//! never had the chart and you give these:
 //!
 //! | variable | value |
 //! |---|---|
