@@ -11,6 +11,7 @@
 //! | `COOPCACHE_TEST_APP_IMAGE` | an image with `sh`, `sleep`, `sha256sum` and `curl`; default: the example's |
 //! | `COOPCACHE_TEST_HOST_IP` | this machine as pods see it, for a model hub, and a proxy that counts origin requests |
 //! | `COOPCACHE_TEST_S3_ENDPOINT`, `_ACCESS_KEY`, `_SECRET_KEY` | the origin; default: an embedded one |
+//! | `COOPCACHE_TEST_PATIENCE` | the seconds to wait for a condition; default: 180 |
 //! | `COOPCACHE_TEST_NODE_COMMAND` | a shell script; `$1` is `kill`, `start`, `cut` or `heal`, `$2` a node |
 //!
 //! `cargo test -p coopcache-e2e --test cluster -- --ignored --skip soak::` runs all but the one that

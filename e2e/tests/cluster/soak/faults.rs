@@ -46,7 +46,7 @@ impl Fault {
             }
             Self::OperatorRestart => {
                 chart::kubectl().run(&format!("delete {}", chart::PODS));
-                chart::await_rollout();
+                chart::kubectl().run(&format!("rollout status deployment/{} --timeout 10m", chart::NAME));
                 chart::leader();
                 chart::await_webhooks();
             }

@@ -17,7 +17,8 @@ pub const LEASE_TERM: Duration = Duration::from_secs(5);
 pub const SETTLING_TIME: Duration = Duration::from_secs(15);
 
 pub fn set(scene: &Scene) -> Hub {
-    chart::install(r"--set-string nodeSelector.kubernetes\.io/hostname=node1");
+    // With the chart's small request for CPU, builds on the same machine can starve it out of its Lease.
+    chart::install(r"--set-string nodeSelector.kubernetes\.io/hostname=node1,resources.requests.cpu=400m");
     let hub = scene.start_hub();
     hub.commit(MODEL, "main", [("model.safetensors", File::generated(MODEL_SEED, MODEL_SIZE as u64))]);
     let file = tempfile::NamedTempFile::new().unwrap();

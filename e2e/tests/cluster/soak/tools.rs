@@ -106,7 +106,9 @@ impl Tools {
     }
 
     fn command(&self) -> Command {
-        let mut command = Command::new("nsenter");
+        let mut command = Command::new("nice");
+        // All pods together have the weight of one process here, and clients are not to starve them.
+        command.args(["-n", "5", "nsenter"]);
         command.arg(format!("--net=/proc/{}/fd/{}", std::process::id(), self.network.as_raw_fd()));
         command.current_dir(self.home.path()).env_clear().env("HOME", self.home.path());
         command.env("PATH", variable("PATH")).envs([

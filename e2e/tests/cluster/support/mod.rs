@@ -92,7 +92,8 @@ pub fn text(json: &Value) -> String {
 /// Waits for `found` to give something.
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut found: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let given = std::env::var("COOPCACHE_TEST_PATIENCE").map(|it| it.parse().expect("a number of seconds"));
+    let deadline = Instant::now() + given.map_or(PATIENCE, Duration::from_secs);
     loop {
         if let Some(value) = found() {
             return value;
