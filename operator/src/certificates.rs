@@ -44,24 +44,31 @@ pub struct Certificates {
     client: Client,
     settings: Settings,
     current: ArcSwap<Issued>,
+    salt: ArcSwap<String>,
 }
 
 impl Certificates {
     /// Reads the authority, or makes the first.
     pub async fn load(client: Client, settings: Settings) -> anyhow::Result<Self> {
-        let authority = stored_authority(&client, &settings, &Authority::generate()?).await?;
+        let (authority, salt) = stored_authority(&client, &settings, &Authority::generate()?).await?;
         let current = ArcSwap::from_pointee(issue(authority, &settings)?);
-        Ok(Self { client, settings, current })
+        Ok(Self { client, settings, current, salt: ArcSwap::from_pointee(salt) })
     }
 
     pub fn current(&self) -> Arc<Issued> {
         self.current.load_full()
     }
 
+    /// The Secret's UID: random, shared by all replicas, and unchanged by a rotation or by any release.
+    pub fn salt(&self) -> Arc<String> {
+        self.salt.load_full()
+    }
+
     /// Rotates the authority if that is due, or takes up another replica's rotation. Returns a new one.
     pub async fn refresh(&self) -> anyhow::Result<Option<Arc<Authority>>> {
         let known = self.current().authority.clone();
-        let stored = stored_authority(&self.client, &self.settings, &known).await?;
+        let (stored, salt) = stored_authority(&self.client, &self.settings, &known).await?;
+        self.salt.store(Arc::new(salt));
         if stored.bundle() == known.bundle() {
             return Ok(None);
         }
@@ -100,13 +107,13 @@ impl Certificates {
     }
 }
 
-/// The authority in the Secret, after any change that is due. With no Secret, `fallback` is stored:
-/// running members trust nothing else, so a Secret deleted by mistake comes back as it was.
+/// The authority in the Secret, after any change that is due, and the Secret's UID. With no Secret, `fallback`
+/// is stored: running members trust nothing else, so a Secret deleted by mistake comes back as it was.
 async fn stored_authority(
     client: &Client,
     settings: &Settings,
     fallback: &Authority,
-) -> anyhow::Result<Authority> {
+) -> anyhow::Result<(Authority, String)> {
     let secrets = Api::<Secret>::namespaced(client.clone(), &settings.namespace);
     let name = format!("{}-authority", settings.name);
     let options = PostParams::default();
@@ -126,7 +133,7 @@ async fn stored_authority(
             }
         }
     };
-    authority_in(&secret)
+    Ok((authority_in(&secret)?, secret.uid().context("the Secret has no UID")?))
 }
 
 fn holding(secret: Secret, authority: &Authority) -> Secret {

@@ -20,7 +20,7 @@ use tokio::net::TcpListener;
 use tokio::time::timeout;
 
 use crate::operator::Operator;
-use crate::webhook::Webhook;
+use crate::webhook::{self, Webhook};
 
 const MAX_CONNECTIONS: usize = 256;
 /// A review holds two objects, and the API server takes none over 3 MiB.
@@ -87,9 +87,9 @@ async fn review(operator: &Operator, room: &Allowance, slot: &Slot, request: Req
     };
     // Not sooner, or callers that never finish their reviews could fill the port.
     let _hold = slot.hold();
-    match serde_json::from_slice(&body.to_bytes()) {
-        Ok(review) => {
-            respond(StatusCode::OK, "application/json", webhook.answer(operator, review).await.to_string())
+    match webhook::read(&body.to_bytes()) {
+        Ok(request) => {
+            respond(StatusCode::OK, "application/json", webhook.answer(operator, &request).await.to_string())
         }
         Err(error) => text(StatusCode::BAD_REQUEST, format!("this is not an AdmissionReview: {error}\n")),
     }

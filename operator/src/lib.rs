@@ -16,6 +16,7 @@ pub mod resource;
 pub mod inject;
 mod metrics;
 
+mod variables;
 mod workload;
 
 mod operator;

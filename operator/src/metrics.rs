@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use coopcache_mesh::counters::Sample;
 use parking_lot::Mutex;
 use prometheus::core::Collector;
+use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
 };
@@ -68,18 +69,63 @@ impl Metrics {
         }
         let mut families = BTreeMap::new();
         for (CacheId { namespace, name: cache, .. }, samples) in self.caches.lock().iter() {
-            for Sample { name, label, help, value } in samples {
-                let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-                let header = || format!("# HELP coopcache_{name} {help}\n# TYPE coopcache_{name} {kind}\n");
-                // Kubernetes names hold nothing that needs escaping.
-                let extra = label.map(|(key, value)| format!(",{key}=\"{value}\"")).unwrap_or_default();
-                *families.entry(*name).or_insert_with(header) += &format!(
-                    "coopcache_{name}{{namespace=\"{namespace}\",cache=\"{cache}\"{extra}}} {value}\n"
-                );
+            for sample in samples {
+                let labels = [("namespace", namespace.as_str()), ("cache", cache.as_str())];
+                add(families.entry(sample.name).or_default(), sample, labels);
             }
         }
-        let mut text = TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default();
-        text.extend(families.into_values());
-        text
+        let mut all = self.registry.gather();
+        all.extend(families.into_values());
+        TextEncoder::new().encode_to_string(&all).unwrap_or_default()
+    }
+}
+
+fn add(family: &mut MetricFamily, sample: &Sample, labels: [(&str, &str); 2]) {
+    let pair = |(name, value): (&str, &str)| {
+        let mut pair = LabelPair::default();
+        pair.set_name(name.into());
+        pair.set_value(value.into());
+        pair
+    };
+    let mut metric = Metric::default();
+    metric.set_label(labels.into_iter().chain(sample.label).map(pair).collect());
+    if sample.name.ends_with("_total") {
+        let mut counter = Counter::default();
+        counter.set_value(sample.value);
+        metric.set_counter(counter);
+        family.set_field_type(MetricType::COUNTER);
+    } else {
+        let mut gauge = Gauge::default();
+        gauge.set_value(sample.value);
+        metric.set_gauge(gauge);
+        family.set_field_type(MetricType::GAUGE);
+    }
+    family.set_name(format!("coopcache_{}", sample.name));
+    family.set_help(sample.help.into());
+    family.mut_metric().push(metric);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn caches_share_a_family_under_their_own_labels() {
+        let metrics = Metrics::new().unwrap();
+        let moves = Sample { name: "moves_total", label: Some(("why", "join")), help: "Moves.", value: 2.0 };
+        for (id, mut samples) in [("ml/a/1", vec![moves]), ("ml/b/2", vec![])] {
+            samples.push(Sample::gauge("share", "A share.", 0.5));
+            metrics.caches.lock().insert(CacheId::parse(id).unwrap(), samples);
+        }
+        let text = metrics.render();
+        for line in [
+            "coopcache_operator_leader 0",
+            "# TYPE coopcache_moves_total counter",
+            r#"coopcache_moves_total{namespace="ml",cache="a",why="join"} 2"#,
+            "# TYPE coopcache_share gauge",
+            r#"coopcache_share{namespace="ml",cache="b"} 0.5"#,
+        ] {
+            assert_eq!(text.lines().filter(|it| *it == line).count(), 1, "{line} in {text}");
+        }
     }
 }

@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use crate::inject::{Installation, Sidecar, inject};
 use crate::resource::{CACHE_LABEL, CacheId};
 use crate::settings::COORDINATOR_PORT;
+use crate::variables::{Concealed, conceal};
 use crate::workload::{ClaimOwner, Workload};
 
 #[derive(clap::Args)]
@@ -26,7 +27,7 @@ pub struct Preview {
 }
 
 impl Preview {
-    /// YAML: the cache's dedicated members, and each pod with its label, injected.
+    /// YAML: the cache's dedicated members, the ConfigMap of its variables, and each pod with its label, injected.
     pub fn render(&self) -> anyhow::Result<String> {
         let read =
             |path: &PathBuf| std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
@@ -43,6 +44,9 @@ impl Preview {
         let sidecar = Sidecar { installation, cache, spec: &spec };
         let dedicated = Workload::of(sidecar, ClaimOwner::StatefulSet, &installation.image);
         let mut objects = Vec::from_iter(dedicated.map(|it| it.object));
+        let Concealed { spec, values } = conceal(&spec, cache, "preview");
+        objects.extend(values.map(|values| json!(values)));
+        let sidecar = Sidecar { spec: &spec, ..sidecar };
         for path in &self.workloads {
             for workload in objects_in(&read(path)?).with_context(|| path.display().to_string())? {
                 let pod = pod_of(&workload);

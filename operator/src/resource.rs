@@ -4,7 +4,8 @@
 
 use std::fmt;
 
-use coopcache_mesh::spec::{CacheSpec, SpecError};
+use coopcache_mesh::spec::{API_VERSION, CacheSpec, KIND, SpecError};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::api::ObjectMeta;
 use kube::{Api, Client, CustomResource, CustomResourceExt, Resource, ResourceExt};
 use schemars::JsonSchema;
@@ -114,6 +115,18 @@ impl CacheId {
 
     pub fn has_name_of(&self, other: &Self) -> bool {
         self.namespace == other.namespace && self.name == other.name
+    }
+
+    /// For an object that goes when the cache does.
+    pub(crate) fn as_owner(&self) -> OwnerReference {
+        OwnerReference {
+            api_version: API_VERSION.into(),
+            kind: KIND.into(),
+            name: self.name.clone(),
+            uid: self.uid.clone(),
+            controller: Some(true),
+            block_owner_deletion: None,
+        }
     }
 
     /// Whether the API server holds this very cache.

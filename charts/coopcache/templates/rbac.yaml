@@ -29,6 +29,10 @@ rules:
   - apiGroups: [""]
     resources: [nodes]
     verbs: [list, watch]
+  # To hand sidecars the values of sidecar.env, which the webhook's answers must not hold.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, create]
   # For dedicated members.
   - apiGroups: [apps]
     resources: [deployments, statefulsets, daemonsets]

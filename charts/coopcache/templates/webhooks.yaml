@@ -2,7 +2,6 @@
 {{- define "coopcache.webhook" -}}
 name: {{ .path }}.coopcache.io
 admissionReviewVersions: [v1]
-sideEffects: None
 failurePolicy: Fail
 timeoutSeconds: 10
 clientConfig:
@@ -18,6 +17,8 @@ metadata:
   {{- include "coopcache.clusterMetadata" . | nindent 2 }}
 webhooks:
   - {{ include "coopcache.webhook" (dict "path" "inject" "Release" .Release) | indent 4 | trim }}
+    # It may create the ConfigMap that holds the values of sidecar.env.
+    sideEffects: NoneOnDryRun
     # Pods without the label, the operator's own among them, start whether or not it is up.
     objectSelector:
       matchExpressions:
@@ -35,6 +36,7 @@ metadata:
   {{- include "coopcache.clusterMetadata" . | nindent 2 }}
 webhooks:
   - {{ include "coopcache.webhook" (dict "path" "validate" "Release" .Release) | indent 4 | trim }}
+    sideEffects: None
     rules:
       - apiGroups: [coopcache.io]
         apiVersions: [v1alpha1]

@@ -37,4 +37,5 @@ mod soak;
 mod support;
 mod uninstall;
 mod upgrade;
+mod variables;
 mod zones;

@@ -26,7 +26,7 @@ const ALLOW_HTTP_VARIABLE: &str = "AWS_ALLOW_HTTP";
 /// All that the hub's client needs. Xet stays on, since the largest files come only through it, and
 /// the member hides its hints for the others.
 const HUB_VARIABLE: &str = "HF_ENDPOINT";
-pub(crate) const HUB_TOKEN_VARIABLE: &str = "HF_TOKEN";
+const HUB_TOKEN_VARIABLE: &str = "HF_TOKEN";
 /// What the IRSA and EKS Pod Identity webhooks give to the containers that they find.
 const ROLE_VARIABLES: [&str; 5] = [
     "AWS_ROLE_ARN",

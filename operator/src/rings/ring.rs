@@ -24,6 +24,7 @@ use crate::inject::Sidecar;
 use crate::observe::{NoRing, Observed, Publisher};
 use crate::pods::{MissingPods, Pods};
 use crate::resource::{CacheId, StoredCache};
+use crate::variables::conceal;
 use crate::workload::Workload;
 
 pub struct Ring {
@@ -133,7 +134,8 @@ impl Ring {
         {
             return Ok(());
         }
-        let sidecar = spec.as_ref().ok().map(|spec| Sidecar { installation, cache: id, spec });
+        let injected = spec.as_ref().ok().map(|spec| conceal(spec, id, &operator.certificates.salt()).spec);
+        let sidecar = injected.as_ref().map(|spec| Sidecar { installation, cache: id, spec });
         let nodes_refusal = self.leadership.nodes.lock().refusal.clone();
         let observed = Observed {
             generation: cache.metadata.generation,

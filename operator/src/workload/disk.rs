@@ -4,7 +4,7 @@ use coopcache_mesh::spec::{DedicatedDisk, Disk, Quantity};
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{ClaimOwner, owner};
+use super::ClaimOwner;
 use crate::inject::Sidecar;
 use crate::inject::disk::{FOLDER, VOLUME, mount};
 
@@ -23,7 +23,7 @@ pub fn add_claims(set: &mut Value, sidecar: &Sidecar, disk: &DedicatedDisk, clai
             set["persistentVolumeClaimRetentionPolicy"] =
                 json!({"whenDeleted": "Delete", "whenScaled": "Retain"});
         }
-        ClaimOwner::Cache => claim["metadata"]["ownerReferences"] = json!([owner(sidecar.cache)]),
+        ClaimOwner::Cache => claim["metadata"]["ownerReferences"] = json!([sidecar.cache.as_owner()]),
     }
     // A StatefulSet takes over any claim that has the right name, whatever its size and whoever made it.
     let identity = json!([sidecar.cache.uid, disk.size, disk.storage_class_name]);

@@ -6,7 +6,7 @@ mod tests;
 
 use std::fmt;
 
-use coopcache_mesh::spec::{API_VERSION, CacheSpec, Dedicated, HuggingFace, KIND, OriginSpec, Quantity};
+use coopcache_mesh::spec::{CacheSpec, Dedicated, HuggingFace, OriginSpec, Quantity};
 use serde_json::{Value, json};
 
 pub use self::disk::keep_claim_owner;
@@ -73,10 +73,6 @@ pub fn name(cache: &CacheId) -> String {
     format!("{}{SUFFIX}", cache.name)
 }
 
-fn owner(cache: &CacheId) -> Value {
-    json!({"apiVersion": API_VERSION, "kind": KIND, "name": cache.name, "uid": cache.uid, "controller": true})
-}
-
 impl Workload {
     /// The one that the spec asks for, if any. `own_image` is the operator's: the sidecars' may be older.
     pub fn of(sidecar: Sidecar, claim_owner: ClaimOwner, own_image: &str) -> Option<Self> {
@@ -126,7 +122,7 @@ impl Workload {
         let object = json!({
             "apiVersion": "apps/v1",
             "kind": kind.to_string(),
-            "metadata": {"name": name(cache), "namespace": cache.namespace, "labels": labels, "ownerReferences": [owner(cache)]},
+            "metadata": {"name": name(cache), "namespace": cache.namespace, "labels": labels, "ownerReferences": [cache.as_owner()]},
             "spec": spec,
         });
         Some(Self { kind, object })
