@@ -12,7 +12,7 @@ use crate::view::Epoch;
 use crate::wire::{Answer, Ask, Request};
 
 /// How long a peer has to answer.
-const TIMEOUT: Duration = Duration::from_millis(2500);
+pub(super) const TIMEOUT: Duration = Duration::from_millis(2500);
 /// A call that fails within this time is cheap enough to make again.
 const QUICK: Duration = Duration::from_millis(100);
 /// How long a member waits for a view that a peer has already taken.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::join_all;
 
+use super::calls::TIMEOUT;
 use super::partial::partial_id;
 use super::{BlockAsk, Blocks};
 use crate::Content;
@@ -16,6 +17,13 @@ const MAX_PURGED: u32 = 1 << 20;
 impl Blocks {
     /// Returns once every member that answers has dropped its blocks of `content`.
     pub(crate) async fn purge(self: &Arc<Self>, content: &Content) {
+        self.purge_ring(content).await;
+        // The last blocks may still have been on their way to their managers, or to disks.
+        self.host.runtime.sleep(TIMEOUT).await;
+        self.purge_ring(content).await;
+    }
+
+    async fn purge_ring(self: &Arc<Self>, content: &Content) {
         self.purge_here(content);
         let ring = self.ring();
         let peers =
