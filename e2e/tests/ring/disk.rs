@@ -142,10 +142,13 @@ async fn a_preload_fills_the_disks() {
 
 #[tokio::test]
 async fn a_preload_makes_up_for_a_disk_that_is_lost() {
-    let mut ring = ring(3, "64Mi", json!({"disk": {"size": "64Mi"}, "blockSize": "1Mi"})).await;
+    let spec = json!({"disk": {"size": "64Mi"}, "blockSize": "1Mi", "memory": "32Mi"});
+    let mut ring = ring(3, "64Mi", spec).await;
     let objects = objects(&ring, [MIB; 48]);
     ring.change_spec(json!({"preload": [{"bucket": "test"}]}));
     written(&ring, &objects).await;
+    // Copies in memory must not hide from the preload that no disk has their blocks.
+    pass(&ring, 0, &objects).await;
     ring.members.pop().unwrap().process.kill();
     written(&ring, &objects).await;
     assert_eq!(pass(&ring, 1, &objects).await, 0.0);

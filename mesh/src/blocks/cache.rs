@@ -255,6 +255,12 @@ impl Cache {
             return None;
         }
         self.retag(point, Tag { kind, ..info.tag });
+        // A copy that becomes the master was on another member's disk, which may be gone.
+        if kind != info.tag.kind
+            && let Some(block) = self.state.store.index().peek(point, Entry::block)
+        {
+            self.spill(&block);
+        }
         let migrated = rules.listed > 0 && info.tag.hops > 0;
         if rules.masters_at_home && kind == Kind::Master && !belongs_here && !migrated {
             return self.state.store.index().peek(point, Entry::block);

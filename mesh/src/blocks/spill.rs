@@ -120,6 +120,18 @@ impl Blocks {
         }
     }
 
+    /// Sends a block that is in memory here to its manager, whose disk may lack it if another has been lost.
+    pub(crate) async fn send_to_disk(self: &Arc<Self>, id: BlockId) {
+        let (ring, manager) = self.ring_and_manager(&id);
+        let held =
+            self.index.peek(id.point(), |entry| (entry.id == id).then(|| entry.bytes.clone())).flatten();
+        if let Some((manager, bytes)) = manager.filter(|&it| it != self.me && ring.has_disks()).zip(held) {
+            let len = bytes.len() as u32;
+            let part = BlockPart { id, block_len: len, within: 0..len };
+            self.call(&ring, manager, BlockAsk::Fill(Fill { part, reader: self.me, uses: 1 }), bytes).await;
+        }
+    }
+
     /// Waits a little for the disk that a block goes to, so that a preload does not outrun it.
     pub(crate) async fn await_disk(self: &Arc<Self>, id: BlockId) {
         match self.ring_and_manager(&id) {

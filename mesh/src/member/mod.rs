@@ -117,6 +117,11 @@ impl Member {
         self.layers.blocks.await_disk(block).await;
     }
 
+    /// For a preload that has hit in this member's memory: sees that the block is on a disk too.
+    pub async fn send_to_disk(&self, block: BlockId) {
+        self.layers.blocks.send_to_disk(block).await;
+    }
+
     /// Waits for room for the buffers of a request that is passed to the origin.
     pub async fn room_to_relay(&self, bytes: usize) -> Permit {
         self.layers.host.memory.relays.acquire(bytes).await

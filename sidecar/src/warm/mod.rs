@@ -8,7 +8,7 @@ use std::time::Duration;
 use coopcache_mesh::membership::{PreloadProgress, RingState};
 use coopcache_mesh::spec::{CacheSpec, Keep, Preload, Quantity};
 use coopcache_mesh::view::{Role, View};
-use coopcache_mesh::{Bypass, Freshness, Member, Moment, ObjectKey, PodId, ReadError, Want};
+use coopcache_mesh::{Bypass, Freshness, Member, Moment, ObjectKey, PodId, ReadError, Source, Want};
 use futures::future::OptionFuture;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
@@ -163,6 +163,9 @@ async fn read_whole(
     while let Some(chunk) = download.next().await? {
         if let Some(inspector) = &mut inspector {
             inspector.inspect(offset, &chunk.bytes).await.map_err(of_hub)?;
+        }
+        if chunk.source == Source::Local {
+            member.send_to_disk(content.block(content.index_of(offset))).await;
         }
         offset += chunk.bytes.len() as u64;
         reached(offset);
