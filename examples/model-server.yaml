@@ -6,6 +6,7 @@ metadata:
   name: hub
 spec:
   huggingFace: {}
+  memory: 64Mi # in each replica
   dedicated:
     replicas: 2
     memory: 1Gi

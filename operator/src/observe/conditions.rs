@@ -30,6 +30,7 @@ pub const KINDS: [&str; 10] = [
 ];
 /// The reasons for a false condition that time alone puts right.
 pub const TRANSIENT_REASONS: [&str; 4] = ["Loading", "Starting", "Draining", "MembersChanging"];
+const ONLY_CLIENTS: &str = "every member is a client, so nothing is cached: add dedicated members, or take the annotation coopcache.io/role off some pods";
 const MAX_NAMES: usize = 5;
 /// The most that an Event's note may hold is 1 kB.
 const MAX_MESSAGE_BYTES: usize = 1000;
@@ -57,6 +58,14 @@ fn no_members() -> Finding {
     Finding { holds: None, reason: "NoMembers", message: "no member is running".into() }
 }
 
+fn no_homes(ring: &Snapshot) -> Finding {
+    if ring.view.members.is_empty() {
+        no_members()
+    } else {
+        Finding { message: ONLY_CLIENTS.into(), ..no_members() }
+    }
+}
+
 /// The messages of the faults that have one, under the reason of the first.
 fn all_of(faults: impl IntoIterator<Item = (&'static str, Option<String>)>) -> Option<Finding> {
     let (reasons, messages): (Vec<_>, Vec<_>) =
@@ -66,7 +75,7 @@ fn all_of(faults: impl IntoIterator<Item = (&'static str, Option<String>)>) -> O
 
 pub fn all(seen: &Observed) -> Vec<Condition> {
     let (ring, spec) = (seen.ring.ok(), seen.spec.ok());
-    let findings = [
+    let mut findings = [
         Some(ready(seen)),
         ring.map(|ring| origin(seen, ring)),
         ring.map(|ring| pods(seen, ring)),
@@ -78,6 +87,13 @@ pub fn all(seen: &Observed) -> Vec<Condition> {
         ring.and_then(|ring| pins(seen, ring)),
         ring.and_then(|ring| separate_zones(seen, ring)),
     ];
+    // `kubectl get` shows only this message, and Ready is true through most kinds of trouble.
+    let is_false =
+        |(_, finding): &(&str, &Option<Finding>)| finding.as_ref().is_some_and(|it| it.holds == Some(false));
+    let others = names(KINDS.into_iter().zip(&findings).filter(is_false).map(|(kind, _)| kind.into()));
+    if let (Some(ready), Some(others)) = (findings[0].as_mut().filter(|it| it.holds == Some(true)), others) {
+        ready.message += &format!("; see {others}");
+    }
     let condition = |kind: &str, Finding { holds, reason, mut message }| {
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
         Condition {
@@ -150,6 +166,7 @@ fn ready(seen: &Observed) -> Finding {
         _ if ring.view.members.is_empty() => {
             yes("NoMembers", format!("pods join with the label {CACHE_LABEL}"))
         }
+        _ if ring.view.homes().next().is_none() => yes("Serving", ONLY_CLIENTS),
         _ => yes("Serving", "the ring is serving"),
     }
 }
@@ -231,7 +248,7 @@ fn writes(seen: &Observed, ring: &Snapshot) -> Option<Finding> {
     let unfit = seen.reported_error(ring, |report| report.written_through.as_ref());
     Some(match (level, nodes) {
         (FaultTolerance::WriteThrough, _) => return None,
-        (_, 0) => no_members(),
+        (_, 0) => no_homes(ring),
         _ if !view.delay_writes && is_changing => {
             no("Draining", "dirty data is being flushed before the spec changes")
         }
@@ -273,7 +290,7 @@ fn preload(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Finding
         {
             no("PreloadFailed", reported_error)
         } else if ring.view.homes().next().is_none() {
-            no_members()
+            no_homes(ring)
         } else if ring.view.held_back.contains(HUB.name)
             && spec.preload.iter().any(|preload| preload.repository.is_some())
         {
@@ -297,9 +314,18 @@ fn dedicated(seen: &Observed, ring: &Snapshot, spec: &CacheSpec) -> Option<Findi
         .filter(|(id, pod)| pod.is_dedicated && pod.is_active && is_heard(ring, **id))
         .count();
     let suspect = match kind {
-        Kind::StatefulSet => " and its claims",
-        Kind::DaemonSet if dedicated.disk.is_some() => ", whose hostPath needs Pod Security `privileged`",
-        _ => "",
+        Kind::StatefulSet => {
+            match dedicated.disk.as_ref().and_then(|disk| disk.storage_class_name.as_ref()) {
+                Some(class) => {
+                    format!(" and its claims, which stay Pending if there is no StorageClass {class:?}")
+                }
+                None => " and its claims, which stay Pending if there is no default StorageClass".into(),
+            }
+        }
+        Kind::DaemonSet if dedicated.disk.is_some() => {
+            ", whose hostPath needs Pod Security `privileged`".into()
+        }
+        _ => String::new(),
     };
     Some(match *seen.rollout {
         Rollout::Failed(ref error) => no("DeploymentFailed", error),

@@ -119,6 +119,18 @@ fn trouble_with_the_ring_or_the_origin_is_named() {
 }
 
 #[test]
+fn a_ring_that_serves_but_cannot_cache_says_why() {
+    let mut scene = Scene::new("origin: {}, preload: [{bucket: b}]", &["a"]);
+    scene.ring.view.members[0].role = Role::Client;
+    scene.expect("Ready", "True Serving every member is a client…add dedicated");
+    scene.expect("Preloaded", "Unknown NoMembers every member is a client");
+
+    let scene = Scene::new("origin: {}, dedicated: {disk: {size: 1Gi, storageClassName: fast}}", &["a"]);
+    scene.expect("Ready", "True Serving the ring is serving; see DedicatedAvailable");
+    scene.expect("DedicatedAvailable", "False Starting…no StorageClass \"fast\"");
+}
+
+#[test]
 fn pods_that_need_attention_are_named() {
     let mut scene = Scene::new("origin: {}", &["a"; 9]);
     (scene.pod(0).is_client, scene.pod(0).digest) = (true, Some("now, with no disk".into()));

@@ -149,7 +149,7 @@ impl HubClient {
             request.headers_mut().extend(self.token().ok().flatten().map(|token| (AUTHORIZATION, token)));
         }
         sent.bump();
-        let who = format!("{who} at {}", call.url.host().unwrap_or_default());
+        let who = format!("{who} at {}", call.url.authority().map_or("", |it| it.as_str()));
         let answered = timeout(TIMEOUT, self.transport.send(call.lane, request)).await;
         let failure = match answered {
             Err(_) => Failure::new(StatusCode::GATEWAY_TIMEOUT, format!("{who} is silent after {TIMEOUT:?}")),
