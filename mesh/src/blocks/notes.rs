@@ -17,6 +17,7 @@ use super::block::{Block, Kind, ShortId};
 use super::placement::Arrival;
 use super::serve::Response;
 use super::{BlockAnswer, BlockAsk, Blocks};
+use crate::ring::Ring;
 use crate::{BlockId, KeyHash, VersionId};
 
 const STAMP_LEN: usize = 8;
@@ -77,14 +78,26 @@ impl Blocks {
 
     /// The newest note of `key` in the ring. Homes may have changed any number of times, so all are asked.
     pub(crate) async fn newest_note(self: &Arc<Self>, key: KeyHash) -> Option<Bytes> {
-        let ring = self.ring();
+        let (ring, manager) = self.ring_and_manager(&note_id(key, 0));
         let members = ring.view.members.iter().map(|member| ShortId::from(member.id));
-        let ask = |peer| self.call(&ring, peer, BlockAsk::Note(key), Bytes::new());
-        let asks = Vec::from_iter(members.filter(|&member| member != self.me).map(ask));
-        let newest = stream::iter(asks)
+        let others = members.filter(|&member| Some(member) != manager && member != self.me);
+        let asks = Vec::from_iter(others.map(|member| self.note_at(&ring, member, key)));
+        let mut newest = stream::iter(asks)
             .buffer_unordered(MEMBERS_AT_ONCE)
-            .fold(self.own_note(key).await, |newest, reply| ready(newer(newest, reply.map(|it| it.payload))));
-        newest.await.filter(|block| block.len() >= STAMP_LEN).map(|block| block.slice(STAMP_LEN..))
+            .fold(self.own_note(key).await, |newest, note| ready(newer(newest, note)))
+            .await;
+        // Last, since a note that is moving leaves its holder only once its manager has it.
+        if let Some(manager) = manager {
+            newest = newer(newest, self.note_at(&ring, manager, key).await);
+        }
+        newest.filter(|block| block.len() >= STAMP_LEN).map(|block| block.slice(STAMP_LEN..))
+    }
+
+    async fn note_at(self: &Arc<Self>, ring: &Ring, member: ShortId, key: KeyHash) -> Option<Bytes> {
+        match member == self.me {
+            true => self.own_note(key).await,
+            false => Some(self.call(ring, member, BlockAsk::Note(key), Bytes::new()).await?.payload),
+        }
     }
 
     pub(super) async fn serve_note(&self, key: KeyHash) -> Response {

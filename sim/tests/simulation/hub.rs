@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use coopcache_mesh::membership::RingState;
 use coopcache_mesh::spec::{HUB_AGEING, HUB_FIXED, HuggingFace, Placement, Preload, Revalidate};
 use coopcache_mesh::view::Role;
-use coopcache_mesh::{Content, KeyHash, ObjectKey, Want};
+use coopcache_mesh::{Content, KeyHash, Moment, ObjectKey, Want};
 use coopcache_sim::faults::{TERM, key};
 use coopcache_sim::world::{Pod, PodSpec, Setting, Version, World};
+use futures::future::join_all;
 
 use crate::disk::{OBJECT, replace, ring, setting, start};
 use crate::membership::get;
@@ -55,6 +57,30 @@ fn the_newest_note_is_found_through_joins_and_restarts_under_every_placement() {
             expect_notes(&pods[0], "newest", &format!("after a restart under {placement}")).await;
             let absent = pods[0].run(async |pod| pod.member.newest_note(KeyHash(1)).await);
             assert_eq!(absent.await.unwrap(), None);
+        });
+    }
+}
+
+#[test]
+fn a_note_is_found_while_it_moves_to_a_new_home() {
+    for seed in 0..8 {
+        World::run(with_hub(seed, Placement::Adaptive), async |world| {
+            let pods = ring(world, &[0]).await;
+            keep_notes(&pods[0], 1, "kept").await;
+            world.sleep(TERM / 4).await;
+            let newcomer = start(world, None);
+            let look = async |pod: Arc<Pod>| {
+                let has_joined = |state: &RingState| state.ring.view.homes().count() == 2;
+                pod.member.membership().wait_for(Moment::NEVER, has_joined).await;
+                for _ in 0..20 {
+                    let notes = (0..NOTES).map(|number| pod.member.newest_note(KeyHash(number << 58)));
+                    if join_all(notes).await.contains(&None) {
+                        return false;
+                    }
+                }
+                true
+            };
+            assert_eq!(newcomer.run(look).await, Some(true), "seed {seed}");
         });
     }
 }
