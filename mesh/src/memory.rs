@@ -22,6 +22,12 @@ const UNBUDGETED_FLIGHT: u64 = 24 * MIB;
 /// All that `downloads`, `sends` and `fetches` can have in flight.
 const RESERVES: u64 = 42 * MIB;
 
+/// The part of [`resident_limit`] that nothing is charged for: the program, its threads and its connections.
+const OVERHEAD: u64 = 24 * MIB;
+
+/// All that flushes and repairs can have gathered.
+const MAX_GATHERED: u64 = 16 * MIB;
+
 /// Beside pins, this much is lent even if the reserves might need it, unless it is over a third of the room.
 const MIN_LOANS: u64 = 12 * MIB;
 
@@ -180,14 +186,26 @@ impl Memory {
     fn lendable(&self) -> u64 {
         let (borrowed, pinned) = (self.borrowed(), self.pinned.load(Relaxed));
         let free = UNBUDGETED_FLIGHT.saturating_sub(borrowed) + self.block_capacity();
-        if pinned == 0 {
-            return free;
+        let mut most = self.room_beside_reserves().max(UNBUDGETED_FLIGHT);
+        if pinned > 0 {
+            // Reads that are refused here turn to the reserves, so those and the relays need room beside the pins.
+            let room = (free + borrowed).saturating_sub(pinned);
+            let spare = room.saturating_sub(RESERVES + self.relays.limit());
+            most = most.min(spare.max(MIN_LOANS.min(room / 3)));
         }
-        // Reads that are refused here turn to the reserves, so those and the relays need room beside the pins.
-        let room = (free + borrowed).saturating_sub(pinned);
         let lent = self.in_flight.used() + self.brief.used() + self.disk_queue.used();
-        let spare = room.saturating_sub(RESERVES + self.relays.limit());
-        spare.max(MIN_LOANS.min(room / 3)).saturating_sub(lent).min(free.saturating_sub(pinned))
+        most.saturating_sub(lent).min(free.saturating_sub(pinned))
+    }
+
+    /// What [`resident_limit`] leaves for loans, beside all that cannot make way or is never refused.
+    fn room_beside_reserves(&self) -> u64 {
+        let kept = [&self.records, &self.dirty, &self.listings, &self.disk_index].map(Account::used);
+        let if_used = |account: &Account, bytes| if account.used() > 0 { bytes } else { 0 };
+        let never_refused = RESERVES
+            + self.relays.limit()
+            + if_used(&self.dirty, MAX_GATHERED)
+            + if_used(&self.disk_index, MIN_DISK_QUEUE.saturating_sub(self.disk_queue.used()));
+        resident_limit(self.budget).saturating_sub(OVERHEAD + kept.iter().sum::<u64>() + never_refused)
     }
 
     /// Says what pins and the block store's bookkeeping take. Zero if nothing is pinned.
@@ -438,7 +456,22 @@ mod tests {
         assert_eq!((taken.each_ref().map(Vec::len), memory.block_capacity()), ([88, 64, 24], 104 * MIB));
         drop(taken);
         let _kept = [memory.dirty.reserve(128 * MIB), memory.records.reserve(96 * MIB)];
-        assert_eq!(take(Need::Now).len(), 24 + 32);
+        assert_eq!(take(Need::Now).len(), 24);
+    }
+
+    #[test]
+    fn loans_leave_room_under_the_limit_for_all_that_is_never_refused() {
+        for (budget, kept) in [(64, 0), (128, 0), (256, 0), (256, 128), (256, 179), (1024, 716)] {
+            let memory = Memory::new(budget * MIB);
+            let _kept = [&memory.dirty, &memory.disk_index].map(|it| it.overdraw(kept * MIB / 2));
+            let take = |need| Vec::from_iter(std::iter::from_fn(|| memory.lend(MIB, need)));
+            let _loans = [Need::Soon, Need::Now, Need::Briefly].map(take);
+            let allowances = [&memory.downloads.all, &memory.sends, &memory.fetches, &memory.relays];
+            let _taken = allowances.map(|allowance| allowance.try_acquire(1 << 30).unwrap());
+            let _queued = (kept > 0).then(|| Vec::from_iter(std::iter::from_fn(|| memory.lend_to_disk(MIB))));
+            let held = kept * MIB + memory.borrowed() + MAX_GATHERED.min(kept * MIB);
+            assert!(held + OVERHEAD <= resident_limit(budget * MIB), "{kept} of {budget} MiB: {held}");
+        }
     }
 
     #[test]
