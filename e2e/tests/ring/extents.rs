@@ -33,7 +33,9 @@ async fn parallel_ranges_cost_one_request_each_wherever_they_start() {
     };
     join_all([3, 1, 0, 2].map(|number| read(number * (8 * MIB - 1000)))).await;
     let cold = ring.proxy.reset();
-    assert_eq!((cold.requests, cold.downloaded), (5, object.len() as u64));
+    // The suffix brought a whole page, which is fetched again if its fetch is over by then.
+    let extra = cold.downloaded - object.len() as u64;
+    assert!(cold.requests == 5 && extra < 16 << 10, "{cold:?}");
 
     assert!(ring.members[1].s3.get("k").await.body == object);
     assert_eq!(ring.proxy.traffic().downloaded, 0);
