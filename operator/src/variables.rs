@@ -28,7 +28,7 @@ pub fn conceal(spec: &CacheSpec, cache: &CacheId, salt: &str) -> Concealed {
     let own = &spec.sidecar.env;
     let key = hmac::Key::new(hmac::HMAC_SHA256, salt.as_bytes());
     let tag = hmac::sign(&key, json!([cache.uid, own]).to_string().as_bytes());
-    let suffix: String = tag.as_ref().iter().take(8).map(|byte| format!("{byte:02x}")).collect();
+    let suffix = hex::encode(&tag.as_ref()[..8]);
     let map = format!("{}-env-{suffix}", cache.name);
 
     let (mut env, mut data) = (Vec::new(), BTreeMap::new());
