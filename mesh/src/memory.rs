@@ -180,13 +180,17 @@ impl Memory {
             Need::Soon => (&self.in_flight, self.budget / 4),
             Need::Briefly => (&self.brief, 0),
         };
-        (account, (UNBUDGETED_FLIGHT + of_budget).min(account.used() + self.lendable()))
+        (account, (UNBUDGETED_FLIGHT + of_budget).min(account.used() + self.lendable(need)))
     }
 
-    fn lendable(&self) -> u64 {
+    fn lendable(&self, need: Need) -> u64 {
         let (borrowed, pinned) = (self.borrowed(), self.pinned.load(Relaxed));
         let free = UNBUDGETED_FLIGHT.saturating_sub(borrowed) + self.block_capacity();
         let mut most = self.room_beside_reserves().max(UNBUDGETED_FLIGHT);
+        if need == Need::Soon {
+            // A cold read that is lent nothing for its first request costs the origin a second one.
+            most -= most / 4;
+        }
         if pinned > 0 {
             // Reads that are refused here turn to the reserves, so those and the relays need room beside the pins.
             let room = (free + borrowed).saturating_sub(pinned);
@@ -226,7 +230,10 @@ impl Memory {
     /// Room in the disk's queue. Evicted blocks go there, so this evicts nothing: the next admission does.
     pub(crate) fn lend_to_disk(&self, bytes: u64) -> Option<Share> {
         let queue = &self.disk_queue;
-        queue.reserve_within(bytes, queue.limit.min(queue.used() + self.lendable()).max(MIN_DISK_QUEUE))
+        queue.reserve_within(
+            bytes,
+            queue.limit.min(queue.used() + self.lendable(Need::Soon)).max(MIN_DISK_QUEUE),
+        )
     }
 
     /// Whether the budget is exceeded even with no clean block left.
@@ -457,6 +464,10 @@ mod tests {
         drop(taken);
         let _kept = [memory.dirty.reserve(128 * MIB), memory.records.reserve(96 * MIB)];
         assert_eq!(take(Need::Now).len(), 24);
+
+        let small = Memory::new(64 * MIB);
+        let take = |need| Vec::from_iter(std::iter::from_fn(|| small.lend(MIB, need)));
+        assert_eq!([Need::Soon, Need::Now].map(take).each_ref().map(Vec::len), [27, 9]);
     }
 
     #[test]
