@@ -25,6 +25,9 @@ const RESERVES: u64 = 42 * MIB;
 /// The part of [`resident_limit`] that nothing is charged for: the program, its threads and its connections.
 const OVERHEAD: u64 = 24 * MIB;
 
+/// This much, and a twentieth of the budget, may be held with no account: spare buffers, stacks and holes in the heap.
+const HEAP_SLACK: u64 = 20 * MIB;
+
 /// All that flushes and repairs can have gathered.
 const MAX_GATHERED: u64 = 16 * MIB;
 
@@ -76,6 +79,8 @@ pub struct Memory {
     pressure: Pressure,
     /// The part of the block store that loans and uploads must leave alone.
     pinned: AtomicU64,
+    /// What the process holds past its accounts and [`HEAP_SLACK`].
+    stranded: AtomicU64,
     pub records: Account,
     pub dirty: Account,
     /// Dirty versions that have been put together, to be flushed or stored again.
@@ -114,6 +119,7 @@ impl Memory {
         Self {
             budget,
             pinned: AtomicU64::new(0),
+            stranded: AtomicU64::new(0),
             in_flight: account(u64::MAX),
             brief: account(u64::MAX),
             uploads: account(u64::MAX),
@@ -150,9 +156,24 @@ impl Memory {
     }
 
     fn charged(&self) -> u64 {
+        self.kept() + self.stranded.load(Relaxed) + self.borrowed().saturating_sub(UNBUDGETED_FLIGHT)
+    }
+
+    fn kept(&self) -> u64 {
         let kept =
             [&self.records, &self.dirty, &self.gathered, &self.uploads, &self.listings, &self.disk_index];
-        kept.map(Account::used).iter().sum::<u64>() + self.borrowed().saturating_sub(UNBUDGETED_FLIGHT)
+        kept.map(Account::used).iter().sum()
+    }
+
+    /// Of all that the process holds `beside_blocks`, what the accounts and the slack do not cover.
+    pub(crate) fn unexplained(&self, beside_blocks: u64) -> u64 {
+        beside_blocks.saturating_sub(self.kept() + self.borrowed() + HEAP_SLACK + self.budget / 20)
+    }
+
+    /// Has clean blocks make way for [stranded bytes](crate::Member::stranded_bytes), up to half the budget.
+    pub fn set_stranded(&self, bytes: u64) {
+        self.stranded.store(bytes.min(self.budget / 2), Relaxed);
+        self.pressure.apply();
     }
 
     fn borrowed(&self) -> u64 {
@@ -258,6 +279,7 @@ impl Memory {
             ("uploads", self.uploads.used()),
             ("listings", self.listings.used()),
             ("disk_index", self.disk_index.used()),
+            ("stranded", self.stranded.load(Relaxed)),
         ];
         let used = uses.map(|(name, bytes)| Sample {
             label: Some(("use", name)),
@@ -482,6 +504,16 @@ mod tests {
             let _queued = (kept > 0).then(|| Vec::from_iter(std::iter::from_fn(|| memory.lend_to_disk(MIB))));
             let held = kept * MIB + memory.borrowed() + MAX_GATHERED.min(kept * MIB);
             assert!(held + OVERHEAD <= resident_limit(budget * MIB), "{kept} of {budget} MiB: {held}");
+        }
+    }
+
+    #[test]
+    fn clean_blocks_make_way_for_what_the_heap_has_stranded() {
+        let memory = Memory::new(80 * MIB);
+        let _held = (memory.records.reserve(10 * MIB), memory.lend(6 * MIB, Need::Now));
+        for (beside_blocks, capacity) in [(45, 65), (400, 30), (40, 70)] {
+            memory.set_stranded(memory.unexplained(beside_blocks * MIB));
+            assert_eq!(memory.block_capacity(), capacity * MIB);
         }
     }
 

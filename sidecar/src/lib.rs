@@ -31,6 +31,7 @@ mod backend;
 mod cli;
 pub mod demo;
 mod disk;
+mod heap;
 mod hot;
 pub mod http;
 mod hub;

@@ -70,14 +70,17 @@ pub fn tune_allocator() {
 
 /// Keeps the heap's free pages to a small part of `budget` while blocks move off it.
 pub fn trim_heap_within(budget: u64) {
-    coopcache_mesh::buffers::trim_heap_every((budget / 32).max(4 << 20), || {
-        #[cfg(all(target_os = "linux", target_env = "gnu"))]
-        #[expect(unsafe_code, reason = "the allocator has no safe interface")]
-        // SAFETY: the call takes a number and the allocator's own lock, and touches only free memory.
-        unsafe {
-            libc::malloc_trim(0);
-        }
-    });
+    coopcache_mesh::buffers::trim_heap_every((budget / 32).max(4 << 20), trim_heap);
+}
+
+/// Gives the heap's free pages back to the kernel.
+pub fn trim_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    #[expect(unsafe_code, reason = "the allocator has no safe interface")]
+    // SAFETY: the call takes a number and the allocator's own lock, and touches only free memory.
+    unsafe {
+        libc::malloc_trim(0);
+    }
 }
 
 /// Has the kernel map a new block's pages in one call, which costs a quarter less than a fault for each.
@@ -159,14 +162,24 @@ impl StopSignals {
     }
 }
 
+/// Resident memory that no file backs, so that the kernel cannot reclaim it.
+pub fn anonymous_bytes() -> u64 {
+    let [resident, shared] = resident_and_shared();
+    resident.saturating_sub(shared)
+}
+
+fn resident_and_shared() -> [u64; 2] {
+    let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    let pages = |field| statm.split(' ').nth(field).and_then(|pages| pages.parse::<u64>().ok());
+    [1, 2].map(|field| pages(field).unwrap_or(0) * rustix::param::page_size() as u64)
+}
+
 /// Memory and open files read as zero on a system that has no `/proc`.
 pub fn samples() -> Vec<Sample> {
     let cpu = clock_gettime(ClockId::ProcessCPUTime);
-    let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
-    let pages: usize = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok()).unwrap_or(0);
+    let [resident, _] = resident_and_shared();
     let files = std::fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
     let runtime = tokio::runtime::Handle::current().metrics();
-    let resident = pages * rustix::param::page_size();
     vec![
         Sample::gauge(
             "process_cpu_seconds_total",

@@ -292,6 +292,11 @@ impl Blocks {
         }
     }
 
+    /// What clean blocks and their bookkeeping are charged.
+    pub(crate) fn used(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+
     pub(crate) fn disk_report(&self) -> Option<DiskReport> {
         self.disk.as_deref().map(Disk::report)
     }

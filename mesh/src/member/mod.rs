@@ -127,6 +127,11 @@ impl Member {
         self.layers.host.memory.relays.acquire(bytes).await
     }
 
+    /// How much of a process's `anonymous` memory neither the budget's accounts nor its slack explain.
+    pub fn stranded_bytes(&self, anonymous: u64) -> u64 {
+        self.layers.host.memory.unexplained(anonymous.saturating_sub(self.layers.blocks.used()))
+    }
+
     /// Counts a large hit on a block. Once it is hot, `copy` gets one chance to return the same
     /// bytes in memory that is quicker to send from.
     pub fn move_block_if_hot(

@@ -109,6 +109,7 @@ pub async fn run(options: Options) -> Result<()> {
     let grace = setup.grace;
     let sidecar = Sidecar::start_in(options.zone.map(String::from), setup)?;
     tracing::info!(member = %sidecar.member().host().id, %s3, %peer, %admin, "serving");
+    tokio::spawn(crate::heap::keep_within_budget(sidecar.member().clone()));
 
     signals.next().await;
     tracing::info!("leaving");
