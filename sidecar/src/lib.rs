@@ -21,7 +21,7 @@
 //! origin peers          the mesh's ways out: to an S3 store, and to other members
 //! disk memo             its files: the disk tier, and the newest spec
 //! rule_metrics          counts by rule, for the front door and the origin alike
-//! hot                   the busiest prefixes, while someone is watching
+//! hot heap              watchers: of the busiest prefixes, and of memory that no account holds
 //! backend               what any kind of store must provide
 //! http logging process  helpers that know nothing of the cache
 //! ```
