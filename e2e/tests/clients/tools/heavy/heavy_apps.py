@@ -7,7 +7,7 @@ import io
 import os
 import random
 import sys
-from typing import Any
+from typing import Any, Final
 
 BUCKET = os.environ["BUCKET"]
 ENDPOINT = os.environ["AWS_ENDPOINT_URL_S3"]
@@ -15,6 +15,8 @@ REGION = os.environ["AWS_REGION"]
 ROWS = 1_000_000
 # Enough for every client to upload in parts and to read in ranges.
 DATA = random.Random(1).randbytes(20 << 20)
+# deltalake's pyarrow engine is deprecated, and sometimes aborts the interpreter as it exits.
+DELTA_ENGINE: Final = "datafusion"
 
 
 def with_pandas(writing: bool) -> None:
@@ -79,7 +81,7 @@ def with_deltalake(writing: bool) -> None:
         deltalake.write_deltalake(url, table[:1000])
         deltalake.write_deltalake(url, table[1000:], mode="append")
         return
-    assert deltalake.DeltaTable(url).to_pyarrow_table().sort_by("n").equals(table)
+    assert deltalake.DeltaTable(url).to_pyarrow_table(engine=DELTA_ENGINE).sort_by("n").equals(table)
 
 
 def with_lakehouse(writing: bool) -> None:
@@ -90,7 +92,8 @@ def with_lakehouse(writing: bool) -> None:
     url, commits = f"s3://{BUCKET}/events", 10
     if not writing:
         table = deltalake.DeltaTable(url)
-        assert sorted(table.to_pyarrow_table()["n"].to_pylist()) == list(range(-1, 2 * commits))
+        rows = table.to_pyarrow_table(engine=DELTA_ENGINE)["n"].to_pylist()
+        assert sorted(rows) == list(range(-1, 2 * commits))
         assert table.version() == 2 * commits
         return
     writer = int(os.environ["WRITER"])
