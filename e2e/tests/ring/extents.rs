@@ -22,6 +22,10 @@ async fn begin_read(client: &Client, header: &str, len: usize) -> TcpStream {
     socket
 }
 
+async fn is_nothing_in_flight(ring: &Ring) -> bool {
+    ring.sum("memory_used_bytes{use=\"in_flight\"}").await == 0.0
+}
+
 #[tokio::test]
 async fn parallel_ranges_cost_one_request_each_wherever_they_start() {
     let (ring, object) = (Ring::builder().start().await, content(0, 32 * MIB + 1001));
@@ -37,6 +41,8 @@ async fn parallel_ranges_cost_one_request_each_wherever_they_start() {
     let extra = cold.downloaded - object.len() as u64;
     assert!(cold.requests == 5 && extra < 16 << 10, "{cold:?}");
 
+    // While the start of a block is on its way to its home, another reader would fetch the rest again.
+    eventually("the blocks are placed", async || is_nothing_in_flight(&ring).await).await;
     assert!(ring.members[1].s3.get("k").await.body == object);
     assert_eq!(ring.proxy.traffic().downloaded, 0);
 }
@@ -63,11 +69,7 @@ async fn a_read_that_is_hung_up_is_broken_off_at_the_origin() {
         ring.proxy.set_bandwidth(Some(MIB as u64));
         drop(begin_read(&ring.members[0].s3, header, 64 << 10).await);
         eventually("the fetch is abandoned, and its memory freed", async || {
-            let in_flight = async |member: &coopcache_e2e::Member| {
-                member.metrics().await.sum("memory_used_bytes{use=\"in_flight\"}")
-            };
-            ring.sum("extent_fetches_abandoned_total").await > 0.0
-                && join_all(ring.members.iter().map(in_flight)).await == [0.0; 3]
+            ring.sum("extent_fetches_abandoned_total").await > 0.0 && is_nothing_in_flight(&ring).await
         })
         .await;
         let traffic = ring.proxy.traffic();
