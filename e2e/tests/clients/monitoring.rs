@@ -2,6 +2,7 @@
 
 mod prometheus;
 
+use std::collections::HashSet;
 use std::fs;
 use std::process::Command;
 
@@ -121,6 +122,10 @@ impl Choices {
 async fn apply_load(ring: &mut Ring, round: usize) {
     // PgLru and Adaptive take turns: only one has partitions, and only the other moves blocks to a new home.
     ring.change_spec(json!({"repartition": round.is_multiple_of(2).then_some("LazyLimited")}));
+    // A new one each round: a home that restarts loses the record that it would serve stale.
+    let model = format!("models/{round}");
+    ring.origin.put(&model, "weights");
+    ring.members[0].s3.get(&model).await;
     join_all(ring.members.iter().enumerate().map(async |(number, member)| {
         let s3 = &member.s3;
         for step in 0..OBJECTS / 4 {
@@ -138,7 +143,7 @@ async fn apply_load(ring: &mut Ring, round: usize) {
         }
         assert_eq!(s3.send("GET", &format!("/{BUCKET}?list-type=2"), &[], "").await.unwrap().status, 200);
         s3.send("GET", &format!("/{BUCKET}?list-type=2&prefix=small/&max-keys=9"), &[], "").await.unwrap();
-        s3.get("models/a").await;
+        s3.get(&model).await;
         assert_eq!(s3.send("GET", "/not-allowed/key", &[], "").await.unwrap().status, 403);
     }))
     .await;
@@ -192,12 +197,16 @@ async fn every_query_of_every_panel_returns_data_about_the_chosen_cache() {
     (0..OBJECTS).for_each(|number| ring.origin.put(&number.to_string(), content(number as u64, OBJECT_SIZE)));
     let small: Vec<_> = (0..400).map(|number| format!("small/{number}")).collect();
     small.iter().for_each(|key| ring.origin.put(key, "small"));
-    ring.origin.put("models/a", "weights");
-    let mut requests = 0;
+    let (mut requests, mut has_failed) = (0, HashSet::new());
     ring.proxy.inject(move |seen| {
         requests += 1;
-        let is_down = seen.method == "HEAD" && seen.target.ends_with("/models/a");
-        (is_down || seen.method == "GET" && requests % 20 == 0).then_some(Fault::Status(500))
+        // No read may run out of tries. One that is passed on after a model's HEADs have failed has only one.
+        let fails = if seen.target.contains("/models/") {
+            seen.method == "HEAD"
+        } else {
+            seen.method == "GET" && requests % 20 == 0 && has_failed.insert(seen.target.clone())
+        };
+        fails.then_some(Fault::Status(500))
     });
     let prometheus = Prometheus::watch(&ring).await;
     eventually("aged records are revalidated by listing", async || {
